@@ -1,0 +1,51 @@
+"""Writes the bundled synthetic WES sample and frame: python datasets/make_wes.py"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+SEED = 1999
+SIZES = {1: 3_432, 2: 10_718, 3: 72_364}
+SAMPLED = {1: 93, 2: 16, 3: 33}
+INTERCEPT, SLOPE, ERROR_VARIANCE = 9.745, 0.931, 0.3
+# Our own choices, where no figure is published.
+LOG_EMPLOYMENT = 1.6, 1.1  # mean and standard deviation
+STRATIFIER_NOISE = 0.4
+WOBBLE = 0.13
+
+
+def population(rng: np.random.Generator) -> pd.DataFrame:
+    size = sum(SIZES.values())
+    employment = np.maximum(np.round(rng.lognormal(*LOG_EMPLOYMENT, size)), 1)
+    log_payroll = INTERCEPT + SLOPE * np.log(employment)
+    log_payroll += rng.normal(0, np.sqrt(ERROR_VARIANCE), size)
+    largest_first = np.argsort(-log_payroll - rng.normal(0, STRATIFIER_NOISE, size))
+    columns = {"employment": employment, "payroll": np.round(np.exp(log_payroll))}
+    units = pd.DataFrame(columns).astype("int64").iloc[largest_first]
+    return units.assign(strat=np.repeat(list(SIZES), list(SIZES.values())))
+
+
+def sample(units: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    parts = []
+    for stratum, own in units.groupby("strat"):
+        chosen = own.iloc[rng.choice(len(own), SAMPLED[stratum], replace=False)]
+        # Like a nonresponse adjustment, the wobble keeps each stratum's total.
+        wobble = rng.lognormal(0, WOBBLE, len(chosen))
+        weight = np.round(len(own) * wobble / wobble.sum(), 2)
+        weight[0] = np.round(len(own) - weight[1:].sum(), 2)
+        parts.append(chosen.assign(weight=weight, fpc=len(own)))
+    rows = pd.concat(parts)[["weight", "employment", "payroll", "strat", "fpc"]]
+    return rows.iloc[rng.permutation(len(rows))].reset_index(drop=True)
+
+
+def main(folder: Path) -> None:
+    rng = np.random.default_rng(SEED)
+    units = population(rng)
+    sample(units, rng).to_csv(folder / "wes_sample.csv", index=False)
+    cells = units.groupby(["employment", "strat"]).size().rename("count")
+    cells.to_csv(folder / "wes_frame_cells.csv")
+
+
+if __name__ == "__main__":
+    main(Path(__file__).resolve().parents[1] / "svyeff" / "datasets")

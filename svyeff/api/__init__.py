@@ -1,0 +1,1 @@
+"""The public verbs: they check arguments and assemble the parts."""

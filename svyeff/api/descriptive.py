@@ -1,0 +1,287 @@
+"""`svymean_eff` and its relatives: targets defined by an estimating equation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from svyeff.api import equation_fit
+from svyeff.api.equation_fit import EquationCall
+from svyeff.api.running import fit_by, read_options
+from svyeff.design.survey import SurveyDesign
+
+_METHODS = ("efficient", "ht", "unweighted", "census")
+
+
+def _call(design: SurveyDesign, given: dict[str, Any]) -> EquationCall:
+    """`given` holds a verb's arguments, which all of these verbs name alike."""
+    shared = (
+        "method",
+        "weight_model",
+        "cov_type",
+        "missing",
+        "seed",
+        "n_jobs",
+        "progress",
+        "replicates",
+    )
+    arguments = {name: given[name] for name in shared}
+    if (
+        arguments["method"] == "guarded"
+    ):  # no model is assumed, so there is nothing to guard
+        arguments["method"] = "census"
+    return EquationCall(
+        design, read_options(design, _METHODS, **arguments), given["augmentation"]
+    )
+
+
+def svymean_eff(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    method: str = "efficient",
+    augmentation: str = "auto",
+    weight_model: Any = "auto",
+    cov_type: str | None = None,
+    by: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> Any:
+    """Estimate population means, and the proportions of a category.
+
+    No model is assumed. With N unknown the estimate is HT's (Hajek's). The gain comes
+    from N, or from auxiliaries in a frame.
+
+    Parameters
+    ----------
+    formula : str
+        ``"~ y + g"`` lists variables. ``"y + g ~ x"`` also names auxiliaries, which
+        Setting 1 uses; they may be splines, as in ``"y ~ bs(x, df=4)"``.
+    design : SurveyDesign
+    method : {"efficient", "ht", "unweighted", "census"}
+        ``"census"`` stabilises the augmentation in Setting 2 as well as in Setting 1.
+        ``"guarded"`` is accepted as another name for it.
+    augmentation : {"auto", "stable", "regression", "integral"}
+        How Setting 1 predicts y. ``"regression"`` is the paper's, with weights
+        w (w - 1). ``"stable"`` caps those weights if a few rows would dominate.
+        ``"integral"`` integrates the weight model over a working law for y. ``"auto"``
+        is the integral if `weight_model` is given, and otherwise stable.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    SurveyResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svymean_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> svymean_eff("~ factor(strat)", design).params.round(2).tolist()
+    [0.04, 0.12, 0.84]
+    """
+    call = _call(design, locals())
+    return fit_by(
+        design, by, lambda own: equation_fit.means(call, own, formula, total=False)
+    )
+
+
+def svytotal_eff(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    method: str = "efficient",
+    augmentation: str = "auto",
+    weight_model: Any = "auto",
+    cov_type: str | None = None,
+    by: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> Any:
+    """Estimate population totals: N times the efficient mean, or HT's if N is unknown.
+
+    Parameters
+    ----------
+    formula, design, method, augmentation
+        As for `svymean_eff`. The unweighted total is the sum of the weights times the
+        plain mean.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    SurveyResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svytotal_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> svytotal_eff("~ factor(strat)", design).params.round().tolist()
+    [3432.0, 10718.0, 72364.0]
+    """
+    call = _call(design, locals())
+    return fit_by(
+        design, by, lambda own: equation_fit.means(call, own, formula, total=True)
+    )
+
+
+def svyratio_eff(
+    numerator: str,
+    denominator: str,
+    design: SurveyDesign,
+    *,
+    auxiliaries: str | None = None,
+    method: str = "efficient",
+    augmentation: str = "auto",
+    weight_model: Any = "auto",
+    cov_type: str | None = None,
+    by: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> Any:
+    """Estimate ratios of population totals.
+
+    Parameters
+    ----------
+    numerator, denominator : str
+        Formulas such as ``"~ a + b"``. Each numerator is set over each denominator.
+    design : SurveyDesign
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, for Setting 1.
+    method, augmentation
+        As for `svymean_eff`.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    SurveyResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyratio_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> list(svyratio_eff("~ payroll", "~ employment", design).params.index)
+    ['payroll/employment']
+    """
+    call = _call(design, locals())
+    return fit_by(
+        design,
+        by,
+        lambda own: equation_fit.ratios(call, own, numerator, denominator, auxiliaries),
+    )
+
+
+def svyquantile_eff(
+    formula: str,
+    design: SurveyDesign,
+    quantiles: float | Sequence[float] = 0.5,
+    *,
+    method: str = "efficient",
+    augmentation: str = "auto",
+    weight_model: Any = "auto",
+    cov_type: str | None = None,
+    by: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> Any:
+    """Estimate population quantiles, with Woodruff's intervals.
+
+    A quantile is the least value with at least that share at or below it: R's default.
+
+    Parameters
+    ----------
+    formula, design, method, augmentation
+        As for `svymean_eff`.
+    quantiles : float or sequence of float
+        Shares between 0 and 1.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    QuantileResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyquantile_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> svyquantile_eff("~ payroll", design, [0.25, 0.5, 0.75]).conf_int().shape
+    (3, 2)
+    """
+    call = _call(design, locals())
+    return fit_by(
+        design, by, lambda own: equation_fit.quantiles(call, own, formula, quantiles)
+    )
+
+
+def svyee_eff(
+    estfun: Callable[[Any, pd.DataFrame], Any],
+    design: SurveyDesign,
+    start: Any,
+    *,
+    auxiliaries: str | None = None,
+    method: str = "efficient",
+    augmentation: str = "auto",
+    weight_model: Any = "auto",
+    cov_type: str | None = None,
+    by: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> Any:
+    """Solve your own estimating equation, E{U(theta)} = 0.
+
+    Parameters
+    ----------
+    estfun : callable
+        ``estfun(theta, data)`` returns U, with a row for each row of `data` and a
+        column for each parameter. It must be smooth in theta, which is an array. Rows
+        where it is NaN at `start` count as missing.
+    design : SurveyDesign
+    start : float, sequence or dict
+        Starting values. A dict's keys name the parameters.
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, for Setting 1.
+    method, augmentation
+        As for `svymean_eff`.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    SurveyResults or DomainResults
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from svyeff import SurveyDesign, svyee_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> def geometric_mean(theta, data):
+    ...     return np.log(data["payroll"] / theta[0])
+    >>> list(svyee_eff(geometric_mean, design, start={"gm": 1e5}).params.index)
+    ['gm']
+    """
+    call = _call(design, locals())
+    return fit_by(
+        design, by, lambda own: equation_fit.user(call, own, estfun, start, auxiliaries)
+    )

@@ -1,0 +1,188 @@
+"""`svyglm_eff` and `svymle_eff`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from svyeff.api.regression_fit import RegressionCall, fit_likelihood, fit_mean_model
+from svyeff.api.running import fit_by, read_options
+from svyeff.design.survey import SurveyDesign
+from svyeff.families.glm import as_glm_family
+from svyeff.families.likelihood import as_likelihood
+
+_METHODS = ("efficient", "ht", "unweighted", "guarded", "census")
+
+
+def svyglm_eff(
+    formula: str,
+    design: SurveyDesign,
+    family: Any = "gaussian",
+    *,
+    link: Any = None,
+    method: str = "efficient",
+    weight_model: Any = "auto",
+    variance: str = "auto",
+    offset: Any = None,
+    exposure: Any = None,
+    mean: Callable[[Any, pd.DataFrame], Any] | None = None,
+    start: Any = None,
+    cov_type: str | None = None,
+    by: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> Any:
+    """Fit a model for the mean of y given x.
+
+    The efficient fit is consistent if the mean model is right, whatever the variance
+    and the weight model. If the mean model is wrong it can be biased for the census
+    coefficient, so every efficient fit is checked against HT.
+
+    Parameters
+    ----------
+    formula : str
+        As in R or statsmodels. It may use the caller's variables and functions.
+    design : SurveyDesign
+    family : str or statsmodels family
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` or
+        ``"inverse_gaussian"``; R's ``"quasibinomial"`` and ``"quasipoisson"`` are
+        synonyms. Default links are R's, so gamma's is the inverse.
+    link : str or statsmodels link, optional
+        Such as ``"log"`` or ``"probit"``.
+    method : {"efficient", "ht", "unweighted", "guarded", "census"}
+        ``"ht"`` is R's ``svyglm``. ``"guarded"`` keeps part of the gain and stays near
+        HT if the model is wrong. ``"census"`` assumes no model, and gains only from N
+        or a frame.
+    weight_model : str or object from `svyeff.weights`
+        ``"auto"``, ``"beta"``, ``"loglinear"``, ``"strata"``, ``"mixture"`` or
+        ``"kernel"``.
+    variance : str
+        The working dispersion: ``"constant"``, a formula for its log such as
+        ``"~ x"``, or ``"auto"``, which lets it vary where the data show that it does.
+    offset, exposure : str or array, optional
+        Added to the linear predictor, the exposure as its log. Setting 1 needs them
+        as columns of the frame too.
+    mean : callable, optional
+        A nonlinear ``mean(theta, data)``, in place of the link. The formula's right
+        side then lists the columns that it uses.
+    start : sequence or dict, optional
+        Starting values for `mean`. A dict's keys name the parameters.
+    cov_type : {"linearized", "adjusted", "bootstrap", "replicate"}, optional
+        The default is ``"replicate"`` with replicate weights, otherwise R's
+        ``"linearized"`` for ``"ht"`` and ``"unweighted"``, and ``"adjusted"`` for the rest.
+    by : str, list or array, optional
+        Fit each domain that these columns define.
+    missing : {"drop", "raise"}
+        What to do about rows with missing values. Dropping warns.
+    seed : int
+        Seeds splits, subsamples and the bootstrap.
+    n_jobs : int, optional
+        Processes for splits and replicates. It does not change the answer.
+    progress : bool, optional
+        Show progress bars; by default, only once the work has proved slow.
+    replicates : int
+        How many replicates ``cov_type="bootstrap"`` draws.
+
+    Returns
+    -------
+    RegressionResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design)
+    >>> bool(fit.bse["log(employment)"] < fit.ht.bse["log(employment)"])
+    True
+    """
+    options = read_options(
+        design,
+        _METHODS,
+        method,
+        weight_model,
+        cov_type,
+        missing,
+        seed,
+        n_jobs,
+        progress,
+        replicates,
+    )
+    call = RegressionCall(formula, design, options, offset, exposure)
+    glm = as_glm_family(family, "identity" if mean and link is None else link)
+    return fit_by(
+        design, by, lambda own: fit_mean_model(call, own, glm, variance, mean, start)
+    )
+
+
+def svymle_eff(
+    formula: str,
+    design: SurveyDesign,
+    family: Any = "normal",
+    *,
+    link: Any = None,
+    scale: str | None = None,
+    method: str = "efficient",
+    weight_model: Any = "auto",
+    offset: Any = None,
+    exposure: Any = None,
+    cov_type: str | None = None,
+    by: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> Any:
+    """Fit a model for the whole density of y given x.
+
+    It can gain more than `svyglm_eff`, but its efficient fit is consistent only if the
+    whole density is right. Parameters such as ``sigma2`` follow the coefficients.
+
+    Parameters
+    ----------
+    formula : str
+    design : SurveyDesign
+    family : str or `svyeff.families.Likelihood`
+        ``"normal"``, ``"bernoulli"``, ``"poisson"``, ``"negative_binomial"``,
+        ``"gamma"``, ``"lognormal"`` or ``"t"``. Counts and gamma take the log link.
+    link : str or statsmodels link, optional
+        Such as ``"probit"``.
+    scale : str, optional
+        A formula such as ``"~ x"`` for the log of the family's last parameter.
+    method : {"efficient", "ht", "unweighted", "guarded", "census", "cml"}
+        As for `svyglm_eff`. ``"cml"`` is conditional maximum likelihood, which is
+        biased if the weight model is wrong.
+    weight_model, offset, exposure, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    RegressionResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svymle_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> list(svymle_eff("log(payroll) ~ log(employment)", design).params.index)
+    ['Intercept', 'log(employment)', 'sigma2']
+    """
+    options = read_options(
+        design,
+        (*_METHODS, "cml"),
+        method,
+        weight_model,
+        cov_type,
+        missing,
+        seed,
+        n_jobs,
+        progress,
+        replicates,
+    )
+    call = RegressionCall(formula, design, options, offset, exposure)
+    law = as_likelihood(family, link)
+    return fit_by(design, by, lambda own: fit_likelihood(call, own, law, scale))

@@ -1,0 +1,1 @@
+"""The sample's design, its population, and replicate weights."""

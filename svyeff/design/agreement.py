@@ -1,0 +1,143 @@
+"""Checks that N and the frame describe the population that was sampled."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff.arrays import Array
+from svyeff.design.variance import Sampling
+from svyeff.errors import Messages, SvyeffError, listing
+
+_CUTS = (0.1, 0.5, 0.9)
+_SUSPECT_ERRORS = 4.5  # standard errors
+_PLAIN_GAP = 0.2
+
+
+def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -> None:
+    """Refuse, or doubt, an N that the weights contradict."""
+    w = sampling.w
+    if size < len(w):
+        raise SvyeffError(
+            f"{name} is {size:,.0f}, below the sample's {len(w):,} rows. It must count "
+            "the whole population, sampled units included."
+        )
+    gap = abs(np.log(w.sum() / size))
+    errors = gap / sampling.relative_error()
+    facts = f"{name} is {size:,.0f}, but the weights sum to {w.sum():,.0f}."
+    normalised = abs(w.mean() - 1) < 1e-6 and gap > 1e-3
+    if normalised or (gap > _PLAIN_GAP and errors > 5) or (gap > 1.1 and errors > 2.5):
+        raise SvyeffError(
+            f"{facts} If the weights were normalised or rescaled, give the original "
+            "ones (1 / probability). If the frame holds cells, give population_counts. "
+            "Otherwise correct N, or leave it out."
+        )
+    if errors > _SUSPECT_ERRORS:
+        messages.warn(
+            f"{facts} That is more than chance explains, and it biases fits that use "
+            "N. Check that both describe the same population, or leave N out."
+        )
+
+
+def is_calibrated(size: float, sampling: Sampling) -> bool:
+    """Whether the weights were made to sum to N, up to the rounding of a file."""
+    return abs(sampling.w.sum() / size - 1) < 1e-4 * sampling.relative_error()
+
+
+class FrameAudit:
+    """Compares each column's distribution in the frame and in the weighted sample.
+
+    Shares below a few cuts are compared, since means of skewed columns are too noisy.
+    """
+
+    def __init__(self, sample: pd.DataFrame, sampling: Sampling) -> None:
+        self.size = 0.0
+        self._sampling = sampling
+        self._sample = {name: _comparable(sample[name]) for name in sample.columns}
+        self._levels = {
+            name: sample[name].cat.categories
+            for name in sample.columns
+            if isinstance(sample[name].dtype, pd.CategoricalDtype)
+        }
+        self._cuts = {
+            name: _weighted_cuts(values, sampling.w)
+            for name, values in self._sample.items()
+            if name not in self._levels
+        }
+        self._counts: dict[str, Any] = dict.fromkeys(self._sample, 0.0)
+        self._range = dict.fromkeys(self._cuts, (np.inf, -np.inf))
+
+    def _tally(self, name: str, values: Array, counts: Array) -> Array:
+        if name in self._levels:
+            return np.bincount(values, counts, len(self._levels[name]))
+        return np.array([counts[values <= cut].sum() for cut in self._cuts[name]])
+
+    def add(self, batch: pd.DataFrame, counts: Array) -> None:
+        self.size += counts.sum()
+        for name in self._sample:
+            values = _comparable(batch[name])
+            self._counts[name] = self._counts[name] + self._tally(name, values, counts)
+            if name in self._range:
+                low, high = self._range[name]
+                self._range[name] = min(low, values.min()), max(high, values.max())
+
+    def conclude(self, messages: Messages) -> None:
+        w, noise = self._sampling.w, self._sampling.relative_error()
+        for name, values in self._sample.items():
+            frame = self._counts[name] / self.size
+            sample = self._tally(name, values, w) / w.sum()
+            gaps = np.abs(frame - sample)
+            middle = np.clip((frame + sample) / 2, 0.2, 0.8)
+            errors = gaps / (noise * np.sqrt(middle * (1 - middle)))
+            worst = int(errors.argmax())
+            if name in self._levels:
+                self._refuse_absent_levels(name, frame)
+                group = f"equal to {self._levels[name][worst]!r}"
+            else:
+                self._refuse_other_range(name, values)
+                group = f"at most {self._cuts[name][worst]:.6g}"
+            facts = (
+                f"Column {name!r} disagrees between the population frame and the "
+                f"weighted sample: it is {group} for {frame[worst]:.0%} of the frame "
+                f"and {sample[worst]:.0%} of the sample."
+            )
+            if errors[worst] > 6 and gaps[worst] > _PLAIN_GAP:
+                raise SvyeffError(f"{facts} Give both the same units and coding.")
+            if errors[worst] > _SUSPECT_ERRORS:
+                messages.warn(
+                    f"{facts} That is more than chance explains, and it biases "
+                    "Setting 1. Check the units, coding and date of both."
+                )
+
+    def _refuse_absent_levels(self, name: str, shares: Array) -> None:
+        if not shares.all():
+            raise SvyeffError(
+                f"Column {name!r} has the level {listing(self._levels[name][shares == 0])}"
+                " in the sample but not in the population frame. The frame must cover "
+                "the whole population, sampled units included."
+            )
+
+    def _refuse_other_range(self, name: str, values: Array) -> None:
+        low, high = self._range[name]
+        slack = 1e-6 * max(abs(low), abs(high)) + 0.01 * (high - low)
+        if ((values < low - slack) | (values > high + slack)).mean() > 0.25:
+            raise SvyeffError(
+                f"Column {name!r} runs from {low:.6g} to {high:.6g} in the population "
+                f"frame, but from {values.min():.6g} to {values.max():.6g} in the "
+                "sample. Give both the same units and coding."
+            )
+
+
+def _comparable(column: pd.Series) -> Array:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.codes
+    return column.to_numpy().astype(float, copy=False)
+
+
+def _weighted_cuts(values: Array, w: Array) -> Array:
+    step = max(len(values) // 20_000, 1)
+    values, w = values[::step], w[::step]
+    order = np.argsort(values)
+    cuts = values[order][np.searchsorted(np.cumsum(w[order]) / w.sum(), _CUTS)]
+    # A little above the value, so that single precision in one file moves no ties.
+    return cuts + np.minimum(1e-6 * np.abs(cuts), 1e-3 * np.ptp(values))

@@ -1,0 +1,133 @@
+"""The design variance of a total: the one routine that every estimator uses."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from svyeff.arrays import Array, group_sums, pieces
+from svyeff.design.replicates import Replicates
+from svyeff.design.stages import Stage, lonely_error
+
+LONELY_RULES = ("fail", "remove", "certainty", "adjust", "average")
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the whole sample was drawn, and which of its rows a fit uses."""
+
+    weights: Array
+    stages: Sequence[Stage]
+    lonely_psu: str
+    finite: bool  # has an fpc
+    random_size: bool  # Poisson sampling
+    replicates: Replicates | None = None
+    rows: Array | None = None  # None for all
+    present: Array | None = None  # `rows`, with zero-weight rows too
+
+    @cached_property
+    def w(self) -> Array:
+        """The weights of the rows in use."""
+        return self.weights if self.rows is None else self.weights[self.rows]
+
+    @cached_property
+    def df(self) -> int:
+        """PSUs minus strata among the rows in use, as in R."""
+        if self.replicates is not None:
+            return self.replicates.df(self.present)
+        first = self.stages[0]
+        if self.rows is None:
+            return len(first.stratum) - len(first.size)
+        units = np.count_nonzero(np.bincount(first.units(self.rows)))
+        return int(units - np.count_nonzero(np.bincount(first.strata(self.rows))))
+
+    @cached_property
+    def scales(self) -> list[Array]:
+        """The multiplier of each unit's squared deviation, at each stage."""
+        return [self._scale(stage, level) for level, stage in enumerate(self.stages)]
+
+    def _scale(self, stage: Stage, level: int) -> Array:
+        scale = stage.size / np.maximum(stage.size - 1, 1)
+        lonely = stage.lonely()
+        if lonely.any():
+            visited = np.bincount(stage.strata(self.present), minlength=len(scale)) > 0
+            lonely &= visited
+            if self.lonely_psu == "fail" and lonely.any():
+                raise lonely_error(stage, lonely, level)
+            if self.lonely_psu == "average":
+                scale *= visited.sum() / max((visited & ~lonely).sum(), 1)
+        by_unit = scale[stage.stratum]
+        return by_unit * (1 - stage.fraction) * stage.reach if self.finite else by_unit
+
+    def _centres(self, stage: Stage, sums: Array) -> Array:
+        centres = sums / stage.size[:, None]
+        if self.lonely_psu == "adjust":
+            centres[stage.size == 1] = 0
+        return centres
+
+    def stage_variances(
+        self,
+        parts: Sequence[Array],
+        inflate: Callable[[Array, slice], None] | None = None,
+    ) -> list[Array]:
+        """Each stage's share of the covariance of column totals, as R's svyrecvar.
+
+        `parts` are matrices side by side. `inflate` edits, in place, a piece of the
+        first stage's deviations, whose shape is (columns, units).
+        """
+        shares: list[Array] = []
+        for stage, scale in zip(self.stages, self.scales, strict=True):
+            totals = [stage.totals(values, self.rows) for values in parts]
+            sums = [group_sums(part, stage.stratum, len(stage.size)) for part in totals]
+            centres = np.ascontiguousarray(self._centres(stage, np.hstack(sums)).T)
+            share = np.zeros((len(centres),) * 2)
+            for piece in pieces(len(scale), len(centres)):
+                deviations = np.concatenate([part[piece].T for part in totals])
+                deviations -= centres.take(stage.stratum[piece], axis=1)
+                if inflate is not None and not shares:
+                    inflate(deviations, piece)
+                deviations *= np.sqrt(scale[piece])
+                share += deviations @ deviations.T
+            shares.append(share)
+        return shares
+
+    def joint_variance(self, parts: Sequence[tuple[Array, Array | None]]) -> Array:
+        """The same for several domains' (values, rows), side by side."""
+        shares = []
+        for stage, scale in zip(self.stages, self.scales, strict=True):
+            units = len(stage.stratum)
+            totals = sparse.hstack(
+                [
+                    _indicator(stage.units(rows), units) @ sparse.csr_array(values)
+                    for values, rows in parts
+                ]
+            ).tocsr()
+            strata = _indicator(stage.stratum, len(stage.size))
+            scaled = sparse.diags_array(scale) @ totals
+            centres = self._centres(stage, (strata @ totals).toarray())
+            cross = (strata @ scaled).toarray().T @ centres
+            square = (centres.T * (strata @ scale)) @ centres
+            shares.append((totals.T @ scaled).toarray() - cross - cross.T + square)
+        return np.sum(shares, axis=0)
+
+    def between_strata(self, totals_by_row: Array) -> Array:
+        """The part of a population sum of squares that lies between the strata."""
+        first = self.stages[0]
+        sums = group_sums(totals_by_row, first.strata(self.rows), len(first.size))
+        sizes = np.bincount(first.strata(None), self.weights)
+        return (sums.T / np.where(sizes > 0, sizes, 1)) @ sums
+
+    def relative_error(self) -> float:
+        """A generous coefficient of variation for the sum of the weights."""
+        totals = self.stages[0].totals(self.w[:, None], self.rows)
+        spread = np.linalg.norm(totals) / self.w.sum()
+        if self.replicates is not None:  # they may hide clusters
+            spread = max(spread, np.sqrt(1 / (self.df + 1)))
+        return float(spread)
+
+
+def _indicator(codes: Array, groups: int) -> sparse.csr_array:
+    entries = (np.ones(len(codes)), (codes, np.arange(len(codes))))
+    return sparse.csr_array(entries, shape=(groups, len(codes)))

@@ -1,0 +1,141 @@
+"""Errors, warnings, and the helpers that word them."""
+
+import difflib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class SvyeffError(ValueError):
+    """Input that svyeff cannot turn into a trustworthy answer.
+
+    Examples
+    --------
+    >>> from svyeff import SvyeffError
+    >>> issubclass(SvyeffError, ValueError)
+    True
+    """
+
+
+class ConvergenceError(SvyeffError):
+    """The estimating equation has no usable root.
+
+    Examples
+    --------
+    >>> from svyeff import ConvergenceError, SvyeffError
+    >>> issubclass(ConvergenceError, SvyeffError)
+    True
+    """
+
+
+class SvyeffWarning(UserWarning):
+    """Something to know before using a result; its summary repeats it.
+
+    Examples
+    --------
+    >>> from svyeff import SvyeffWarning
+    >>> issubclass(SvyeffWarning, UserWarning)
+    True
+    """
+
+
+@dataclass
+class Messages:
+    """What a fit has to say. Warnings are also raised; notes are only printed."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def extend(self, other: "Messages") -> None:
+        for text in other.warnings:
+            self.warn(text)
+        for text in other.notes:
+            self.note(text)
+
+
+def calling_frame() -> tuple[FrameType, int]:
+    """The nearest frame outside the package, and its distance from our caller."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def caller_variables() -> dict[str, Any]:
+    """The names that the user's code can see."""
+    frame, _ = calling_frame()
+    return {**frame.f_globals, **frame.f_locals}
+
+
+def warn(text: str) -> None:
+    """Raise a warning that points at the user's line."""
+    warnings.warn(text, SvyeffWarning, stacklevel=calling_frame()[1])
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """Quote the first few values."""
+    shown = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def unknown_column(
+    name: Any, columns: Iterable[Any], role: str, place: str = "the data"
+) -> SvyeffError:
+    known = [str(column) for column in columns]
+    close = difflib.get_close_matches(str(name), known, n=1)
+    mend = (
+        f"Did you mean {close[0]!r}?"
+        if close
+        else f"Its columns are {listing(known, 12)}."
+    )
+    return SvyeffError(f"Column {name!r} ({role}) is not in {place}. {mend}")
+
+
+def require_choice(argument: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise SvyeffError(
+            f"{argument}={value!r} is not available here. "
+            f"Use one of {listing(choices, 20)}."
+        )
+
+
+def require_count(argument: str, value: Any, least: int) -> None:
+    if not hasattr(value, "__index__") or value < least:
+        raise SvyeffError(
+            f"{argument}={value!r} must be a whole number of at least {least}."
+        )
+
+
+class MissingExtraError(SvyeffError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def import_extra(module: str, package: str, extra: str) -> Any:
+    """Import an optional dependency, or say what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {package}, from svyeff's '{extra}' extra. "
+            f"Install it with: pip install {package}"
+        ) from error

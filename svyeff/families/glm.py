@@ -1,0 +1,68 @@
+"""Families of mean models: statsmodels' link and variance, with a working law."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from svyeff.arrays import Array
+from svyeff.errors import SvyeffError, require_choice
+from svyeff.families import gauss_rules, support
+from svyeff.families.gauss_rules import Rule
+from svyeff.families.links import as_link, link_name
+
+_LAWS: dict[str, tuple[support.Support, Rule]] = {
+    "Gaussian": (support.REAL, gauss_rules.normal_rule),
+    "Binomial": (support.PROPORTION, gauss_rules.two_point_rule),
+    "Poisson": (support.NONNEGATIVE, gauss_rules.poisson_rule),
+    "Gamma": (support.POSITIVE, gauss_rules.gamma_rule),
+    "InverseGaussian": (support.POSITIVE, gauss_rules.gamma_rule),
+    "NegativeBinomial": (support.NONNEGATIVE, gauss_rules.poisson_rule),
+    "Tweedie": (support.NONNEGATIVE, gauss_rules.poisson_rule),
+}
+# Design-based errors never use the dispersion, so R's quasi families are synonyms.
+_NAMES = {
+    "gaussian": "Gaussian",
+    "normal": "Gaussian",
+    "binomial": "Binomial",
+    "quasibinomial": "Binomial",
+    "bernoulli": "Binomial",
+    "poisson": "Poisson",
+    "quasipoisson": "Poisson",
+    "gamma": "Gamma",
+    "inverse_gaussian": "InverseGaussian",
+}
+
+
+@dataclass(frozen=True)
+class GlmFamily:
+    name: str
+    link: Any
+    variance: Callable[[Array], Array]
+    deviance: Callable[..., float]
+    support: support.Support
+    rule: Rule
+
+    @property
+    def is_linear(self) -> bool:
+        return self.name == "gaussian" and link_name(self.link) == "identity"
+
+
+def as_glm_family(family: Any, link: Any = None) -> GlmFamily:
+    from statsmodels.genmod import families
+
+    if isinstance(family, type) and issubclass(family, families.Family):
+        family = family()
+    if not isinstance(family, families.Family):
+        name = family.lower().replace(".", "_") if isinstance(family, str) else family
+        require_choice("family", name, _NAMES)
+        family = getattr(families, _NAMES[name])()
+    kind = next((c.__name__ for c in type(family).__mro__ if c.__name__ in _LAWS), None)
+    if kind is None:
+        raise SvyeffError(
+            f"family={type(family).__name__} is not supported. Use one of statsmodels' "
+            f"{', '.join(_LAWS)}."
+        )
+    chosen = family.link if link is None else as_link(link)
+    return GlmFamily(
+        kind.lower(), chosen, family.variance, family.deviance, *_LAWS[kind]
+    )

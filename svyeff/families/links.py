@@ -1,0 +1,43 @@
+"""statsmodels' links, found by name. statsmodels is slow to import, so it waits."""
+
+from typing import Any
+
+import numpy as np
+
+from svyeff.arrays import Array
+from svyeff.errors import require_choice
+
+_CLASSES = {
+    "identity": "Identity",
+    "log": "Log",
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "loglog": "LogLog",
+    "cauchit": "Cauchy",
+    "inverse": "InversePower",
+    "inverse_squared": "InverseSquared",
+    "sqrt": "Sqrt",
+}
+
+
+def as_link(link: Any) -> Any:
+    from statsmodels.genmod.families import links
+
+    link = link() if isinstance(link, type) else link
+    if isinstance(link, links.Link):
+        return link
+    require_choice("link", link, _CLASSES)
+    return getattr(links, _CLASSES[link])()
+
+
+def link_name(link: Any) -> str:
+    kind = type(link).__name__.lower()
+    return next((name for name, cls in _CLASSES.items() if cls.lower() == kind), kind)
+
+
+def predictor_unit(link: Any, y: Array) -> float:
+    """A natural size for the linear predictor. Only power links carry y's units."""
+    if not hasattr(link, "power"):
+        return 1.0
+    return float(np.std(y) * abs(link.deriv(np.mean(y, keepdims=True))[0]))

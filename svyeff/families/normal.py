@@ -1,0 +1,99 @@
+"""The normal and lognormal laws."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from svyeff.arrays import Array
+from svyeff.families.likelihood import Derivatives, Likelihood, Predictors
+from svyeff.families.support import POSITIVE
+
+
+class Normal(Likelihood):
+    """Normal errors with variance ``sigma2``.
+
+    Examples
+    --------
+    >>> from svyeff.families import Normal
+    >>> Normal().extras
+    ('sigma2',)
+    """
+
+    extras = ("sigma2",)
+    _names: tuple[str, ...] = ("normal", "gaussian")
+    _only_default_link = True
+    _shifts = True
+
+    def _scale(self, y: Array) -> Array:
+        """The response on the scale on which it is normal."""
+        return y
+
+    def start(self, y: Array, mu: Array, w: Array) -> Sequence[float]:
+        return [float(w @ (self._scale(y) - mu) ** 2 / w.sum())]
+
+    def _log_density(self, y: Array, eta: Predictors) -> Array:
+        # Terms free of the parameters are left out.
+        return -0.5 * (eta[1] + (self._scale(y) - eta[0]) ** 2 * np.exp(-eta[1]))
+
+    def _quantile(self, z: Array, eta: Predictors) -> Array:
+        return eta[0] + np.exp(eta[1] / 2) * z
+
+    def _mean(self, eta: Predictors) -> Array:
+        return eta[0]
+
+    def _information(self, eta: Predictors) -> Array:
+        return np.exp(-eta[1])
+
+    def _rough_predictor(self, y: Array) -> Array:
+        return self._scale(y)
+
+    def _derivatives(self, y: Array, eta: Predictors, steps: Array) -> Derivatives:
+        precision, residual = np.exp(-eta[1]), self._scale(y) - eta[0]
+        location = residual * precision
+        half_square = 0.5 * residual * location
+        mixed = -location
+        return [location, half_square - 0.5], [
+            [-precision, mixed],
+            [mixed, -half_square],
+        ]
+
+    def _step_moments(
+        self, edges: Array, drops: Array, eta: Predictors, steps: Array
+    ) -> tuple[Array, Derivatives]:
+        sigma = np.exp(eta[1] / 2)
+        z = (self._scale(edges) - eta[0]) / sigma
+        term = drops * np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+        sums = [term.sum(axis=1)]  # of term * z ** k
+        for _ in range(3):
+            term *= z
+            sums.append(term.sum(axis=1))
+        sigma = sigma[:, 0]
+        mixed = (sums[0] - sums[2]) / (2 * sigma)
+        first = [-sums[0] / sigma, -sums[1] / 2]
+        second = [[-sums[1] / sigma**2, mixed], [mixed, (sums[1] - sums[3]) / 4]]
+        return (special.ndtr(z) * drops).sum(axis=1), (first, second)
+
+
+class LogNormal(Normal):
+    """log(y) is normal about the linear predictor. Predictions are of the mean of y.
+
+    Examples
+    --------
+    >>> from svyeff.families import LogNormal
+    >>> LogNormal().extras
+    ('sigma2',)
+    """
+
+    _names = ("lognormal",)
+    _support = POSITIVE
+    _shifts = False
+
+    def _scale(self, y: Array) -> Array:
+        return np.log(y)
+
+    def _quantile(self, z: Array, eta: Predictors) -> Array:
+        return np.exp(super()._quantile(z, eta))
+
+    def _mean(self, eta: Predictors) -> Array:
+        return np.exp(eta[0] + np.exp(eta[1]) / 2)

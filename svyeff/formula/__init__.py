@@ -1,0 +1,1 @@
+"""Formulas: the only code that touches formulaic."""

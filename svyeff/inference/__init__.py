@@ -1,0 +1,1 @@
+"""From a solved score to a covariance, tests and the guarded estimate."""

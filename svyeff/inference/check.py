@@ -1,0 +1,81 @@
+"""A design-based test that two estimators have the same limit."""
+
+from dataclasses import dataclass
+
+from scipy import special
+
+from svyeff.arrays import Array, whitener
+from svyeff.report import Reportable, Summary, p_value
+
+# Added to the variance of the difference, as a share of HT's. Two fits that nearly
+# coincide differ by second-order terms, which their influence values do not show.
+_SLACK = 0.01
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Reportable):
+    """A Wald test that two fits estimate the same thing.
+
+    Attributes
+    ----------
+    statistic : float
+        Referred to an F distribution with `df_num` and `df_denom`.
+    pvalue : float
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> svyglm_eff("log(payroll) ~ log(employment)", design).check.rejected
+    False
+    """
+
+    title: str
+    statistic: float
+    pvalue: float
+    df_num: int
+    df_denom: float
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the test rejects at the 5% level."""
+        return self.pvalue < 0.05
+
+    def _words(self) -> str:
+        p = p_value(self.pvalue)
+        return (
+            f"F({self.df_num}, {self.df_denom:,.0f}) = {self.statistic:.2f}, "
+            f"p {'< ' + p[1:] if p.startswith('<') else '= ' + p}"
+        )
+
+    def summary(self) -> Summary:
+        return Summary(self.title, [("Test", self._words())])
+
+
+@dataclass(frozen=True)
+class Difference:
+    """second - first, for two estimates with a joint covariance."""
+
+    value: Array
+    variance: Array
+    with_first: Array  # cov(first, difference)
+    of_first: Array
+
+    @classmethod
+    def of(cls, first: Array, second: Array, joint: Array) -> "Difference":
+        size = len(first)
+        of_first, cross = joint[:size, :size], joint[:size, size:]
+        variance = of_first + joint[size:, size:] - cross - cross.T
+        return cls(second - first, variance, cross - of_first, of_first)
+
+    def test(self, title: str, df: float, slack: float = _SLACK) -> Check:
+        white = self.value @ whitener(self.variance + slack * self.of_first)
+        rank = len(white)
+        if not rank:
+            return Check(title, 0.0, 1.0, 0, df)
+        # Hotelling's factor: the variance is itself estimated, from `df` units.
+        denominator = max(df - rank + 1, 1)
+        statistic = float(white @ white) / rank * denominator / max(df, 1)
+        pvalue = float(special.fdtrc(rank, denominator, statistic))
+        return Check(title, statistic, pvalue, rank, denominator)

@@ -1,0 +1,189 @@
+"""Runs a method on a model, and works out its covariance and its check."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from svyeff.arrays import Array
+from svyeff.design import replication
+from svyeff.design.variance import Sampling
+from svyeff.errors import ConvergenceError, Messages
+from svyeff.inference import covariance
+from svyeff.inference.check import Check, Difference
+from svyeff.inference.estimate import Estimate, Model
+from svyeff.inference.guard import guarded
+from svyeff.inference.leverage import effective_df
+from svyeff.inference.options import Options
+from svyeff.inference.procedure import Procedure
+from svyeff.inference.resampling import replicate_deviations
+from svyeff.sample import Sample
+from svyeff.weights.base import FittedWeights
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One method's answer, on the model's internal scale."""
+
+    method: str
+    cov_type: str
+    theta: Array
+    covariance: Array
+    df: Array  # for each parameter as reported
+    influence: Array
+    deviations: Array | None = None  # of the replicates
+    ht: "Solution | None" = None
+    check: Check | None = None
+    comparable_ht: Array | None = None  # HT's covariance, by this one's cov_type
+    weights: list[tuple[FittedWeights, Sample]] = field(default_factory=list)
+
+
+def residual_df(model: Model, sampling: Sampling) -> int:
+    """R's rule: the design's degrees of freedom, less one for each slope."""
+    return sampling.df - max(model.coefficients - 1, 0)
+
+
+def run(
+    model: Model,
+    sample: Sample,
+    sampling: Sampling,
+    options: Options,
+    messages: Messages,
+) -> Solution:
+    ht = model.weighted(sample)
+    procedure = Procedure(model, options)
+    try:
+        estimate = procedure.run(sample, ht, messages)
+    except ConvergenceError as error:
+        if options.method != "guarded":
+            raise
+        messages.warn(
+            f"The guarded fit is HT's, since the efficient one failed. {error}"
+        )
+        procedure, estimate = Procedure(model, replace(options, method="ht")), ht
+    return _Assembly(
+        procedure, sample, sampling, options, messages, ht, estimate
+    ).solution()
+
+
+def calibration(
+    model: Model, sample: Sample, options: Options
+) -> tuple[Array, Array | float]:
+    """The weights and the shift with which a method solves an estimating equation."""
+    state = (
+        Procedure(model, options).run(sample, model.weighted(sample), Messages()).state
+    )
+    return state["weight"], state["shift"]
+
+
+class _Assembly:
+    def __init__(
+        self,
+        procedure: Procedure,
+        sample: Sample,
+        sampling: Sampling,
+        options: Options,
+        messages: Messages,
+        ht: Estimate,
+        estimate: Estimate,
+    ) -> None:
+        self.procedure, self.sampling, self.options = procedure, sampling, options
+        self.model, self.ht, self.estimate = procedure.model, ht, estimate
+        self.estimates = [ht] if estimate is ht else [ht, estimate]
+        self.cov_type = options.cov_type_for(
+            options.method, sampling.replicates is not None
+        )
+        self.checked = (
+            options.method in ("efficient", "guarded") and self.model.coefficients
+        )
+        self.deviations: Array | None = None
+        self.analyses: covariance.Analyses | None = None
+        self._joints: dict[str, Array] = {}
+        scheme = sampling.replicates
+        if self.cov_type == "bootstrap":
+            scheme = replication.bootstrap(sampling, options.replicates, options.seed)
+        if self.cov_type in ("bootstrap", "replicate"):
+            assert scheme is not None
+            thetas = ht.theta, estimate.theta
+            self.deviations = replicate_deviations(
+                procedure, sample, thetas, scheme, sampling.rows, messages
+            )[:, : len(self.estimates) * len(ht.theta)]
+        elif self.cov_type == "adjusted" or self.checked:
+            self.analyses = covariance.analyse(self.estimates, sampling)
+
+    def _design(self, cov_type: str) -> Array:
+        """The estimates' joint design variance."""
+        if self.analyses and all(a.negligible for own in self.analyses for a in own):
+            cov_type = "linearized"
+        if cov_type not in self._joints:
+            if self.deviations is None:
+                analyses = self.analyses if cov_type == "adjusted" else None
+                stages = covariance.linearized(self.estimates, self.sampling, analyses)
+            else:
+                stages = [self.deviations.T @ self.deviations]
+                if cov_type == "bootstrap" and len(self.sampling.stages) > 1:
+                    stages += covariance.linearized(self.estimates, self.sampling)[1:]
+            self._joints[cov_type] = np.sum(stages, axis=0)
+        return self._joints[cov_type]
+
+    def _df(self, which: int, cov_type: str) -> Array:
+        theta = self.estimates[which].theta
+        if cov_type != "adjusted" or self.analyses is None:
+            return np.full(len(theta), float(residual_df(self.model, self.sampling)))
+        most = residual_df(self.model, self.sampling)
+        return effective_df(self.analyses[which], self.model.report(theta)[1], most)
+
+    def _part(self, which: int, method: str, cov_type: str, joint: Array) -> Solution:
+        estimate = self.estimates[which]
+        own = (
+            slice(0, len(estimate.theta))
+            if which == 0
+            else slice(-len(estimate.theta), None)
+        )
+        return Solution(
+            method,
+            cov_type,
+            estimate.theta,
+            joint[own, own],
+            self._df(which, cov_type),
+            estimate.influence,
+            None if self.deviations is None else self.deviations[:, own],
+        )
+
+    def solution(self) -> Solution:
+        method, cov_type = self.options.method, self.cov_type
+        ht_type = self.options.cov_type_for("ht", self.sampling.replicates is not None)
+        ht = self._part(0, "ht", ht_type, self._design(ht_type))
+        if method == "ht":
+            return ht
+        joint = covariance.complete(
+            self._design(cov_type), self.estimates, self.sampling
+        )
+        size = len(ht.theta)
+        solution = replace(
+            self._part(-1, method, cov_type, joint),
+            ht=ht,
+            comparable_ht=joint[:size, :size],
+            weights=self.procedure.weights,
+        )
+        if not self.checked or len(self.estimates) == 1:
+            return solution
+        # Leverage matters most to a difference, so the check always corrects for it.
+        checked_type = "adjusted" if cov_type == "linearized" else cov_type
+        if checked_type != cov_type:
+            joint = covariance.complete(
+                self._design(checked_type), self.estimates, self.sampling
+            )
+        difference = Difference.of(ht.theta, self.estimate.theta, joint)
+        df = self.sampling.df
+        check = difference.test("Efficient against HT", df)
+        solution = replace(solution, check=check)
+        if method != "guarded":
+            return solution
+        shift, variance = guarded(difference)
+        return replace(
+            self._part(0, method, cov_type, variance),
+            theta=ht.theta + shift,
+            ht=ht,
+            check=check,
+            weights=solution.weights,
+        )

@@ -1,0 +1,1 @@
+"""Targets of estimation: each puts a score, a weight model and the solver together."""

@@ -1,0 +1,237 @@
+"""Mean models: the weighted fit, and route (b)."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from svyeff.arrays import Array, gram, mapped_rows
+from svyeff.errors import SvyeffError
+from svyeff.families.gauss_rules import two_point_rule
+from svyeff.families.glm import GlmFamily
+from svyeff.inference.estimate import (
+    Estimate,
+    FitWeights,
+    Leverage,
+    mapped_augmentation,
+)
+from svyeff.models import dispersion, failure
+from svyeff.models.census import RegressionModel, ScoreParts
+from svyeff.models.mean_function import LinearMean, MeanAt, UserMean
+from svyeff.sample import Population, Rows, Sample
+from svyeff.scores import augmentation
+from svyeff.scores import mean_model as score
+from svyeff.solver import NoRoot, Point, inverse
+from svyeff.weights.base import FittedWeights
+
+
+class MeanModel(RegressionModel):
+    def __init__(
+        self,
+        mean: LinearMean | UserMean,
+        family: GlmFamily,
+        population: Population,
+        form: dispersion.Form | None,
+    ) -> None:
+        self.mean, self.family, self.population = mean, family, population
+        self.form = form  # None until the first efficient fit has chosen one
+        self.names, self.coefficients = mean.names, len(mean.names)
+
+    def report(self, theta: Array) -> tuple[Array, Array]:
+        return self.mean.to_user @ theta, self.mean.to_user
+
+    def fitted(self, theta: Array, rows: Rows) -> tuple[Array, Array]:
+        at = self.mean.at(theta, rows)
+        return at.mu, (at.gradient.T * at.slope).T
+
+    def variance(self, theta: Array, rows: Rows) -> Array | float:
+        return self._variance(self.mean.at(theta, rows).mu)
+
+    def _variance(self, mu: Array) -> Array | float:
+        if self.family.name == "gaussian":
+            return 1.0
+        support = self.family.support
+        if mu.min() < support.low or mu.max() > support.high:
+            return np.nan
+        return self.family.variance(mu)
+
+    def _information(
+        self, theta: Array, rows: Rows
+    ) -> list[tuple[Array, Array | float]]:
+        at = self.mean.at(theta, rows)
+        return [(at.gradient, at.slope**2 / self._variance(at.mu))]
+
+    def weighted(self, sample: Sample, start: Array | None = None) -> Estimate:
+        y, mass = sample.y, sample.mass
+
+        def evaluate(theta: Array) -> Point:
+            at = self.mean.at(theta, sample.rows)
+            pull = at.slope / self._variance(at.mu)
+            residual, information = pull * (y - at.mu), pull * at.slope
+            return Point(
+                (mass * residual) @ at.gradient,
+                gram(at.gradient, mass * information),  # expected, as in R
+                lambda: self.family.deviance(y, at.mu, mass),
+                (at, residual, information),
+            )
+
+        if start is None:
+            with np.errstate(all="ignore"):
+                *tries, start = self.mean.starts(sample)
+                valid = (
+                    s for s in tries if np.isfinite(self.variance(s, sample.rows)).all()
+                )
+                start = next(valid, start)
+        if self.mean.is_linear:
+            point = evaluate(start)
+            theta = start + _bread(point) @ point.total
+            at = self.mean.at(theta, sample.rows)
+            residual, information = y - at.mu, 1.0
+        else:
+            drifting = partial(self.mean.drifting, rows=sample.rows)
+            unit = np.broadcast_to(self.mean.unit, start.shape)
+            theta, point = failure.solve_weighted(
+                evaluate, start, unit, len(y), drifting, len(start)
+            )
+            at, residual, information = point.state
+        bread, curvature = _bread(point), mass * information
+        return Estimate(
+            theta,
+            mapped_rows(at.gradient, bread, mass * residual),
+            [
+                Leverage(
+                    slice(0, len(theta)),
+                    at.gradient,
+                    curvature,
+                    information,
+                    point.slope,
+                )
+            ],
+            state={"at": at, "parts": ScoreParts([residual], bread)},
+        )
+
+    def _working_variance(
+        self, sample: Sample, at: MeanAt
+    ) -> Callable[[Rows, Array], Array | float]:
+        if (
+            self.family.rule is two_point_rule
+            and ((sample.y == 0) | (sample.y == 1)).all()
+        ):
+            self.form = dispersion.Form("")  # a binary mean fixes its variance
+            return lambda rows, mu: self._variance(mu)
+        squares = (sample.y - at.mu) ** 2 / self._variance(at.mu)
+        level = float(sample.mass @ squares / sample.mass.sum())
+        if not level * np.mean(self._variance(at.mu)) > 1e-24 * np.mean(sample.y**2):
+            raise SvyeffError(
+                "The model fits the response exactly, so there is nothing to estimate "
+                "more efficiently. Check that no covariate is the response in disguise."
+            )
+        if self.family.rule is two_point_rule:
+            self.form, level = dispersion.CONSTANT, min(level, 1.0)
+        chosen = sample.tuning_rows()
+        part = slice(None) if chosen is None else chosen
+        tuning = (
+            sample if chosen is None else sample.take(chosen),
+            at.mu[part],
+            squares[part],
+        )
+        if self.form is None:
+            self.form = dispersion.choose_form(
+                dispersion.candidate_forms(self.family.link), *tuning
+            )
+        fitted = dispersion.fit_dispersion(self.form, *tuning, level)
+        return lambda rows, mu: fitted(rows, mu) * self._variance(mu)
+
+    def prepare(self, sample: Sample, pilot: Estimate) -> None:
+        pilot.state["variance"] = self._working_variance(sample, pilot.state["at"])
+
+    def efficient(
+        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
+    ) -> Estimate:
+        rows, y, mass = sample.rows, sample.y, sample.mass
+        weights, frozen = fit_weights(sample), pilot.state["at"]
+        variance_of, floor = pilot.state["variance"], float(self.population.helps)
+        variance = variance_of(rows, frozen.mu)
+        moments = score.weight_moments(
+            weights, rows, frozen.mu, variance, self.family.rule, floor
+        )
+
+        def frame_values(weights: FittedWeights, rows: Rows) -> Array:
+            at = self.mean.at(pilot.theta, rows)
+            # A frame can reach where the link gives no valid mean; any C will do there.
+            support = self.family.support
+            mu = np.clip(at.mu, support.low + 1e-10, support.high - 1e-10)
+            own = score.weight_moments(
+                weights, rows, mu, variance_of(rows, mu), self.family.rule, floor
+            )
+            return augmentation.spread_over(
+                [at.gradient], [at.slope * score.frame_factor(own)]
+            )
+
+        # The instrument (m1 C + mu') / m2 is `factor` times `instrument`.
+        c, instrument, factor = None, frozen.gradient, mass * frozen.slope / moments.m2
+        curvature = factor * frozen.slope
+        if self.population.frame is not None:
+            own = augmentation.spread_over(
+                [frozen.gradient], [frozen.slope * score.frame_factor(moments)]
+            )
+            parts = [
+                (share, partial(frame_values, fit))
+                for share, fit in weights.frame_parts()
+            ]
+            c = augmentation.over_frame(own, self.population.frame(), parts)
+        elif self.population.helps and self.population.size is not None:
+            value = score.size_constant(moments, frozen.gradient, frozen.slope, mass)
+            c = augmentation.constant(value, len(y), self.population.size)
+        shift = 0.0
+        if c is not None:
+            instrument = (frozen.gradient.T * frozen.slope + c.sample.T * moments.m1).T
+            factor, shift = mass / moments.m2, c.total - mass @ c.sample
+
+        def evaluate(theta: Array) -> Point:
+            at = frozen if theta is pilot.theta else self.mean.at(theta, rows)
+            residual = factor * (y - at.mu)
+            slope = gram(instrument, factor * at.slope, at.gradient)
+            return Point(residual @ instrument + shift, slope, None, residual)
+
+        if self.mean.is_linear:
+            point = evaluate(pilot.theta)
+            step = _bread(point) @ point.total
+            if np.linalg.norm(step / self.mean.unit) > failure.EFFICIENT_REACH:
+                raise failure.no_efficient_root("its root is absurdly far away")
+            theta, residual = (
+                pilot.theta + step,
+                point.state - factor * (frozen.gradient @ step),
+            )
+        else:
+            tolerance = max(failure.tolerance_for(len(y)), 1e-9 * len(y) / 10)
+            theta, point = failure.solve_efficient(
+                evaluate, pilot.theta, self.mean.unit, tolerance
+            )
+            residual = point.state
+        bread = _bread(point)
+        influence, mapped = (
+            mapped_rows(instrument, bread, residual),
+            mapped_augmentation(c, bread),
+        )
+        if mapped is not None:
+            influence -= (mapped.sample.T * mass).T
+        known = point.slope if c is None and self.mean.is_linear else None
+        block = Leverage(
+            slice(0, len(theta)),
+            frozen.gradient,
+            curvature,
+            frozen.slope**2 / variance,
+            known,
+        )
+        return Estimate(theta, influence, [block], mapped, assumes_model=True)
+
+
+def _bread(point: Point) -> Array:
+    try:
+        return inverse(point.slope)
+    except NoRoot:
+        raise NoRoot(
+            "The model's columns are collinear once weighted, as when a level occurs only "
+            "in rows of tiny weight. Merge that level, or remove the term."
+        ) from None

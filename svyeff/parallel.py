@@ -1,0 +1,35 @@
+"""Repeated work, through joblib, with a progress bar."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_SECONDS_BEFORE_BAR = 3
+
+
+def with_progress(
+    items: Iterable[T], total: int | None, label: str, progress: bool | None
+) -> Iterable[T]:
+    """Show a bar: always, never, or (None) once the work has proved slow."""
+    if progress is False:
+        return items
+    from tqdm import tqdm
+
+    delay = 0 if progress else _SECONDS_BEFORE_BAR
+    return tqdm(items, total=total, desc=label, delay=delay, leave=False)
+
+
+def run_tasks(
+    work: Callable[[Any], T],
+    tasks: Sequence[Any],
+    label: str,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Iterator[T]:
+    """Yield `work(task)` in order. With `n_jobs=None`, joblib's context decides."""
+    from joblib import Parallel, delayed
+
+    runner = Parallel(n_jobs=n_jobs, return_as="generator")
+    results = runner(delayed(work)(task) for task in tasks)
+    yield from with_progress(results, len(tasks), label, progress)

@@ -1,0 +1,26 @@
+"""The classes of what the fits return. They are not meant to be built directly."""
+
+from svyeff.inference.check import Check
+from svyeff.report import Summary
+from svyeff.results.diagnostics import Diagnostics
+from svyeff.results.domains import DomainResults
+from svyeff.results.estimates import Estimates, WaldTest
+from svyeff.results.fit import SurveyResults
+from svyeff.results.prediction import Prediction
+from svyeff.results.quantiles import QuantileResults
+from svyeff.results.regression import RegressionResults
+from svyeff.results.weight_model import WeightModelResults
+
+__all__ = [
+    "Check",
+    "Diagnostics",
+    "DomainResults",
+    "Estimates",
+    "Prediction",
+    "QuantileResults",
+    "RegressionResults",
+    "Summary",
+    "SurveyResults",
+    "WaldTest",
+    "WeightModelResults",
+]

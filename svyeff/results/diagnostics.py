@@ -1,0 +1,97 @@
+"""Diagnostics of a fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from svyeff.arrays import effective_rows
+from svyeff.inference import covariance
+from svyeff.inference.check import Check, Difference
+from svyeff.report import Reportable, Summary
+from svyeff.results.context import Context
+from svyeff.results.weight_model import WeightModelResults
+
+
+def _informativeness(context: Context) -> Check:
+    """Compare the unweighted fit with one weighted by 1 + log(w / min w).
+
+    If the weights say nothing about y given x, any weighting has the same limit. Mild
+    weights make a sharper test than w itself, which a few rows dominate.
+    """
+    sample, sampling, model = context.sample, context.sampling, context.model
+    mild = 1 + np.log(sample.w / sample.w.min())
+    estimates = [
+        model.comparable(replace(sample, w=w)) for w in (np.ones(len(mild)), mild)
+    ]
+    stages = covariance.linearized(
+        estimates, sampling, covariance.analyse(estimates, sampling)
+    )
+    difference = Difference.of(
+        estimates[0].theta, estimates[1].theta, np.sum(stages, axis=0)
+    )
+    return difference.test("Is the sampling informative?", sampling.df, slack=1e-6)
+
+
+class Diagnostics(Reportable):
+    """What ``fit.diagnostics()`` returns.
+
+    Attributes
+    ----------
+    informativeness : Check
+        Tests that weighting makes no difference to the fit. It rejects when selection
+        depends on the outcome, and can also when the outcome model is wrong.
+    effective_n : float
+        Kish's effective sample size of the weights.
+    effective_n_modelled : float or None
+        The same for w / E(W | x, y). The nearer it is to the number of rows, the
+        better the weight model fits.
+    influence : DataFrame
+        Each row's first-order pull on each estimate, in standard errors.
+    influential : DataFrame
+        The ten rows of `influence` with the strongest pull, and their weights.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.simulate import scenario
+    >>> design = SurveyDesign(scenario("S2").draw(seed=1)[0], weights="w")
+    >>> svyglm_eff("y ~ x", design).diagnostics().informativeness.rejected
+    True
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        influence: pd.DataFrame,
+        weights: WeightModelResults | None,
+    ) -> None:
+        w = context.sample.w
+        self.informativeness = _informativeness(context)
+        self.effective_n = effective_rows(w)
+        self.effective_n_modelled = None
+        if weights is not None:
+            self.effective_n_modelled = effective_rows(
+                w / weights.fittedvalues.to_numpy()
+            )
+        self.influence = influence
+        strongest = np.argsort(-influence.abs().max(axis=1).to_numpy(), kind="stable")[
+            :10
+        ]
+        self.influential = influence.iloc[strongest].assign(
+            **{"(weight)": w[strongest]}
+        )
+
+    def summary(self) -> Summary:
+        """The test, the effective sample sizes and the influential rows."""
+        test = self.informativeness
+        verdict = "weighting changes the fit" if test.rejected else "no sign of it"
+        sizes = f"{self.effective_n:,.0f} of {len(self.influence):,} rows"
+        if self.effective_n_modelled is not None:
+            sizes += f"; {self.effective_n_modelled:,.0f} once the weight model is divided out"
+        facts = [
+            ("Informative?", f"{test._words()}: {verdict}"),
+            ("Effective size", sizes),
+            ("Table", "the rows that pull hardest, in standard errors"),
+        ]
+        return Summary("Diagnostics", facts, self.influential)

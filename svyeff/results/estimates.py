@@ -1,0 +1,344 @@
+"""Parameters with a covariance: intervals, tests and contrasts."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from svyeff.arrays import Array, whitener
+from svyeff.errors import SvyeffError
+from svyeff.formula.hypotheses import as_function, restrictions
+from svyeff.models.numeric import jacobian
+from svyeff.report import Reportable, Summary, p_value
+from svyeff.results import plots
+
+
+def critical_values(df: Array, alpha: float) -> Array:
+    if not 0 < alpha < 1:
+        raise SvyeffError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95%.")
+    return special.stdtrit(np.where(df > 0, df, np.nan), 1 - alpha / 2)
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest(Reportable):
+    """A joint test, as ``wald_test`` returns it.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    df_num : int
+    df_denom : float
+        Infinite for the chi-squared version.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design)
+    >>> fit.wald_test("log(employment) = 1").df_num
+    1
+    """
+
+    statistic: float
+    pvalue: float
+    df_num: int
+    df_denom: float
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic on the F scale."""
+        return self.statistic / (self.df_num if np.isinf(self.df_denom) else 1)
+
+    def summary(self) -> Summary:
+        law = f"F({self.df_num}, {self.df_denom:.4g})"
+        law = f"chi2({self.df_num})" if np.isinf(self.df_denom) else law
+        return Summary(
+            "Wald test", [(law, f"{self.statistic:.4g}"), ("p", p_value(self.pvalue))]
+        )
+
+
+class Estimates(Reportable):
+    """Named estimates and their covariance. Every fit and contrast is one.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    df : Series
+        The degrees of freedom behind each interval and p-value.
+    df_resid : int
+        The design's degrees of freedom, less one for each slope.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svymean_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> means = svymean_eff("~ payroll + employment", design)
+    >>> means.contrast("payroll / employment").conf_int().shape
+    (1, 2)
+    """
+
+    def __init__(
+        self,
+        title: str,
+        names: Sequence[str],
+        params: Array,
+        covariance: Array,
+        df: Array,
+        df_resid: int,
+        null: Array | float = 0.0,
+    ) -> None:
+        self._title, self._names = title, list(names)
+        self._params, self._covariance = params, (covariance + covariance.T) / 2
+        self._df, self._null, self.df_resid = df, null, df_resid
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._params)
+
+    @property
+    def _bse(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self._covariance), 0))
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self._bse)
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each estimate's t reference."""
+        return self._series(self._df)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate's distance from its null value, in standard errors."""
+        return (self.params - self._null) / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        df = np.where(self._df > 0, self._df, np.nan)
+        return self._series(2 * special.stdtr(df, -np.abs(self.tvalues.to_numpy())))
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
+
+    def _limits(self, alpha: float) -> tuple[Array, Array]:
+        half = critical_values(self._df, alpha) * self._bse
+        return self._params - half, self._params + half
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals at level ``1 - alpha``, in columns 0 and 1 as in statsmodels."""
+        return pd.DataFrame(np.column_stack(self._limits(alpha)), self._names)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each estimate, with its error, test and interval."""
+        low, high = self._limits(alpha)
+        table = {
+            "estimate": self._params,
+            "std_error": self._bse,
+            "statistic": self.tvalues,
+            "df": self._df,
+            "p_value": self.pvalues,
+            "conf_low": low,
+            "conf_high": high,
+        }
+        return pd.DataFrame(table, self._names).rename_axis("term")
+
+    def _shown(self, alpha: float) -> pd.DataFrame:
+        low, high = self._limits(alpha)
+        table = {
+            "estimate": self._params,
+            "SE": self._bse,
+            f"{50 * alpha:g}%": low,
+            f"{100 - 50 * alpha:g}%": high,
+            "p": [p_value(p) for p in self.pvalues],
+        }
+        return pd.DataFrame(table, self._names)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report that prints itself, and exports with ``as_latex`` and the like."""
+        return Summary(self._title, (), self.tidy(alpha), self._shown(alpha))
+
+    def plot(self, alpha: float = 0.05) -> Any:
+        """Draw each estimate with its interval, and return the matplotlib Figure."""
+        return plots.intervals({"estimate": self.tidy(alpha)}, alpha)
+
+    def _combined_df(self, gradient: Array) -> Array:
+        """A contrast is as uncertain as its parts, weighted by their variances."""
+        if np.ptp(self._df) == 0:
+            return np.full(len(gradient), self._df[0])
+        shares = (gradient * self._bse) ** 2 + 1e-300
+        return shares.sum(axis=1) / (shares @ (1 / np.maximum(self._df, 1e-9)))
+
+    def _derived(
+        self,
+        title: str,
+        names: Sequence[str],
+        values: Array,
+        gradient: Array,
+        null: Array | float = 0.0,
+    ) -> "Contrasts":
+        covariance = gradient @ self._covariance @ gradient.T
+        return Contrasts(
+            title,
+            names,
+            values,
+            covariance,
+            self._combined_df(gradient),
+            self.df_resid,
+            null,
+        )
+
+    def t_test(self, r_matrix: Any) -> "Contrasts":
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array or (array, array)
+            Text such as ``"a = b, 2 * c = 1"``, or R, or (R, q) for R @ params = q.
+
+        Returns
+        -------
+        Estimates
+            It also has statsmodels' ``effect``, ``sd``, ``tvalue`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svyglm_eff
+        >>> from svyeff.datasets import load_wes
+        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+        >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design)
+        >>> list(fit.t_test("log(employment) = 1").params.index)
+        ['log(employment) = 1']
+        """
+        matrix, null = restrictions(r_matrix, self._names)
+        names = [
+            _statement(row, value, self._names)
+            for row, value in zip(matrix, null, strict=True)
+        ]
+        return self._derived("t tests", names, matrix @ self._params, matrix, null)
+
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None = True, scalar: bool = True
+    ) -> WaldTest:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array or (array, array)
+            As for `t_test`.
+        use_f : bool
+            False refers the statistic to chi-squared, in place of F.
+        scalar : bool
+            Accepted for statsmodels' sake. The statistic is always a scalar.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svyglm_eff
+        >>> from svyeff.datasets import load_wes
+        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+        >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design)
+        >>> fit.wald_test("Intercept = 0, log(employment) = 0").pvalue < 0.001
+        True
+        """
+        matrix, null = restrictions(r_matrix, self._names)
+        white = (matrix @ self._params - null) @ whitener(
+            matrix @ self._covariance @ matrix.T, 1e-13
+        )
+        if not (rank := len(white)):
+            raise SvyeffError("The hypothesis involves nothing that has a variance.")
+        square = float(white @ white)
+        if use_f is False:
+            return WaldTest(square, float(special.chdtrc(rank, square)), rank, np.inf)
+        df = float(1 / np.mean(1 / np.maximum(self._combined_df(matrix), 1e-300)))
+        return WaldTest(
+            square / rank, float(special.fdtrc(rank, df, square / rank)), rank, df
+        )
+
+    def f_test(self, r_matrix: Any) -> WaldTest:
+        """`wald_test` under its other name in statsmodels."""
+        return self.wald_test(r_matrix)
+
+    def contrast(self, functions: Any) -> "Estimates":
+        """Functions of the parameters, with delta-method standard errors.
+
+        Parameters
+        ----------
+        functions : str, callable, or a list or dict of them
+            Text such as ``"exp(a) / b"``, or a function of the `params` Series that
+            returns one number. A dict's keys name the results.
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svyglm_eff
+        >>> from svyeff.datasets import load_wes
+        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+        >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design)
+        >>> list(fit.contrast({"doubling": "2 ** log(employment)"}).params.index)
+        ['doubling']
+        """
+        if not isinstance(functions, Mapping):
+            listed = functions if isinstance(functions, list | tuple) else [functions]
+            functions = {
+                f if isinstance(f, str) else f"contrast {j + 1}": f
+                for j, f in enumerate(listed)
+            }
+        parts = [self._as_function(function) for function in functions.values()]
+
+        def values(params: Array) -> Array:
+            return np.array([part(params) for part in parts])
+
+        gradient = jacobian(
+            values, self._params, np.where(self._bse > 0, 10 * self._bse, 1)
+        )
+        return self._derived(
+            "Contrasts (delta method)", list(functions), values(self._params), gradient
+        )
+
+    def _as_function(self, function: Any) -> Callable[[Array], float]:
+        if isinstance(function, str):
+            return as_function(function, self._names)
+        if not callable(function):
+            raise SvyeffError(
+                "contrast() takes text or functions. Give t_test() a matrix."
+            )
+        return lambda params: float(function(self._series(params)))
+
+
+class Contrasts(Estimates):
+    """Derived estimates, which also answer to the names that statsmodels uses."""
+
+    effect = margeff = property(lambda self: self._params.copy())
+    sd = margeff_se = property(lambda self: self._bse)
+    tvalue = statistic = property(lambda self: self.tvalues.to_numpy().squeeze()[()])
+    pvalue = property(lambda self: self.pvalues.to_numpy().squeeze()[()])
+    df_denom = property(lambda self: self._df.squeeze()[()])
+    summary_frame = Estimates.tidy
+
+
+def _statement(row: Array, value: float, names: Sequence[str]) -> str:
+    terms = [
+        f"{'-' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} * '}{name}"
+        for c, name in zip(row, names, strict=True)
+        if c
+    ]
+    return f"{' '.join(terms).removeprefix('+ ') or '0'} = {value + 0.0:g}"

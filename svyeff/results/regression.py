@@ -1,0 +1,281 @@
+"""The result of a regression: predictions, residuals and effects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff import tidy
+from svyeff.arrays import Array
+from svyeff.errors import SvyeffError, require_choice
+from svyeff.families.links import link_name
+from svyeff.models.census import RegressionModel
+from svyeff.report import Reportable, Summary, p_value
+from svyeff.results import plots
+from svyeff.results.estimates import Contrasts, Estimates
+from svyeff.results.fit import SurveyResults
+from svyeff.results.margins import marginal_effects
+from svyeff.results.prediction import Prediction
+from svyeff.sample import Rows
+
+_NEW = "the new data"
+
+
+class TermTests(Reportable):
+    """A Wald test for each term. Its `table` has statsmodels' column names."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table = table
+
+    def summary_frame(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def summary(self) -> Summary:
+        shown = self.table.assign(pvalue=self.table["pvalue"].map(p_value))
+        return Summary("Wald F tests by term", (), self.table, shown)
+
+
+class RegressionResults(SurveyResults):
+    """A fit from `svyglm_eff` or `svymle_eff`. It extends `SurveyResults`.
+
+    Attributes
+    ----------
+    fittedvalues, resid : Series
+        The fitted mean, and the response less it, under the data's index.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> len(svyglm_eff("log(payroll) ~ log(employment)", design).resid)
+    142
+    """
+
+    @property
+    def _model(self) -> RegressionModel:
+        assert isinstance(self._context.model, RegressionModel)
+        return self._context.model
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        return self._context.sample.y - self.fittedvalues
+
+    def _new_rows(
+        self, exog: Any, offset: Any, exposure: Any
+    ) -> tuple[Rows, pd.Index, Array]:
+        """The complete rows of the new data, its index, and which rows those are."""
+        context, layout = self._context, self._context.layout
+        if exog is None:
+            if offset is not None or exposure is not None:
+                raise SvyeffError(
+                    "offset and exposure go with new data. Give exog too."
+                )
+            return context.sample.rows, context.index, np.ones(self.nobs, dtype=bool)
+        if isinstance(exog, dict) and not any(
+            np.ndim(value) for value in exog.values()
+        ):
+            exog = {name: [value] for name, value in exog.items()}
+        data = tidy.as_pandas(exog, "exog")
+        for keyword, values in (("offset", offset), ("exposure", exposure)):
+            column = context.offset_columns.get(keyword)
+            if values is not None and column is None:
+                raise SvyeffError(
+                    f"The model was fitted without {keyword}=, so leave it out."
+                )
+            if values is None and column == f"_{keyword}":
+                raise SvyeffError(
+                    f"The model was fitted with an array as {keyword}=. Give one here too."
+                )
+            if values is not None:
+                data = data.assign(**{column: values})
+        complete = (
+            data[[c for c in layout.columns if c in data]]
+            .notna()
+            .all(axis=1)
+            .to_numpy()
+        )
+        return (
+            layout.rows(layout.conformed(data[complete], layout.columns, _NEW), _NEW),
+            data.index,
+            complete,
+        )
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Prediction:
+        """Predict the mean response, with standard errors and intervals.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New covariates; by default the rows of the fit. A row with a missing
+            covariate gets NaN.
+        which : {"mean", "linear"}
+            The response's scale, or the link's.
+        offset, exposure : array, optional
+            For the new rows, if the fit was given them as arrays.
+
+        Returns
+        -------
+        Prediction
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svyglm_eff
+        >>> from svyeff.datasets import load_wes
+        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+        >>> fit = svyglm_eff("payroll ~ log(employment)", design, "gamma", link="log")
+        >>> fit.get_prediction({"employment": 50}, which="linear").conf_int().shape
+        (1, 2)
+        """
+        link, theta = self._context.link, self._solution.theta
+        require_choice("which", which, ("mean", "linear") if link else ("mean",))
+        rows, index, complete = self._new_rows(exog, offset, exposure)
+        values, gradient = self._model.fitted(theta, rows)
+        through_link = False
+        if link is not None:
+            x = rows.blocks[0]
+            eta = x @ theta[: x.shape[1]] + rows.offset
+            through_link = which == "mean" and np.allclose(
+                link.inverse(eta), values, 1e-9, 1e-14
+            )
+            if through_link or which == "linear":
+                values, gradient = (
+                    eta,
+                    np.pad(x, [(0, 0), (0, len(theta) - x.shape[1])]),
+                )
+        variance = np.einsum("ij,ij->i", gradient @ self._solution.covariance, gradient)
+        df = self._combined_df(gradient @ np.linalg.inv(self._mapping))
+        full = np.full((3, len(index)), np.nan)
+        full[:, complete] = values, np.sqrt(np.maximum(variance, 0)), df
+        inverse = (link.inverse, link.inverse_deriv(full[0])) if through_link else None
+        return Prediction(pd.Series(full[0], index), full[1], full[2], inverse)
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """The predicted means of `get_prediction`, which takes the same arguments."""
+        return self.get_prediction(
+            exog, which, offset=offset, exposure=exposure
+        ).predicted_mean
+
+    def wald_test_terms(self) -> TermTests:
+        """Test each term of the formula; a factor's levels are tested together."""
+        terms = self._context.layout.terms[0]
+        assert terms is not None
+        groups = terms.term_columns
+        if self._context.link is None:  # a user's mean function has no terms
+            groups = {name: [j] for j, name in enumerate(self._names)}
+        tests = [
+            self.wald_test(np.eye(len(self._names))[columns])
+            for columns in groups.values()
+        ]
+        rows = [(t.statistic, t.pvalue, t.df_num, t.df_denom) for t in tests]
+        return TermTests(
+            pd.DataFrame(
+                rows, list(groups), ["statistic", "pvalue", "df_constraint", "df_denom"]
+            )
+        )
+
+    def _ratios(self, name: str, link: str, alpha: float) -> pd.DataFrame:
+        if self._context.link is None or link_name(self._context.link) != link:
+            raise SvyeffError(
+                f"Exponentiated coefficients are {name.replace('_', ' ')}s only under "
+                f"the {link} link. Refit with link={link!r}, or use contrast()."
+            )
+        table = self.tidy(alpha).iloc[: self._model.coefficients]
+        ratios = np.exp(table[["estimate", "conf_low", "conf_high"]])
+        return ratios.rename(columns={"estimate": name}).assign(
+            p_value=table["p_value"]
+        )
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Exponentiated coefficients and intervals, under the logit link."""
+        return self._ratios("odds_ratio", "logit", alpha)
+
+    def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Exponentiated coefficients and intervals, under the log link."""
+        return self._ratios("rate_ratio", "log", alpha)
+
+    def get_margeff(self, dummy: bool = False) -> Estimates:
+        """Average marginal effects of each covariate on the mean response.
+
+        Effects are averaged with the sampling weights, and pass through
+        transformations and interactions. A factor's are changes from its first
+        level. Errors are by the delta method, with the covariates held fixed.
+
+        Parameters
+        ----------
+        dummy : bool
+            Treat a numeric 0/1 column as a change from 0 to 1, not a derivative.
+
+        Returns
+        -------
+        Estimates
+            It also has statsmodels' ``margeff`` and ``margeff_se``.
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svyglm_eff
+        >>> from svyeff.datasets import load_wes
+        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+        >>> fit = svyglm_eff("I(payroll > 2e5) ~ log(employment)", design, "binomial")
+        >>> list(fit.get_margeff().params.index)
+        ['employment']
+        """
+        effects = dict(
+            marginal_effects(self._context, self._model, self._solution.theta, dummy)
+        )
+        if not effects:
+            raise SvyeffError(
+                "The model has no covariates, so it has no marginal effects."
+            )
+        table = np.array(list(effects.values()))
+        gradient = table[:, 1:]
+        return Contrasts(
+            "Average marginal effects",
+            list(effects),
+            table[:, 0],
+            gradient @ self._solution.covariance @ gradient.T,
+            self._combined_df(gradient @ np.linalg.inv(self._mapping)),
+            self.df_resid,
+        )
+
+    def _standardised(self) -> Array:
+        sample = self._context.sample
+        pearson = self.resid.to_numpy() / np.sqrt(
+            self._model.variance(self._solution.theta, sample.rows)
+        )
+        return pearson / np.sqrt(np.average(pearson**2, weights=sample.w))
+
+    def plot_residuals(self) -> Any:
+        """Draw residuals against fitted values, sized by weight; return the Figure."""
+        return plots.residuals(
+            self.fittedvalues.to_numpy(), self._standardised(), self._context.sample.w
+        )
+
+    def plot_qq(self) -> Any:
+        """Draw a weighted normal Q-Q plot of the residuals; return the Figure."""
+        return plots.normal_qq(self._standardised(), self._context.sample.w)
+
+    def plot_weights(self) -> Any:
+        """Draw the weights against the outcome, with any weight model; return the Figure."""
+        if self.weight_model is not None:
+            return self.weight_model.plot()
+        sample = self._context.sample
+        return plots.weights(sample.y, sample.w, None, self._context.response)

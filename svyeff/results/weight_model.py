@@ -1,0 +1,129 @@
+"""A fitted weight model, for inspection."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff import tidy
+from svyeff.arrays import Array, effective_rows, in_pieces
+from svyeff.report import Reportable, Summary
+from svyeff.results import plots
+from svyeff.results.context import Context, Portable
+from svyeff.sample import Rows, Sample
+from svyeff.weights.base import FittedWeights
+from svyeff.weights.crossfit import CrossFitted
+
+
+class _Held(Portable):
+    def __init__(self, fitted: FittedWeights, y: Array) -> None:
+        self.fitted, self.y = fitted, y
+
+
+class WeightModelResults(Reportable):
+    """The fitted model of E(W | x, y).
+
+    For a cross-fitted model this is a fit to the whole sample, shown for inspection;
+    the estimates use the fits to its halves.
+
+    Attributes
+    ----------
+    name : str
+        ``"beta"``, ``"loglinear"``, ``"strata"`` and so on.
+    description : str
+    params : Series or DataFrame
+        In the data's units, with a column for each class if there are classes.
+    llf : float or None
+        The log-likelihood of the sampled weights, for beta and mixture models.
+    comparison : Series
+        For ``"auto"``, each candidate's leave-one-out loss; less is better.
+    fittedvalues : Series
+        E(W | x, y) for each row of the fit.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> svyglm_eff("log(payroll) ~ log(employment)", design).weight_model.name
+    'strata'
+    """
+
+    def __init__(self, fitted: FittedWeights, sample: Sample, context: Context) -> None:
+        self._held, self._context = _Held(fitted, sample.y), context
+        self.name, self.description, self.llf = (
+            fitted.name,
+            fitted.description,
+            fitted.loglike,
+        )
+        if isinstance(fitted.model, CrossFitted):
+            self.description += (
+                f", {fitted.model.aggregate} of {fitted.model.splits:,} two-fold splits"
+            )
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        return self._held.fitted.parameters()
+
+    @property
+    def comparison(self) -> pd.Series:
+        return pd.Series(self._held.fitted.comparison, dtype=float)
+
+    def _expected(self, rows: Rows, y: Array) -> Array:
+        expected = self._held.fitted.expected
+        return in_pieces(
+            lambda part: expected(rows[part], y[part, None])[:, 0], len(y), 32
+        )
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        return pd.Series(
+            self._expected(self._context.sample.rows, self._held.y), self._context.index
+        )
+
+    def predict(self, data: Any, y: Any) -> pd.Series:
+        """E(W | x, y) for rows of covariates, and as many values of the response."""
+        data, layout = tidy.as_pandas(data, "data"), self._context.layout
+        rows = layout.rows(
+            layout.conformed(data, layout.frame_columns, "the new data"), "the new data"
+        )
+        y = np.broadcast_to(np.asarray(y, dtype=float), len(data))
+        return pd.Series(self._expected(rows, y), data.index)
+
+    def _fit_words(self) -> str:
+        w = self._context.sample.w
+        return (
+            f"Kish's effective sample size is {effective_rows(w):,.0f} for w, and "
+            f"{effective_rows(w / self.fittedvalues.to_numpy()):,.0f} for w / E(W | x, y), "
+            f"out of {len(w):,}"
+        )
+
+    def summary(self) -> Summary:
+        """The model, how well it fits, its parameters, and what "auto" compared."""
+        facts = [
+            ("Model", self.description),
+            ("Fit", self._fit_words()),
+            *self._held.fitted.facts,
+        ]
+        if self.llf is not None:
+            facts.append(("Log-likelihood", f"{self.llf:.2f}"))
+        table = self.params
+        table = table.to_frame("estimate") if isinstance(table, pd.Series) else table
+        tried = [
+            ("Tried", f"held-out loss {loss:.3f} for {name}")
+            for name, loss in self.comparison.items()
+        ]
+        return Summary(
+            "Weight model", facts, table if len(table) else None, findings=tried
+        )
+
+    def plot(self) -> Any:
+        """Draw the weights against the outcome and against their fit; return the Figure."""
+        context = self._context
+        return plots.weights(
+            self._held.y,
+            context.sample.w,
+            self.fittedvalues.to_numpy(),
+            context.response or "response",
+        )

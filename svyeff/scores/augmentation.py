@@ -1,0 +1,49 @@
+"""The augmentation C, as the solver and the covariance need it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from svyeff.arrays import Array, gram
+from svyeff.sample import Rows
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    sample: Array  # C for each sample row
+    total: Array  # the population sum of C
+    square: Array  # the population sum of C C'
+
+    def shifted(self, level: Array, size: float) -> "Augmentation":
+        """C plus a constant, in a population of this size."""
+        mixed = np.outer(self.total, level)
+        square = self.square + mixed + mixed.T + size * np.outer(level, level)
+        return Augmentation(self.sample + level, self.total + size * level, square)
+
+
+def constant(value: Array, rows: int, size: float) -> Augmentation:
+    """Setting 2."""
+    sample = np.asfortranarray(np.broadcast_to(value, (rows, len(value))))
+    return Augmentation(sample, size * value, size * np.outer(value, value))
+
+
+def over_frame(
+    sample: Array,
+    frame: Iterable[tuple[Rows, Array]],
+    functions: list[tuple[float, Callable[[Rows], Array]]],
+) -> Augmentation:
+    """Setting 1. Cross-fitting gives each fold's function a share of the frame."""
+    total, square = np.zeros(sample.shape[1]), np.zeros((sample.shape[1],) * 2)
+    for rows, counts in frame:
+        for share, function in functions:
+            values = function(rows)
+            total += share * (counts @ values)
+            square += share * gram(values, counts)
+    return Augmentation(sample, total, square)
+
+
+def spread_over(blocks: Iterable[Array], factors: Iterable[Array]) -> Array:
+    """Each block's rows times its factors, side by side: a score from its parts."""
+    parts = [block.T * factor for block, factor in zip(blocks, factors, strict=True)]
+    return (parts[0] if len(parts) == 1 else np.concatenate(parts)).T

@@ -1,0 +1,160 @@
+"""Runs estimators on repeated samples."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff import tidy
+from svyeff.api.regression import svyglm_eff
+from svyeff.design.survey import SurveyDesign
+from svyeff.errors import SvyeffError, SvyeffWarning, require_count, warn
+from svyeff.parallel import run_tasks
+from svyeff.simulate.outcome import Study
+from svyeff.simulate.rules import Rule
+from svyeff.simulate.scenarios import Scenario
+
+_DEFAULT_METHODS = ("efficient", "guarded", "unweighted")
+
+
+@dataclass(frozen=True)
+class _Plan:
+    population: pd.DataFrame | Callable[[np.random.Generator], pd.DataFrame]
+    rule: Rule
+    formula: str
+    estimators: dict[str, dict[str, Any]]
+    seed: int
+
+    def fit(self, name: str, sample: pd.DataFrame, population: pd.DataFrame) -> Any:
+        keywords = dict(self.estimators[name])
+        function, setting = keywords.pop("fit"), keywords.pop("setting")
+        if setting not in (None, 1, 2):
+            raise SvyeffError(f"setting={setting!r} must be 1, 2 or None.")
+        known = {1: {"population": population}, 2: {"N": len(population)}, None: {}}[
+            setting
+        ]
+        design = SurveyDesign(sample, "w", **sample.attrs.get("design", {}), **known)
+        return function(
+            keywords.pop("formula", self.formula),
+            design,
+            **{"progress": False, **keywords},
+        )
+
+    def one_draw(self, draw: int) -> list[dict[str, Any]]:
+        rng = np.random.default_rng([self.seed, draw])
+        population = (
+            self.population(rng) if callable(self.population) else self.population
+        )
+        sample, records = self.rule(population, rng), []
+        for name in self.estimators:
+            own = {"draw": draw, "estimator": name}
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", SvyeffWarning)
+                    fit = self.fit(name, sample, population)
+            except SvyeffError as error:
+                records.append({**own, "error": str(error)})
+                continue
+            check = getattr(fit, "check", None)
+            own["check_p"] = np.nan if check is None else check.pvalue
+            columns = ("term", "estimate", "std_error", "conf_low", "conf_high")
+            for row in zip(
+                fit._names, fit._params, fit._bse, *fit._limits(0.05), strict=True
+            ):
+                records.append({**own, **dict(zip(columns, row, strict=True))})
+        return records
+
+    def census(self, population: pd.DataFrame) -> dict[str, pd.Series]:
+        """Each estimator's target: its HT fit to the whole population."""
+        everyone, targets = population.assign(w=1.0), {}
+        everyone.attrs = {}
+        for name, keywords in self.estimators.items():
+            plain = {**keywords, "method": "ht", "setting": None, "cov_type": None}
+            plan = _Plan(population, self.rule, self.formula, {name: plain}, self.seed)
+            targets[name] = plan.fit(name, everyone, population).params
+        return targets
+
+
+def run_study(
+    population: Any,
+    rule: Rule | None = None,
+    formula: str | None = None,
+    estimators: Sequence[str] | Mapping[str, Mapping[str, Any]] = _DEFAULT_METHODS,
+    *,
+    fit: Callable[..., Any] = svyglm_eff,
+    setting: int | None = None,
+    draws: int = 200,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **keywords: Any,
+) -> Study:
+    """Draw many samples, and measure each estimator's bias, MSE and coverage.
+
+    Parameters
+    ----------
+    population : DataFrame or Scenario
+        For a DataFrame the target is the census coefficient: the fit to all of it. A
+        scenario generates a new population for each draw, and knows its own truth.
+    rule : callable, optional
+        `poisson`, `pps`, `stratified`, `two_stage`, or your own
+        ``rule(population, rng)``. It returns the sampled rows with weights in a column
+        ``w``, and may put further `SurveyDesign` arguments in ``attrs["design"]``.
+    formula : str, optional
+        Needed, like `rule`, unless `population` is a scenario.
+    estimators : sequence of str, or dict
+        Methods; or names, each with its keywords for the fit, which may include
+        ``fit``, ``setting`` and ``formula``. One named ``"ht"`` is always added.
+    fit : callable
+        `svyglm_eff`, `svymle_eff`, `svymean_eff`, `svytotal_eff` or `svyquantile_eff`.
+    setting : {None, 1, 2}
+        Whether the fits know nothing more, the whole frame, or N.
+    draws, seed : int
+    n_jobs : int, optional
+        Processes, through joblib. It does not change the answer.
+    progress : bool, optional
+    **keywords
+        Passed to every fit, such as ``family="binomial"``.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> from svyeff.simulate import run_study, scenario
+    >>> study = run_study(scenario("S2"), draws=30)
+    >>> bool(study.table.loc[("efficient", "x"), "mse_ratio"] < 1)
+    True
+    """
+    require_count("draws", draws, 2)
+    truth = None
+    if isinstance(population, Scenario):
+        rule, formula = rule or population.rule, formula or population.formula
+        truth, population = pd.Series(population.truth), population.population
+    else:
+        population = tidy.as_pandas(population, "population")
+    if not callable(rule) or formula is None:
+        raise SvyeffError(
+            "A study of a DataFrame needs a rule, such as poisson('size', n=300), and a formula."
+        )
+    if not isinstance(estimators, Mapping):
+        estimators = {
+            name: {"method": name}
+            for name in ([estimators] if isinstance(estimators, str) else estimators)
+        }
+    shared = {"fit": fit, "setting": setting, **keywords}
+    every = {
+        name: {**shared, **own}
+        for name, own in {"ht": {"method": "ht"}, **estimators}.items()
+    }
+    plan = _Plan(population, rule, formula, every, seed)
+    targets = plan.census(population) if truth is None else dict.fromkeys(every, truth)
+    results = run_tasks(plan.one_draw, range(draws), "draws", n_jobs, progress)
+    study = Study(pd.DataFrame([record for own in results for record in own]), targets)
+    for text in study.warnings:
+        warn(text)
+    return study

@@ -1,0 +1,101 @@
+"""Chooses a weight model by how well it predicts weights that it has not seen."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from svyeff.arrays import Array
+from svyeff.errors import ConvergenceError
+from svyeff.formula.parse import RESPONSE
+from svyeff.sample import Sample
+from svyeff.weights.base import FittedWeights, WeightModel, prediction_loss
+from svyeff.weights.beta import BetaWeights
+from svyeff.weights.features import LINEAR, Curve, Features
+from svyeff.weights.loglinear import LogLinearWeights
+from svyeff.weights.strata import StrataWeights, observed_strata
+
+# A loss is the share of information lost, so smaller differences are not worth having.
+_NEGLIGIBLE_LOSS = 0.02
+
+
+class _LogLinearIn(LogLinearWeights):
+    """Log-linear in chosen curves of y, with or without the covariates."""
+
+    def __init__(self, curves: Sequence[Curve], covariates: bool = True) -> None:
+        super().__init__()
+        self.curves, self.covariates = curves, covariates
+
+    def _features(self, sample: Sample) -> Features:
+        return Features(sample, None, self.curves, self.covariates)
+
+
+class AutoWeights(WeightModel):
+    """Keeps the first candidate, unless a later one is clearly better."""
+
+    _name = "auto"
+
+    def _fit(self, sample: Sample) -> FittedWeights:
+        best: FittedWeights | None = None
+        best_loss = np.zeros(0)
+        comparison = {}
+        for model in _candidates(sample):
+            try:
+                fit = model._fit(sample)
+                loss = prediction_loss(sample.w, fit.held_out())
+            except (ConvergenceError, np.linalg.LinAlgError):
+                continue  # the comparison lists the candidates that could be fitted
+            comparison[fit.description] = float(loss.mean())
+            if best is None or _clearly_better(loss, best_loss):
+                best, best_loss = fit, loss
+            if best_loss.mean() < _NEGLIGIBLE_LOSS:
+                break
+        assert best is not None  # a constant always fits
+        best.comparison = comparison
+        best.description += " (chosen by 'auto')"
+        return best
+
+
+def _clearly_better(loss: Array, incumbent: Array) -> bool:
+    gain = incumbent - loss
+    error = gain.std() / np.sqrt(len(gain))
+    # One wild prediction inflates the error as much as the gain, so halving also wins.
+    return bool(
+        gain.mean() > _NEGLIGIBLE_LOSS / 2
+        and (gain.mean() > error or loss.mean() < incumbent.mean() / 2)
+    )
+
+
+def _strata_explain_weights(sample: Sample) -> bool:
+    strata, log_w = observed_strata(sample), np.log(sample.w)
+    if strata is None or not strata.any():
+        return False
+    means = np.bincount(strata, log_w) / np.bincount(strata)
+    within = ((log_w - means[strata]) ** 2).sum() / max(len(log_w) - len(means), 1)
+    return bool(within < log_w.var() / 2)
+
+
+def _candidates(sample: Sample) -> Iterator[WeightModel]:
+    y = sample.y
+    by_design = sample.strata.any()
+    if by_design and _strata_explain_weights(sample):
+        yield StrataWeights()
+    yield LogLinearWeights()
+    if not by_design and _strata_explain_weights(sample):
+        yield StrataWeights()
+    if ((y > y.min()) & (y < y.max())).any():
+        centre, spread = y.mean(), y.std()
+        square = Curve(f"z({RESPONSE})^2", lambda at: ((at - centre) / spread) ** 2)
+        yield _LogLinearIn([LINEAR, square])
+        if y.min() >= 0 and spread > centre / 2:
+            shift = float(y.min() == 0) * y[y > 0].min()
+            floor = (y.min() + shift) / 2
+            name = f"log({RESPONSE}{f' + {shift:g}' if shift else ''})"
+            yield _LogLinearIn(
+                [Curve(name, lambda at: np.log(np.maximum(at + shift, floor)))]
+            )
+    # A beta law's mean differs from a log-linear one only where weights are near 1.
+    if 1 < sample.w.min() < 5:
+        yield BetaWeights()
+    if len(y) < 50 * len(sample.covariate_names):
+        yield _LogLinearIn([LINEAR], covariates=False)
+    yield _LogLinearIn([], covariates=False)

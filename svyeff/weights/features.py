@@ -1,0 +1,148 @@
+"""The regressors of a weight model: functions of x and y, standardised."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from svyeff.arrays import Array
+from svyeff.errors import SvyeffError
+from svyeff.formula.matrix import Terms
+from svyeff.formula.parse import RESPONSE, parse
+from svyeff.sample import Rows, Sample
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A function of y alone."""
+
+    name: str
+    function: Callable[[Array], Array]
+
+
+LINEAR = Curve(RESPONSE, np.asarray)
+
+
+class Features:
+    """Regressors that are columns of x plus curves in y, or any formula in both.
+
+    `curves` replaces ``_y`` in the default; `covariates=False` leaves x out of it.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        formula: str | None = None,
+        curves: Sequence[Curve] = (LINEAR,),
+        covariates: bool = True,
+    ) -> None:
+        rows = sample.rows
+        self._terms: Terms | None = None
+        self._joint = False
+        if formula is None:
+            raw = rows.covariates if covariates else rows.covariates[:, :0]
+            names = list(sample.covariate_names[: raw.shape[1]])
+        else:
+            parsed = parse(formula, rows.data.columns)
+            if parsed.offsets:
+                raise SvyeffError(
+                    f"The weight formula {formula!r} cannot hold an offset."
+                )
+            side = parsed.right.without(RESPONSE)
+            self._joint = RESPONSE in side.uses.values
+            curves = () if self._joint or side == parsed.right else (LINEAR,)
+            self._terms = Terms(parsed.right if self._joint else side, sample.namespace)
+            raw = self._terms.fit(rows.data.assign(**{RESPONSE: sample.y}))
+            names = list(self._terms.names)
+        self._width, self._curves = raw.shape[1], tuple(curves)
+        columns = np.array([*raw.T, *(c.function(sample.y) for c in curves)])
+        columns = columns.reshape(-1, len(sample))
+        names += [curve.name for curve in curves]
+        centre, spread = columns.mean(axis=1), columns.std(axis=1)
+        self._kept = np.flatnonzero(spread > 1e-13 * np.abs(centre))
+        self._centre, self._spread = centre[self._kept], spread[self._kept]
+        self.names = ["Intercept", *(names[j] for j in self._kept)]
+        self.absent = [n for n in names if n not in self.names]
+        self.matrix = np.ones((len(sample), len(self.names)), order="F")
+        self.matrix[:, 1:] = (columns[self._kept].T - self._centre) / self._spread
+
+    @property
+    def formula(self) -> str:
+        shown = self.names[1:]
+        if len(shown) > 6:
+            shown = [*shown[:2], "...", *shown[-3:]]
+        return "~ " + (" + ".join(shown) or "1")
+
+    def in_user_units(self, coefficients: Array) -> Array:
+        """Coefficients, of shape (names,) or (names, classes), for raw regressors."""
+        slopes = (coefficients[1:].T / self._spread).T
+        return np.concatenate([[coefficients[0] - self._centre @ slopes], slopes])
+
+    def standardised(self, coefficients: Array) -> Array:
+        """The inverse of `in_user_units`."""
+        slopes = coefficients[1:]
+        intercept = coefficients[0] + self._centre @ slopes
+        return np.concatenate([[intercept], (slopes.T * self._spread).T])
+
+    def _split(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        user = self.in_user_units(coefficients)
+        slopes = np.zeros((self._width + len(self._curves), *user.shape[1:]))
+        slopes[self._kept] = user[1:]
+        return user[0], slopes[: self._width], slopes[self._width :]
+
+    def _x(self, rows: Rows) -> Array:
+        if self._terms is None:
+            return rows.covariates[:, : self._width]
+        return self._terms.matrix(rows.data, "the sample or frame")
+
+    def _joint_matrix(self, rows: Rows, y: Array) -> Array:
+        assert self._terms is not None
+        data = rows.data.take(np.repeat(np.arange(len(rows)), y.shape[1]))
+        values = np.broadcast_to(y, (len(rows), y.shape[1])).ravel()
+        data = data.reset_index(drop=True).assign(**{RESPONSE: values})
+        return self._terms.matrix(
+            data, "the values of _y that the outcome model allows"
+        )
+
+    def predictor(self, rows: Rows, y: Array, coefficients: Array) -> Array:
+        """Shape (rows, nodes), or (classes, rows, nodes) for a matrix of coefficients."""
+        intercept, by_x, by_y = self._split(coefficients)
+        if self._joint:
+            values = (self._joint_matrix(rows, y) @ by_x + intercept).T
+            return values.reshape(*coefficients.shape[1:], len(rows), y.shape[1])
+        values = (self._x(rows) @ by_x + intercept).T[..., None]
+        for curve, slope in zip(self._curves, by_y, strict=True):
+            values = values + np.multiply.outer(slope, curve.function(y))
+        return np.broadcast_to(values, (*values.shape[:-1], y.shape[1]))
+
+    def linear_in_y(
+        self, rows: Rows, coefficients: Array
+    ) -> tuple[Array, float] | None:
+        """The level and slope of the predictor, if it is a line in y."""
+        if self._joint or self._curves not in ((), (LINEAR,)):
+            return None
+        intercept, by_x, by_y = self._split(coefficients)
+        return self._x(rows) @ by_x + intercept, float(by_y.sum())
+
+    def apart(self, rows: Rows, y: Array) -> tuple[Array, Array]:
+        """Standardised regressors of the rows, and of a vector of y, for learners."""
+        if self._joint:
+            raise SvyeffError(
+                "A kernel or learner finds interactions itself, so its formula takes "
+                "_y only as a term of its own, as in 'x + _y'."
+            )
+        of_x = int((self._kept < self._width).sum())
+        x = self._x(rows)[:, self._kept[:of_x]]
+        curves = np.array([curve.function(y) for curve in self._curves]).reshape(
+            -1, len(y)
+        )
+        curves = curves[self._kept[of_x:] - self._width].T
+        return (
+            (x - self._centre[:of_x]) / self._spread[:of_x],
+            (curves - self._centre[of_x:]) / self._spread[of_x:],
+        )
+
+    def labelled(self, coefficients: Array, prefix: str = "") -> pd.Series:
+        names = [prefix + name for name in self.names]
+        return pd.Series(self.in_user_units(coefficients), names)

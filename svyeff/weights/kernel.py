@@ -1,0 +1,157 @@
+"""Kernel ridge regression of the weights."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist, pdist
+
+from svyeff.arrays import Array, gram, whitener
+from svyeff.errors import SvyeffError, require_choice, require_count
+from svyeff.sample import Sample
+from svyeff.weights.base import FittedWeights
+from svyeff.weights.crossfit import CrossFitted, GridWeights
+
+_PAPER_PENALTIES = np.arange(1, 101) / 100
+_MOST_LANDMARKS = 3_000
+
+
+class KernelWeights(CrossFitted):
+    """Gaussian kernel ridge regression, cross-fitted (the paper's DML estimator).
+
+    The width is the median heuristic on standardised regressors, and generalised
+    cross-validation picks the penalty. Predictions are clipped to the range of the
+    weights.
+
+    Parameters
+    ----------
+    splits : int
+        How many random two-fold splits to average over.
+    formula : str, optional
+        The regressors, with ``_y`` as a term of its own.
+    variant : {"separate", "weighted"}
+        Regress w and w ** 2 and take the ratio, or regress w with weights w.
+    aggregate : {"mean", "median"}
+        How to combine the splits' estimates.
+    penalties : sequence of float, optional
+        The candidates; by default the paper's 0.01, 0.02, ..., 1.
+    landmarks : int
+        A fold with more rows than this gets a Nystroem approximation with this many
+        landmarks, and the summary says so. At most 3,000.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.datasets import load_wes
+    >>> from svyeff.weights import KernelWeights
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> model = KernelWeights(splits=5, aggregate="median")
+    >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design, weight_model=model)
+    >>> fit.weight_model.name
+    'kernel'
+    """
+
+    _name = "kernel"
+
+    def __init__(
+        self,
+        splits: int = 11,
+        formula: str | None = None,
+        *,
+        variant: str = "separate",
+        aggregate: str = "mean",
+        penalties: Sequence[float] | None = None,
+        landmarks: int = 400,
+    ) -> None:
+        super().__init__(splits, formula, aggregate)
+        require_choice("variant", variant, ("separate", "weighted"))
+        require_count("landmarks", landmarks, 10)
+        if landmarks > _MOST_LANDMARKS:
+            raise SvyeffError(
+                f"landmarks={landmarks:,} is above the limit of {_MOST_LANDMARKS:,}: an "
+                "exact kernel needs memory in the square of that number. Lower it."
+            )
+        if penalties is not None and not (len(penalties) and min(penalties) > 0):
+            raise SvyeffError("penalties must list at least one value, all positive.")
+        self.variant, self.penalties, self.landmarks = variant, penalties, landmarks
+
+    def _fit(self, sample: Sample) -> FittedWeights:
+        return _FittedKernel(self, sample)
+
+
+class _FittedKernel(GridWeights):
+    name = "kernel"
+
+    def __init__(self, model: KernelWeights, sample: Sample) -> None:
+        super().__init__(model, sample)
+        points = np.ascontiguousarray(self._features.matrix[:, 1:])
+        self._box = points.min(axis=0), points.max(axis=0)
+        chosen = np.random.default_rng(sample.seed).permutation(len(points))
+        exact = len(points) <= model.landmarks
+        self._centres = points if exact else points[chosen[: model.landmarks]]
+        distances = pdist(self._centres, "sqeuclidean") if points.size else np.zeros(1)
+        self._width = (
+            np.median(distances[distances > 0]) / 2 if distances.any() else 1.0
+        )
+        if model.variant == "separate":
+            weight, targets = sample.freq, np.array([self._w, self._w**2]).T
+        else:
+            weight, targets = sample.freq * self._w, self._w[:, None]
+        values, projected, back = self._decompose(points, weight, targets, exact)
+        candidates = (
+            _PAPER_PENALTIES if model.penalties is None else np.array(model.penalties)
+        )
+        # One eigendecomposition serves every penalty and both moments.
+        shrink = 1 / (values + candidates[:, None])
+        explained = (shrink * (2 - values * shrink)) @ projected**2
+        freedom = np.maximum(len(points) - shrink @ values, 1e-9)[:, None]
+        best = ((weight @ targets**2 - explained) / freedom**2).argmin(axis=0)
+        self._penalties = candidates[best]
+        self._coefficients = back @ (projected * shrink[best].T)
+        method = (
+            "exact" if exact else f"Nystroem approximation, {model.landmarks} landmarks"
+        )
+        self.description = (
+            f"kernel ridge ({model.variant}; {method}), {self._features.formula}"
+        )
+
+    def _kernel(self, points: Array, columns: slice) -> Array:
+        points = np.clip(points, self._box[0][columns], self._box[1][columns])
+        centres = self._centres[:, columns]
+        if not centres.size:
+            return np.ones((len(points), len(centres)))
+        distances = cdist(points, centres, "sqeuclidean")
+        distances *= -1 / self._width
+        return np.exp(distances, out=distances)
+
+    def _decompose(
+        self, points: Array, weight: Array, targets: Array, exact: bool
+    ) -> tuple[Array, Array, Array]:
+        """The ridge problem on orthogonal features: their squared lengths, their
+        products with the targets, and the map back to kernel coefficients."""
+        kernel = self._kernel(points, slice(None))
+        if exact:
+            root = np.sqrt(weight)[:, None]
+            values, vectors = np.linalg.eigh(root * kernel * root.T)
+            values, vectors = values[values > 1e-10], vectors[:, values > 1e-10] * root
+            return (
+                values,
+                np.sqrt(values)[:, None] * (vectors.T @ targets),
+                vectors / np.sqrt(values),
+            )
+        basis = whitener(self._kernel(self._centres, slice(None)), 1e-6)
+        features = kernel @ basis
+        values, vectors = np.linalg.eigh(gram(features, weight))
+        return values, vectors.T @ gram(features, weight, targets), basis @ vectors
+
+    def _moments(self, x: Array, y: Array) -> list[Array]:
+        # The kernel is a product over x and y, so a whole grid is one matrix product.
+        by_x = self._kernel(x, slice(0, x.shape[1]))
+        by_y = self._kernel(y, slice(x.shape[1], None))
+        return [by_x @ (by_y * column).T for column in self._coefficients.T]
+
+    def parameters(self) -> pd.Series:
+        penalties = {
+            f"penalty {j + 1}": value for j, value in enumerate(self._penalties)
+        }
+        return pd.Series({"squared width": self._width, **penalties})

@@ -1,0 +1,104 @@
+"""A weight model that the user supplies."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff.arrays import Array
+from svyeff.errors import SvyeffError, listing
+from svyeff.formula.parse import Uses
+from svyeff.sample import Rows, Sample
+from svyeff.weights.base import FittedWeights, WeightModel
+
+
+class KnownWeights(WeightModel):
+    """E(W | x, y) as a function that you write.
+
+    Parameters
+    ----------
+    fn : callable
+        ``fn(data, y)`` takes a DataFrame of covariates and as many values of the
+        response as modelled, and returns a positive number for each. It is called at
+        values of y that were not observed, so `data` does not hold the response. It
+        may jump in y.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.simulate import scenario
+    >>> from svyeff.weights import KnownWeights
+    >>> sample, _ = scenario("S2").draw(seed=1)
+    >>> model = KnownWeights(lambda data, y: 1 + np.exp(3.6 - 0.75 * data["x"] - y / 2))
+    >>> fit = svyglm_eff("y ~ x", SurveyDesign(sample, "w"), weight_model=model)
+    >>> fit.weight_model.name
+    'known'
+    """
+
+    def __init__(self, fn: Callable[[pd.DataFrame, Array], Any]) -> None:
+        if not callable(fn):
+            raise SvyeffError(f"KnownWeights needs a function fn(data, y), not {fn!r}.")
+        self.fn = fn
+
+    def _uses(self, data: pd.DataFrame, modelled: Collection[str]) -> Uses:
+        """The columns outside the model that the function cannot do without."""
+
+        def needs_more(columns: list[str]) -> bool:
+            try:
+                with np.errstate(all="ignore"):
+                    self.fn(data[columns].head(3), np.ones(len(data.head(3))))
+            except (KeyError, AttributeError, NameError):
+                return True
+            except Exception:  # raised again, with its traceback, on the real values
+                return False
+            return False
+
+        columns = list(data.columns)
+        if not needs_more([name for name in columns if name in modelled]):
+            return Uses()
+        others = [name for name in columns if name not in modelled]
+        return Uses(
+            tuple(n for n in others if needs_more([c for c in columns if c != n]))
+        )
+
+    def _fit(self, sample: Sample) -> FittedWeights:
+        return _FittedKnown(self)
+
+
+class _FittedKnown(FittedWeights):
+    name = "known"
+    description = "known (the user's function)"
+
+    def __init__(self, model: KnownWeights) -> None:
+        super().__init__(model)
+        self._fn = model.fn
+
+    def expected(self, rows: Rows, y: Array) -> Array:
+        shape = len(rows), y.shape[1]
+        data = rows.data.take(np.repeat(np.arange(shape[0]), shape[1]))
+        y = np.broadcast_to(y, shape).flatten()
+        try:
+            with np.errstate(over="ignore"):
+                values = np.asarray(
+                    self._fn(data.reset_index(drop=True), y), dtype=float
+                )
+        except KeyError as error:
+            raise SvyeffError(
+                f"The KnownWeights function asks for {error}, but its data has the "
+                f"columns {listing(data.columns, 12)}. The response is its argument y."
+            ) from error
+        if values.size not in (1, len(y)):
+            raise SvyeffError(
+                f"The KnownWeights function returned {values.size} values for {len(y)} "
+                "rows. It must return one for each."
+            )
+        values = np.broadcast_to(values.ravel(), y.shape)
+        if not (values > 0).all():
+            bad = np.flatnonzero(~(values > 0))[0]
+            raise SvyeffError(
+                f"The KnownWeights function returned {values[bad]:.4g} at y = {y[bad]:.4g}. "
+                "It must be positive at every y that the model allows, so bound it."
+            )
+        return np.minimum(values, 1e100).reshape(shape)

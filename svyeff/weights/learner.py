@@ -1,0 +1,109 @@
+"""Any scikit-learn regressor as a weight model."""
+
+from typing import Any
+
+import numpy as np
+
+from svyeff.arrays import Array
+from svyeff.errors import SvyeffError, import_extra, require_choice
+from svyeff.sample import Sample
+from svyeff.weights.base import FittedWeights
+from svyeff.weights.crossfit import CrossFitted, GridWeights
+
+
+class LearnerWeights(CrossFitted):
+    """A scikit-learn regressor, cross-fitted. It need not be smooth in y.
+
+    Parameters
+    ----------
+    regressor : estimator
+        It is cloned, never fitted itself. An unset ``random_state`` takes the fit's
+        seed.
+    splits : int
+        How many random two-fold splits to average over.
+    formula : str, optional
+        The regressors, with ``_y`` as a term of its own.
+    variant : {"weighted", "separate"}, optional
+        Regress w with weights w, or regress w and w ** 2 and take the ratio. The
+        default is the first if the regressor takes ``sample_weight``.
+    aggregate : {"mean", "median"}
+        How to combine the splits' estimates.
+
+    Examples
+    --------
+    >>> from sklearn.tree import DecisionTreeRegressor
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.datasets import load_wes
+    >>> from svyeff.weights import LearnerWeights
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> model = LearnerWeights(DecisionTreeRegressor(min_samples_leaf=10))
+    >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design, weight_model=model)
+    >>> fit.weight_model.name
+    'learner'
+    """
+
+    def __init__(
+        self,
+        regressor: Any,
+        splits: int = 5,
+        formula: str | None = None,
+        *,
+        variant: str | None = None,
+        aggregate: str = "mean",
+    ) -> None:
+        super().__init__(splits, formula, aggregate)
+        import_extra("sklearn", "scikit-learn", "learn")
+        methods = all(
+            hasattr(regressor, name) for name in ("fit", "predict", "get_params")
+        )
+        if isinstance(regressor, type) or not methods:
+            raise SvyeffError(
+                "regressor must be a scikit-learn regressor object, such as "
+                f"RandomForestRegressor(), not {regressor!r}."
+            )
+        choices = (
+            ("weighted", "separate") if _takes_weights(regressor) else ("separate",)
+        )
+        require_choice("variant", variant or choices[0], choices)
+        self.regressor, self.variant = regressor, variant or choices[0]
+
+    def _fit(self, sample: Sample) -> FittedWeights:
+        return _FittedLearner(self, sample)
+
+
+def _takes_weights(regressor: Any) -> bool:
+    from sklearn.utils.validation import has_fit_parameter
+
+    return bool(has_fit_parameter(regressor, "sample_weight"))
+
+
+class _FittedLearner(GridWeights):
+    name = "learner"
+
+    def __init__(self, model: LearnerWeights, sample: Sample) -> None:
+        super().__init__(model, sample)
+        if model.variant == "weighted":
+            tasks = [(self._w, sample.freq * self._w)]
+        else:
+            tasks = [(self._w, sample.freq), (self._w**2, sample.freq)]
+        self._regressors = [
+            self._trained(model.regressor, *task, sample.seed) for task in tasks
+        ]
+        kind = type(model.regressor).__name__
+        self.description = f"{kind} ({model.variant}), {self._features.formula}"
+
+    def _trained(self, template: Any, target: Array, weight: Array, seed: int) -> Any:
+        from sklearn.base import clone
+
+        regressor, points = clone(template), self._features.matrix[:, 1:]
+        for name, value in regressor.get_params().items():
+            if name.endswith("random_state") and value is None:
+                regressor.set_params(**{name: seed})
+        if _takes_weights(regressor):
+            return regressor.fit(points, target, sample_weight=weight)
+        repeated = np.repeat(np.arange(len(target)), np.ceil(weight - 0.49).astype(int))
+        return regressor.fit(points[repeated], target[repeated])
+
+    def _moments(self, x: Array, y: Array) -> list[Array]:
+        points = np.hstack([np.repeat(x, len(y), axis=0), np.tile(y, (len(x), 1))])
+        return [fit.predict(points).reshape(len(x), len(y)) for fit in self._regressors]
