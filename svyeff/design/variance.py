@@ -93,6 +93,18 @@ class Sampling:
             shares.append(share)
         return shares
 
+    def variance_of_totals(self, values: Array) -> Array:
+        """The covariance of the column totals, by replicates if the design has them."""
+        scheme = self.replicates
+        if scheme is None or not scheme.supplied:
+            return np.sum(self.stage_variances([values]), axis=0)
+        rows = slice(None) if self.rows is None else self.rows
+        totals = np.array(
+            [scheme.multipliers(r)[rows] @ values for r in range(len(scheme))]
+        )
+        deviations = scheme.deviations(totals, values.sum(axis=0))
+        return deviations.T @ deviations
+
     def joint_variance(self, parts: Sequence[tuple[Array, Array | None]]) -> Array:
         """The same for several domains' (values, rows), side by side."""
         shares = []

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from svyeff.arrays import Array, whitener
+from svyeff.design.variance import Sampling
 from svyeff.report import Reportable, Summary, p_value
 
 # Added to the variance of the difference, as a share of HT's. Two fits that nearly
@@ -69,13 +70,26 @@ class Difference:
         variance = of_first + joint[size:, size:] - cross - cross.T
         return cls(second - first, variance, cross - of_first, of_first)
 
+    def leading(self, count: int) -> "Difference":
+        matrices = self.variance, self.with_first, self.of_first
+        return Difference(self.value[:count], *(m[:count, :count] for m in matrices))
+
     def test(self, title: str, df: float, slack: float = _SLACK) -> Check:
-        white = self.value @ whitener(self.variance + slack * self.of_first)
-        rank = len(white)
-        if not rank:
-            return Check(title, 0.0, 1.0, 0, df)
-        # Hotelling's factor: the variance is itself estimated, from `df` units.
-        denominator = max(df - rank + 1, 1)
-        statistic = float(white @ white) / rank * denominator / max(df, 1)
-        pvalue = float(special.fdtrc(rank, denominator, statistic))
-        return Check(title, statistic, pvalue, rank, denominator)
+        return wald_check(title, self.value, self.variance + slack * self.of_first, df)
+
+
+def wald_check(title: str, value: Array, variance: Array, df: float) -> Check:
+    white = value @ whitener(variance)
+    rank = len(white)
+    if not rank:
+        return Check(title, 0.0, 1.0, 0, df)
+    # Hotelling's factor: the variance is itself estimated, from `df` units.
+    denominator = max(df - rank + 1, 1)
+    statistic = float(white @ white) / rank * denominator / max(df, 1)
+    pvalue = float(special.fdtrc(rank, denominator, statistic))
+    return Check(title, statistic, pvalue, rank, denominator)
+
+
+def lack_of_fit(scores: Array, sampling: Sampling) -> Check:
+    variance = sampling.variance_of_totals(scores) if scores.size else np.zeros((0, 0))
+    return wald_check("Missed curvature", scores.sum(axis=0), variance, sampling.df)

@@ -96,6 +96,10 @@ class Model:
     def census(self, sample: Sample, pilot: Estimate) -> Estimate:
         raise NotImplementedError
 
+    def curvature_scores(self, sample: Sample, pilot: Estimate) -> Array:
+        """For a regression, scores whose total is near zero unless it misses a curve."""
+        raise NotImplementedError
+
     def report(self, theta: Array) -> tuple[Array, Array]:
         """The parameters as the user sees them, and their derivative in theta."""
         return theta, np.eye(len(theta))

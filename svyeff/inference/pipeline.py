@@ -8,10 +8,9 @@ from svyeff.arrays import Array
 from svyeff.design import replication
 from svyeff.design.variance import Sampling
 from svyeff.errors import ConvergenceError, Messages
-from svyeff.inference import covariance
-from svyeff.inference.check import Check, Difference
+from svyeff.inference import covariance, guard
+from svyeff.inference.check import Check, Difference, lack_of_fit
 from svyeff.inference.estimate import Estimate, Model
-from svyeff.inference.guard import guarded
 from svyeff.inference.leverage import effective_df
 from svyeff.inference.options import Options
 from svyeff.inference.procedure import Procedure
@@ -97,7 +96,9 @@ class _Assembly:
         )
         self.deviations: Array | None = None
         self.analyses: covariance.Analyses | None = None
+        self.sample = sample
         self._joints: dict[str, Array] = {}
+        self._complete: dict[str, Array] = {}
         scheme = sampling.replicates
         if self.cov_type == "bootstrap":
             scheme = replication.bootstrap(sampling, options.replicates, options.seed)
@@ -155,9 +156,7 @@ class _Assembly:
         ht = self._part(0, "ht", ht_type, self._design(ht_type))
         if method == "ht":
             return ht
-        joint = covariance.complete(
-            self._design(cov_type), self.estimates, self.sampling
-        )
+        joint = self._joint(cov_type)
         size = len(ht.theta)
         solution = replace(
             self._part(-1, method, cov_type, joint),
@@ -167,23 +166,45 @@ class _Assembly:
         )
         if not self.checked or len(self.estimates) == 1:
             return solution
-        # Leverage matters most to a difference, so the check always corrects for it.
-        checked_type = "adjusted" if cov_type == "linearized" else cov_type
-        if checked_type != cov_type:
-            joint = covariance.complete(
-                self._design(checked_type), self.estimates, self.sampling
+        solution = replace(solution, check=self._check())
+        return self._guarded(solution, joint) if method == "guarded" else solution
+
+    def _joint(self, cov_type: str) -> Array:
+        if self.analyses and all(a.negligible for own in self.analyses for a in own):
+            cov_type = "linearized"
+        if cov_type not in self._complete:
+            design = self._design(cov_type)
+            self._complete[cov_type] = covariance.complete(
+                design, self.estimates, self.sampling
             )
+        return self._complete[cov_type]
+
+    def _check(self) -> Check:
+        joint = self._joint(self.cov_type)
+        if self.deviations is None:
+            # The plain variance rejects too often, and the jackknife's too seldom.
+            joint = (2 * self._joint("linearized") + self._joint("adjusted")) / 3
+        difference = Difference.of(self.ht.theta, self.estimate.theta, joint)
+        # HT's estimate of a scale is too skewed for a Wald test to hold its level.
+        return difference.leading(self.model.coefficients).test(
+            "Efficient against HT", self.sampling.df
+        )
+
+    def _guarded(self, efficient: Solution, joint: Array) -> Solution:
+        model, ht = self.model, self.ht
         difference = Difference.of(ht.theta, self.estimate.theta, joint)
-        df = self.sampling.df
-        check = difference.test("Efficient against HT", df)
-        solution = replace(solution, check=check)
-        if method != "guarded":
-            return solution
-        shift, variance = guarded(difference)
+        curvature = lack_of_fit(model.curvature_scores(self.sample, ht), self.sampling)
+        slopes = slice(1, model.coefficients) if model.names[0] == "Intercept" else None
+        mapping = model.report(ht.theta)[1]
+        coordinates = guard.guard_coordinates(mapping, difference.of_first, slopes)
+        move, variance = guard.guarded(
+            difference, coordinates, guard.limit_for(curvature.pvalue)
+        )
         return replace(
-            self._part(0, method, cov_type, variance),
-            theta=ht.theta + shift,
-            ht=ht,
-            check=check,
-            weights=solution.weights,
+            self._part(0, "guarded", self.cov_type, joint),
+            theta=ht.theta + move,
+            covariance=variance,
+            ht=efficient.ht,
+            check=efficient.check,
+            weights=efficient.weights,
         )

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from svyeff.arrays import Array, gram, mapped_rows
 from svyeff.inference.estimate import Estimate, Model, mapped_augmentation
+from svyeff.models.lack_of_fit import curvature_scores
 from svyeff.sample import Rows, Sample
 from svyeff.scores import augmentation
-from svyeff.scores.regression import Regression, stable_weights
+from svyeff.scores.regression import Regression, stable_odds, trust
 from svyeff.solver import inverse
 
 
@@ -20,6 +22,12 @@ class ScoreParts:
 
     residuals: Sequence[Array]
     bread: Array
+
+
+class _Block(NamedTuple):
+    x: Array
+    k: Array | float  # each row's information
+    z: Array  # what its working residual is regressed on
 
 
 class RegressionModel(Model):
@@ -39,6 +47,16 @@ class RegressionModel(Model):
         """The response's variance, up to a constant."""
         raise NotImplementedError
 
+    def curvature_scores(self, sample: Sample, pilot: Estimate) -> Array:
+        x, information = self._information(pilot.theta, sample.rows)[0]
+        residual = pilot.state["parts"].residuals[0]
+        index = self._index(pilot.theta, sample.rows)
+        return curvature_scores(sample, x, index, residual, information)
+
+    def _index(self, theta: Array, rows: Rows) -> Array:
+        """The linear predictor, without its offset."""
+        return rows.blocks[0] @ theta[: self.coefficients]
+
     def census(self, sample: Sample, pilot: Estimate) -> Estimate:
         """One Newton step from HT, which is all that first-order efficiency needs."""
         if self.population.frame is not None:
@@ -49,64 +67,91 @@ class RegressionModel(Model):
         blocks = [x for x, _ in self._information(pilot.theta, sample.rows)]
         parts: ScoreParts = pilot.state["parts"]
         u = mapped_rows(augmentation.spread_over(blocks, parts.residuals), parts.bread)
-        regression = Regression(np.ones((len(sample), 1)), stable_weights(sample, 1))
-        c = regression.coefficients(u)[0] * mass.sum() / size
-        residuals = (u * mass.sum() / size - c).T * mass
+        odds = stable_odds(sample.w, 1)
+        c = trust(sample.w, odds, 1) * ((mass * odds) @ u) / (mass @ odds)
         return replace(
             pilot,
-            theta=pilot.theta + (size - mass.sum()) * c,
-            influence=residuals.T,
+            theta=pilot.theta + (size - mass.sum()) * mass.sum() / size * c,
+            influence=pilot.influence - np.outer(mass, c),
             augmentation=augmentation.constant(c, len(sample), size),
         )
 
     def _census_with_frame(self, sample: Sample, pilot: Estimate) -> Estimate:
+        """C = x k z'g, where z'g is the shrunken regression of the working residual."""
         assert self.population.frame is not None
-        mass, parts = sample.mass, pilot.state["parts"]
-        own = self._information(pilot.theta, sample.rows)
-        # C = x k x'g: the score that moving the coefficients by g would predict.
-        fits = [Regression(x, stable_weights(sample, x.shape[1]) * k) for x, k in own]
-        moves = [
-            fit.coefficients((r / k)[:, None])[:, 0]
-            for fit, r, (_, k) in zip(fits, parts.residuals, own, strict=True)
+        theta, mass, parts = pilot.theta, sample.mass, pilot.state["parts"]
+        index = self._index(theta, sample.rows)
+        low, high = np.quantile(index, [0.01, 0.99])
+
+        def regressors(rows: Rows) -> list[_Block]:
+            blocks = [
+                _Block(x, np.nan_to_num(k), x)
+                for x, k in self._information(theta, rows)
+            ]
+            if high - low > 1e-9 * abs(high):
+                # The residuals of a wrong model curve, and the frame can correct for that.
+                position = (np.clip(self._index(theta, rows), low, high) - low) / (
+                    high - low
+                )
+                z = np.vstack([blocks[0].x.T, (2 * position - 1) ** 2]).T
+                blocks[0] = blocks[0]._replace(z=z)
+            return blocks
+
+        own = regressors(sample.rows)
+        terms = own[0].z.shape[1]
+        odds = stable_odds(sample.w, terms)
+        share = trust(sample.w, odds, terms)
+        fits = [Regression(block.z, mass * odds * block.k) for block in own]
+        residuals = [
+            (r / block.k)[:, None]
+            for r, block in zip(parts.residuals, own, strict=True)
         ]
+        slopes = [fit.coefficients(r) for fit, r in zip(fits, residuals, strict=True)]
 
-        def predicted(blocks: list[tuple[Array, Array | float]]) -> Array:
-            factors = (k * (x @ g) for (x, k), g in zip(blocks, moves, strict=True))
-            return augmentation.spread_over((x for x, _ in blocks), factors)
+        def predicted(blocks: list[_Block]) -> Array:
+            factors = (
+                share * b.k * (b.z @ g)[:, 0]
+                for b, g in zip(blocks, slopes, strict=True)
+            )
+            return augmentation.spread_over((block.x for block in blocks), factors)
 
-        exact: list[Array | float] = [0.0] * len(own)
+        exact = [np.zeros((block.x.shape[1], block.z.shape[1])) for block in own]
 
         def frame_values(rows: Rows, counts: Array) -> Array:
-            blocks = [
-                (x, np.nan_to_num(k)) for x, k in self._information(pilot.theta, rows)
-            ]
-            for j, (x, k) in enumerate(blocks):
-                exact[j] = exact[j] + gram(x, counts * k)
+            blocks = regressors(rows)
+            for moment, block in zip(exact, blocks, strict=True):
+                moment += gram(block.x, counts * block.k, block.z)
             return predicted(blocks)
 
-        total, square = 0.0, 0.0
-        for rows, counts in self.population.frame():
-            values = frame_values(rows, counts)
-            total, square = total + counts @ values, square + gram(values, counts)
-        c = augmentation.Augmentation(predicted(own), total, square)
-        estimated = [gram(x, mass * k) for x, k in own]
+        values = ((frame_values(*batch), batch[1]) for batch in self.population.frame())
+        c = augmentation.summed(predicted(own), values)
+        estimated = [gram(block.x, mass * block.k, block.z) for block in own]
         # The frame knows the slope of the equation better than the sample does.
-        bread = parts.bread @ block_diag(
-            *(a @ inverse(b) for a, b in zip(estimated, exact, strict=True))
+        ratios = (
+            a[:, : len(a)] @ inverse(b[:, : len(b)])
+            for a, b in zip(estimated, exact, strict=True)
         )
-        plain, held_out = [], []
-        for j, ((x, k), fit) in enumerate(zip(own, fits, strict=True)):
-            residual = parts.residuals[j] / k - x @ moves[j]
-            through_fit = mapped_rows(
-                x, (exact[j] - estimated[j]) @ fit.inverse, fit.weight
+        bread = parts.bread @ block_diag(*ratios)
+        as_ht, augmented = [], []
+        for j, (block, fit, r) in enumerate(zip(own, fits, residuals, strict=True)):
+            direct = block.x.T * (mass * block.k)
+            through_fit = (
+                (exact[j] - estimated[j]) @ fit.inverse @ block.z.T * fit.weight
             )
-            plain.append(x.T * (mass * k * residual))
-            left_out = fit.held_out(residual[:, None], sample.psu)[:, 0]
-            held_out.append((x.T * (mass * k) + through_fit.T) * left_out)
+            as_ht.append(
+                direct * Regression(block.x, mass * block.k).held_out(r, sample.psu).T
+            )
+            left_out = fit.held_out(r - block.z @ slopes[j], sample.psu).T
+            augmented.append((direct + through_fit) * left_out)
+        held_out = (1 - share) * parts.bread @ np.vstack(
+            as_ht
+        ) + share * bread @ np.vstack(augmented)
+        mapped = mapped_augmentation(c, parts.bread)
+        assert mapped is not None
         return replace(
             pilot,
-            theta=pilot.theta + bread @ (c.total - mass @ c.sample),
-            influence=(bread @ np.concatenate(plain)).T,
-            held_out=(bread @ np.concatenate(held_out)).T,
-            augmentation=mapped_augmentation(c, bread),
+            theta=theta + bread @ (c.total - mass @ c.sample),
+            influence=pilot.influence - mapped.sample * mass[:, None],
+            held_out=held_out.T,
+            augmentation=mapped,
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from svyeff.arrays import Array, gram, whitener
 from svyeff.sample import Rows, Sample
+from svyeff.scores.regression import steady_weights
 from svyeff.solver import Point, solve
 
 Regressors = Callable[[Rows, Array], Array]  # of the rows and their fitted means
@@ -41,15 +42,6 @@ def candidate_forms(link: Callable[[Array], Array]) -> list[Form]:
     ]
 
 
-def _steady_weights(sample: Sample) -> Array:
-    """w over a function of x, which is as valid as w for a model given x, and less noisy."""
-    x = sample.rows.blocks[0]
-    log_w = np.log(sample.w)
-    log_w -= log_w.mean()
-    trend = x @ np.linalg.solve(x.T @ x + 1e-6 * np.eye(x.shape[1]), log_w @ x)
-    return sample.freq * np.exp(log_w - trend)
-
-
 def _standardised(z: Array, weight: Array) -> Callable[[Array], Array]:
     centre = weight @ z / weight.sum()
     varies = np.ptp(z, axis=0) > 1e-9 * np.abs(centre)
@@ -59,7 +51,7 @@ def _standardised(z: Array, weight: Array) -> Callable[[Array], Array]:
 
 def choose_form(forms: list[Form], sample: Sample, mu: Array, squares: Array) -> Form:
     """The form with the strongest robust score test beyond a BIC-like penalty."""
-    weight = _steady_weights(sample)
+    weight = steady_weights(sample)
     # Square roots tame the tails, and move with the dispersion just as surely.
     sizes = np.sqrt(squares)
     excess = weight * (sizes - weight @ sizes / weight.sum())
@@ -81,7 +73,7 @@ def fit_dispersion(
     """A gamma regression of the squared Pearson residuals, whose mean is `level`."""
     if form.regressors is None:
         return lambda rows, mu: level
-    regressors, weight = form.regressors, _steady_weights(sample)
+    regressors, weight = form.regressors, steady_weights(sample)
     raw = regressors(sample.rows, mu)
     standardise = _standardised(raw, weight)
     z = np.column_stack([np.ones(len(mu)), standardise(raw)])

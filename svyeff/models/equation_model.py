@@ -19,7 +19,7 @@ from svyeff.sample import Population, Rows, Sample
 from svyeff.scores import augmentation
 from svyeff.scores.augmentation import Augmentation
 from svyeff.scores.mean_model import weight_moments
-from svyeff.scores.regression import Regression, optimal_weights, stable_weights
+from svyeff.scores.regression import Regression, optimal_odds, stable_odds
 from svyeff.solver import inverse
 from svyeff.weights.base import FittedWeights
 
@@ -87,9 +87,8 @@ class EquationModel(Model):
             if self.population.frame
             else np.ones((len(sample), 1))
         )
-        fit = Regression(
-            z, stable_weights(sample, z.shape[1]) if stable else optimal_weights(sample)
-        )
+        odds = stable_odds(sample.w, z.shape[1]) if stable else optimal_odds(sample.w)
+        fit = Regression(z, sample.mass * odds)
         total, square = self._frame_moments
         weight = sample.mass + fit.weight * (
             z @ (fit.inverse @ (total - sample.mass @ z))

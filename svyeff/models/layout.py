@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
 
 from svyeff.arrays import Array, pieces
 from svyeff.errors import SvyeffError, counted, listing
@@ -39,9 +38,7 @@ class Basis:
             centred = matrix[piece].T - self._shift
             square += centred @ centred.T
         factor = _cholesky(square / rows, self._shift[:, 0], names)
-        self._rotation = solve_triangular(
-            factor, np.eye(width), lower=True, check_finite=False
-        )
+        self._rotation = np.tril(np.linalg.inv(factor))
         self.to_user = self._rotation.T.copy()
         if intercept is not None:
             self.to_user[intercept] -= self._shift[:, 0] @ self.to_user

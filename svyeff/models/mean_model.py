@@ -47,6 +47,11 @@ class MeanModel(RegressionModel):
     def variance(self, theta: Array, rows: Rows) -> Array | float:
         return self._variance(self.mean.at(theta, rows).mu)
 
+    def _index(self, theta: Array, rows: Rows) -> Array:
+        if isinstance(self.mean, UserMean):
+            return self.mean.at(theta, rows).mu
+        return super()._index(theta, rows)
+
     def _variance(self, mu: Array) -> Array | float:
         if self.family.name == "gaussian":
             return 1.0

@@ -7,7 +7,7 @@ import pandas as pd
 
 from svyeff.arrays import effective_rows
 from svyeff.inference import covariance
-from svyeff.inference.check import Check, Difference
+from svyeff.inference.check import Check, Difference, lack_of_fit
 from svyeff.report import Reportable, Summary
 from svyeff.results.context import Context
 from svyeff.results.weight_model import WeightModelResults
@@ -24,13 +24,21 @@ def _informativeness(context: Context) -> Check:
     estimates = [
         model.comparable(replace(sample, w=w)) for w in (np.ones(len(mild)), mild)
     ]
-    stages = covariance.linearized(
-        estimates, sampling, covariance.analyse(estimates, sampling)
-    )
-    difference = Difference.of(
-        estimates[0].theta, estimates[1].theta, np.sum(stages, axis=0)
-    )
+    if sampling.replicates is None:
+        analyses = covariance.analyse(estimates, sampling)
+        joint = np.sum(covariance.linearized(estimates, sampling, analyses), axis=0)
+    else:
+        joint = sampling.variance_of_totals(np.hstack([e.influence for e in estimates]))
+    difference = Difference.of(estimates[0].theta, estimates[1].theta, joint)
     return difference.test("Is the sampling informative?", sampling.df, slack=1e-6)
+
+
+def _curvature(context: Context) -> Check | None:
+    model, sample = context.model, context.sample
+    if not model.coefficients:
+        return None
+    scores = model.curvature_scores(sample, model.weighted(sample))
+    return lack_of_fit(scores, context.sampling)
 
 
 class Diagnostics(Reportable):
@@ -41,6 +49,9 @@ class Diagnostics(Reportable):
     informativeness : Check
         Tests that weighting makes no difference to the fit. It rejects when selection
         depends on the outcome, and can also when the outcome model is wrong.
+    curvature : Check or None
+        For a regression, tests that the residuals do not curve with the fitted values.
+        It often sees a wrong mean model that ``fit.check`` misses.
     effective_n : float
         Kish's effective sample size of the weights.
     effective_n_modelled : float or None
@@ -68,6 +79,7 @@ class Diagnostics(Reportable):
     ) -> None:
         w = context.sample.w
         self.informativeness = _informativeness(context)
+        self.curvature = _curvature(context)
         self.effective_n = effective_rows(w)
         self.effective_n_modelled = None
         if weights is not None:
@@ -94,4 +106,11 @@ class Diagnostics(Reportable):
             ("Effective size", sizes),
             ("Table", "the rows that pull hardest, in standard errors"),
         ]
+        if self.curvature is not None and self.curvature.df_num:
+            verdict = (
+                "the mean model misses a curve"
+                if self.curvature.rejected
+                else "none seen"
+            )
+            facts.insert(1, ("Curvature?", f"{self.curvature._words()}: {verdict}"))
         return Summary("Diagnostics", facts, self.influential)

@@ -34,12 +34,22 @@ def over_frame(
     functions: list[tuple[float, Callable[[Rows], Array]]],
 ) -> Augmentation:
     """Setting 1. Cross-fitting gives each fold's function a share of the frame."""
+    return summed(
+        sample,
+        (
+            (function(rows), share * counts)
+            for rows, counts in frame
+            for share, function in functions
+        ),
+    )
+
+
+def summed(sample: Array, batches: Iterable[tuple[Array, Array]]) -> Augmentation:
+    """From C on the sample, and (C, counts) on each piece of the frame."""
     total, square = np.zeros(sample.shape[1]), np.zeros((sample.shape[1],) * 2)
-    for rows, counts in frame:
-        for share, function in functions:
-            values = function(rows)
-            total += share * (counts @ values)
-            square += share * gram(values, counts)
+    for values, counts in batches:
+        total += counts @ values
+        square += gram(values, counts)
     return Augmentation(sample, total, square)
 
 

@@ -12,32 +12,50 @@ from svyeff.arrays import (
 )
 from svyeff.sample import Sample
 
-ROWS_PER_TERM = 15.0
+_ROWS_PER_TERM = 6
 _HIGHEST_LEVERAGE = 0.9
 _NOTABLE_LEVERAGE = 0.005
 
 
-def optimal_weights(sample: Sample) -> Array:
-    # The trace of w keeps the regression defined when all units are certain.
-    return sample.mass * (np.maximum(sample.w - 1, 0) + 1e-10)
+def optimal_odds(w: Array) -> Array:
+    """w - 1, plus a trace that keeps the regression defined if all units are certain."""
+    return np.maximum(w - 1, 0) + 1e-10
 
 
-def stable_weights(sample: Sample, terms: int) -> Array:
-    """w (w - 1), shrunk towards w as far as needed to rest on enough rows.
+def stable_odds(w: Array, terms: int) -> Array:
+    """w - 1, capped as far as needed for the regression to rest on enough rows.
 
     A few rows can dominate w (w - 1). Capping w - 1 moves the fit towards the
     ordinary regression estimator, and does nothing when the weights are mild.
     """
-    odds = np.maximum(sample.w - 1, 0) + 1e-10
-    wanted = ROWS_PER_TERM * terms
-    if effective_rows(sample.w * odds) >= wanted:
-        return sample.mass * odds
+    odds = optimal_odds(w)
+    wanted = _ROWS_PER_TERM * terms
+    if effective_rows(w * odds) >= wanted:
+        return odds
     low, high = np.log(max(odds.min(), 1e-3)), np.log(odds.max())
     for _ in range(20):
         middle = (low + high) / 2
-        enough = effective_rows(sample.w * np.minimum(odds, np.exp(middle))) >= wanted
+        enough = effective_rows(w * np.minimum(odds, np.exp(middle))) >= wanted
         low, high = (middle, high) if enough else (low, middle)
-    return sample.mass * np.minimum(odds, np.exp(low))
+    return np.minimum(odds, np.exp(low))
+
+
+def trust(w: Array, odds: Array, terms: int) -> float:
+    """How much of an estimated C to use: 3/4 at the fewest rows allowed, then more.
+
+    Shrinking costs little of the gain, and removes much of the noise.
+    """
+    rows = effective_rows(odds * w)
+    return rows / (rows + 2 * terms)
+
+
+def steady_weights(sample: Sample) -> Array:
+    """w over a function of x, which is as valid as w for a model given x, and less noisy."""
+    x = sample.rows.blocks[0]
+    log_w = np.log(sample.w)
+    log_w -= log_w.mean()
+    trend = x @ np.linalg.solve(x.T @ x + 1e-6 * np.eye(x.shape[1]), log_w @ x)
+    return sample.freq * np.exp(log_w - trend)
 
 
 class Regression:
@@ -45,7 +63,7 @@ class Regression:
 
     def __init__(self, z: Array, weight: Array) -> None:
         self.z, self.weight = z, weight
-        self._root = whitener(gram(z, weight), 1e-14)
+        self._root = whitener(gram(z, weight), 1e-12)
         self.inverse = self._root @ self._root.T
 
     def coefficients(self, targets: Array) -> Array:

@@ -61,7 +61,7 @@ def _clearly_better(loss: Array, incumbent: Array) -> bool:
     # One wild prediction inflates the error as much as the gain, so halving also wins.
     return bool(
         gain.mean() > _NEGLIGIBLE_LOSS / 2
-        and (gain.mean() > error or loss.mean() < incumbent.mean() / 2)
+        and (gain.mean() > 2 * error or loss.mean() < incumbent.mean() / 2)
     )
 
 

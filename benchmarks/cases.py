@@ -1,0 +1,137 @@
+"""Populations, models and sampling rules that the accuracy benchmarks share."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from svyeff.simulate import Scenario, Study, poisson, run_study, scenario
+
+
+@dataclass(frozen=True)
+class Case:
+    population: pd.DataFrame | Scenario
+    rule: Any = None
+    formula: str | None = None
+    keywords: dict[str, Any] = field(default_factory=dict)
+    right: bool = False  # the mean model holds
+
+    def study(self, estimators: Any, draws: int, **keywords: Any) -> Study:
+        arguments = self.population, self.rule, self.formula, estimators
+        return run_study(*arguments, draws=draws, **self.keywords, **keywords)
+
+
+def outside_data(name: str) -> pd.DataFrame | None:
+    folder = os.environ.get("SVYEFF_VALIDATION_DATA")
+    return pd.read_csv(Path(folder) / f"{name}.csv") if folder else None
+
+
+def paper_scenarios() -> dict[str, Case]:
+    cases = {
+        name: Case(scenario(name), right=True) for name in ("S1", "S2", "S3", "S4")
+    }
+    return cases | {f"S4, d={d}": Case(scenario("S4", d)) for d in (0.2, 0.5)}
+
+
+def _real() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    api, swiss, votes = map(outside_data, ("apipop", "swissmunicipalities", "election"))
+    columns = ["api00", "api99", "meals", "ell", "enroll", "api.stu", "stype", "awards"]
+    api = api.dropna(subset="enroll")[columns].rename(columns={"api.stu": "tested"})
+    return api, swiss.drop(columns="Nom"), votes.query("Bush > 0 and Kerry > 0")
+
+
+def real_populations() -> dict[str, Case]:
+    """Populations A to E."""
+    api, swiss, votes = _real()
+    low_scores = poisson(np.exp(-api["api00"] / 130), 300)
+    return {
+        "A": Case(api, poisson("enroll", 300), "api00 ~ meals + ell"),
+        "B": Case(api, low_scores, "api00 ~ api99"),
+        "C": Case(api, low_scores, "api00 ~ meals + ell"),
+        "D": Case(swiss, poisson("H00PTOT", 300), "log1p(Airbat) ~ log(POPTOT)"),
+        "E": Case(
+            votes, poisson(np.sqrt(votes["votes"]), 300), "log(Kerry) ~ log(Bush)"
+        ),
+    }
+
+
+def _simulated(seed: int) -> tuple[np.random.Generator, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    return rng, *rng.normal(size=(2, 40_000))
+
+
+def tuning_cases() -> dict[str, Case]:
+    """Used, beside the scenarios and A to E, to set the rules' constants."""
+    api, swiss, votes = _real()
+    rng, x, v = _simulated(1)
+    curved = pd.DataFrame({"x": x, "y": x + 0.12 * x**2 + v})
+    gentle = pd.DataFrame({"x": x, "y": x + 0.05 * x**2 + v})
+    binary = pd.DataFrame(
+        {"x": x, "y": rng.random(len(x)) < expit(-2 + x + 0.2 * x**2)}
+    )
+    return {
+        "T1": Case(swiss, poisson("POPTOT", 120), "log1p(Airind) ~ log(POPTOT)"),
+        "T2": Case(
+            swiss, poisson(np.sqrt(swiss["POPTOT"]), 120), "log(H00PTOT) ~ log(HApoly)"
+        ),
+        "T3": Case(
+            votes, poisson(np.sqrt(votes["votes"]), 120), "log(Bush) ~ log(Kerry)"
+        ),
+        "T4": Case(api, poisson(np.exp(api["api00"] / 130), 120), "api00 ~ ell"),
+        "T5": Case(curved, poisson(np.exp(0.4 * (x + curved["y"])), 200), "y ~ x"),
+        "T6": Case(
+            binary,
+            poisson(np.exp(0.5 * x + 1.5 * binary["y"]), 400),
+            "y ~ x",
+            {"family": "binomial"},
+        ),
+        "T8": Case(gentle, poisson(np.exp(0.4 * (x + gentle["y"])), 2000), "y ~ x"),
+        "T9": Case(api, poisson(np.exp(-api["api00"] / 130), 1500), "api00 ~ api99"),
+        "T10": Case(curved, poisson(np.exp(0.4 * (x + curved["y"])), 1500), "y ~ x"),
+        "T11": Case(api, poisson(np.exp(-api["api00"] / 100), 120), "api00 ~ meals"),
+        "T12": Case(
+            votes, poisson(votes["votes"] ** 0.3, 120), "log(Kerry) ~ log(Bush)"
+        ),
+        "T7": Case(
+            swiss, poisson(swiss["H00PTOT"] ** 0.7, 150), "log1p(Airbat) ~ log(POPTOT)"
+        ),
+    }
+
+
+def held_out_cases() -> dict[str, Case]:
+    """Written down before any tuning, and run only once the rules were fixed."""
+    api, swiss, votes = _real()
+    rng, x, v = _simulated(2)
+    skewed = pd.DataFrame({"x": x, "y": 1 + x + rng.exponential(1, len(x))})
+    counts = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(0.5 + 0.5 * x + 0.4 * v))})
+    fanned = pd.DataFrame({"x": x, "y": x + np.exp(0.5 * x) * v})
+    binomial, log_link = {"family": "binomial"}, {"family": "poisson"}
+    return {
+        "H1": Case(skewed, poisson(np.exp(0.4 * skewed["y"]), 80), "y ~ x", right=True),
+        "H2": Case(
+            counts, poisson(1 + counts["y"], 500), "y ~ x", log_link, right=True
+        ),
+        "H3": Case(
+            fanned, poisson(expit(fanned["y"]) + 0.1, 2000), "y ~ x", right=True
+        ),
+        "H4": Case(
+            api.assign(low=api["api00"] < 550),
+            poisson(api["enroll"] * (1 + 2 * (api["api00"] < 550)), 600),
+            "low ~ meals + ell",
+            binomial,
+        ),
+        "H5": Case(
+            swiss,
+            poisson(np.sqrt(swiss["H00PTOT"]), 200),
+            "Pop65P ~ log(POPTOT)",
+            log_link,
+        ),
+        "H6": Case(api, poisson("tested", 120), "log(enroll) ~ meals + stype"),
+        "H7": Case(
+            votes, poisson(votes["Kerry"] ** 0.4, 1000), "I(Kerry / votes) ~ log(votes)"
+        ),
+    }
