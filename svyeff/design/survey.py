@@ -198,6 +198,7 @@ class SurveyDesign(Reportable):
             self._whole,
             rows=np.flatnonzero(used),
             present=None if present is None else np.flatnonzero(present),
+            domain=None if self._inside is None else np.flatnonzero(self._inside),
         )
 
     @property

@@ -26,6 +26,7 @@ class Sampling:
     replicates: Replicates | None = None
     rows: Array | None = None  # None for all
     present: Array | None = None  # `rows`, with zero-weight rows too
+    domain: Array | None = None  # `present`, with incomplete rows too
 
     @cached_property
     def w(self) -> Array:
@@ -36,7 +37,7 @@ class Sampling:
     def df(self) -> int:
         """PSUs minus strata among the rows in use, as in R."""
         if self.replicates is not None:
-            return self.replicates.df(self.present)
+            return self.replicates.df(self.domain)
         first = self.stages[0]
         if self.rows is None:
             return len(first.stratum) - len(first.size)

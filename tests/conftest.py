@@ -1,0 +1,65 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def outside():
+    """Reads a file of other people's data, which the repository does not hold."""
+
+    def read(name):
+        folder = os.environ.get("SVYEFF_VALIDATION_DATA")
+        if not folder:
+            pytest.skip(f"needs {name}.csv in the folder SVYEFF_VALIDATION_DATA")
+        return pd.read_csv(Path(folder) / f"{name}.csv")
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def _drawn():
+    rng = np.random.default_rng(7)
+    size = 6000
+    x, g = rng.normal(size=size), rng.choice(["a", "b", "c"], size)
+    population = pd.DataFrame({"x": x, "g": g, "age": rng.integers(18, 80, size)})
+    population["y"] = 1 + x + 0.5 * (g == "b") + rng.normal(size=size)
+    population["b"] = (rng.random(size) < 1 / (1 + np.exp(-x))).astype(int)
+    population["time"] = rng.uniform(1, 3, size)
+    population["k"] = rng.poisson(population["time"] * np.exp(0.4 * x))
+    population["pos"] = rng.gamma(4, np.exp(0.3 * x) / 4)
+    population["h"] = rng.integers(4, size=size)
+    population["area"] = rng.integers(12, size=size)
+    odds = np.exp(3.3 - 0.35 * population["y"] - 0.3 * population["b"] + rng.normal(0, 0.1, size))
+    population["w"] = 1 + odds
+    return population[rng.random(size) < 1 / population["w"]].reset_index(drop=True), population
+
+
+@pytest.fixture
+def data(_drawn):
+    """An informative Poisson sample of about 450 rows from `population`."""
+    return _drawn[0].copy()
+
+
+@pytest.fixture
+def population(_drawn):
+    return _drawn[1].copy()
+
+
+@pytest.fixture(params=[None, 2, 1], ids=lambda setting: f"setting{setting}")
+def setting(request):
+    return request.param
+
+
+@pytest.fixture
+def known(setting, population):
+    """The design's keywords for each setting."""
+    return {None: {}, 2: {"N": len(population)}, 1: {"population": population}}[setting]
