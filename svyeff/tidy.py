@@ -86,6 +86,13 @@ def levels_of(values: Any) -> list[Any]:
         return sorted(present, key=str)
 
 
+def as_categories(values: Any) -> pd.Categorical:
+    """Labels as a Categorical whose levels all occur."""
+    if isinstance(values, pd.Categorical):
+        return values.remove_unused_categories()
+    return pd.Categorical(values, categories=levels_of(values))
+
+
 def refuse_numbers_as_text(values: Any, name: str) -> bool:
     """Raise if text is really numbers. Return True for a few digit-only labels."""
     if not is_labels(values) or isinstance(values.dtype, pd.CategoricalDtype):

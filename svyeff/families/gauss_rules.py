@@ -35,7 +35,8 @@ def _interpolated(skew: Array, excess: float) -> tuple[Array, Array]:
     nodes, chances = (
         t[cell] * (1 - share) + t[cell + 1] * share for t in _table(excess)
     )
-    return nodes - (nodes * chances).sum(axis=1, keepdims=True), chances
+    nodes -= (nodes * chances).sum(axis=1, keepdims=True)
+    return nodes / np.sqrt((nodes**2 * chances).sum(axis=1, keepdims=True)), chances
 
 
 def normal_rule(mu: Array, variance: Array) -> tuple[Array, Array]:

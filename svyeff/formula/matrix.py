@@ -139,7 +139,7 @@ class Column:
                 raise SvyeffError(
                     f"{self.name} gives some rows of {place} no label. Label them all."
                 )
-            return pd.Categorical(values, categories=tidy.levels_of(values))
+            return tidy.as_categories(values)
         return _finite(values.astype(float)[:, None], [self.name], place)[:, 0]
 
     def numbers(self, data: pd.DataFrame, place: str = "the sample") -> Array:

@@ -87,7 +87,7 @@ class Variables:
                     f"Write C({name}) to confirm, or convert it with pandas.to_numeric."
                 )
             if tidy.is_labels(values):
-                values = pd.Categorical(values, categories=tidy.levels_of(values))
+                values = tidy.as_categories(values)
             prepared[name] = _typed(values, name in self.uses.categories)
         return pd.DataFrame(prepared, index=pd.RangeIndex(size), copy=False)
 

@@ -8,9 +8,10 @@ from svyeff.arrays import Array, whitener
 from svyeff.design.variance import Sampling
 from svyeff.report import Reportable, Summary, p_value
 
-# Added to the variance of the difference, as a share of HT's. Two fits that nearly
-# coincide differ by second-order terms, which their influence values do not show.
-_SLACK = 0.01
+# Shares of the two fits' variances that are added to that of their difference. Fits
+# that nearly coincide differ by second-order terms, which influence values do not show.
+# Estimating both C and a scale parameter makes those terms larger.
+SLACK, WIDER_SLACK = (0.01, 0.0), (0.01, 0.05)
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,8 +75,10 @@ class Difference:
         matrices = self.variance, self.with_first, self.of_first
         return Difference(self.value[:count], *(m[:count, :count] for m in matrices))
 
-    def test(self, title: str, df: float, slack: float = _SLACK) -> Check:
-        return wald_check(title, self.value, self.variance + slack * self.of_first, df)
+    def test(self, title: str, df: float, slack: tuple[float, float]) -> Check:
+        of_second = self.of_first + self.variance + self.with_first + self.with_first.T
+        variance = self.variance + slack[0] * self.of_first + slack[1] * of_second
+        return wald_check(title, self.value, variance, df)
 
 
 def wald_check(title: str, value: Array, variance: Array, df: float) -> Check:

@@ -81,10 +81,13 @@ def _for_superpopulation(
     wanted = gram(values, 1 / w)
     if not sampling.random_size and not last.assumes_model:
         wanted -= sampling.between_strata(values)
-    total = positive_part(design - held, design + wanted) + wanted
+    total = design - held + wanted
+    # Sampling cannot take variance away, however noisy the estimate of `held` is.
+    sampled, modelled = (design - held)[own, own], wanted[own, own]
+    floored = positive_part(sampled, design[own, own] + modelled) + modelled
     if sampling.random_size:
-        # The frame gives the sum of C C' exactly. Half the total is kept, whatever it says.
-        exact = np.zeros_like(total)
-        exact[own, own] = last.augmentation.square - gram(c, w)
-        total = total / 2 + positive_part(total / 2 + exact, total)
+        # The frame gives the sum of C C' exactly. A quarter is kept, whatever it says.
+        exact = last.augmentation.square - gram(c, w)
+        floored = floored / 4 + positive_part(floored * 3 / 4 + exact, floored)
+    total[own, own] = floored
     return total

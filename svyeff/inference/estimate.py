@@ -96,6 +96,12 @@ class Model:
     def census(self, sample: Sample, pilot: Estimate) -> Estimate:
         raise NotImplementedError
 
+    def weighted_influence(
+        self, sample: Sample, pilot: Estimate, theta: Array
+    ) -> Array:
+        """For a regression, the pilot's influence values with residuals from `theta`."""
+        raise NotImplementedError
+
     def curvature_scores(self, sample: Sample, pilot: Estimate) -> Array:
         """For a regression, scores whose total is near zero unless it misses a curve."""
         raise NotImplementedError

@@ -9,21 +9,28 @@ import numpy as np
 from svyeff.arrays import Array, whitener
 from svyeff.inference.check import Difference
 
-# The longest move, in standard errors of the difference between the two fits.
-TRUSTING_LIMIT, WARY_LIMIT = 0.64, 0.35
-RETREAT = 3.0  # past this many standard errors, the move shrinks back to nothing
+# Moves are measured in standard errors of the difference between the two fits.
+# The constants were set by simulation; benchmarks/trust.py measures the result.
+USUAL_LIMIT, WARY_LIMIT = 0.56, 0.35
+_RETREAT = 4.0  # past a difference this large, the move shrinks back to nothing
 _WARY_P = 0.02
 
 
-def limit_for(lack_of_fit_p: float) -> float:
-    """Less trust where the residuals show curvature, which is independent evidence."""
-    trust = lack_of_fit_p**2 / (lack_of_fit_p**2 + _WARY_P**2)
-    return WARY_LIMIT + (TRUSTING_LIMIT - WARY_LIMIT) * trust
+def limit_for(rows: int, df: float, curvature_p: float) -> float:
+    """The longest move allowed.
+
+    It is longer where a few rows dominate HT (low `df`), since most samples then
+    understate the standard error. It is shorter in a small sample, and where the
+    residuals show curvature, which is separate evidence against the model.
+    """
+    limit = (USUAL_LIMIT + 0.25 / (1 + (df / 15) ** 2)) * min(1, rows / 300) ** 0.3
+    trust = curvature_p**2 / (curvature_p**2 + _WARY_P**2)
+    return min(limit, WARY_LIMIT + (limit - WARY_LIMIT) * trust)
 
 
 def limited(t: Array, limit: float) -> Array:
     """The move for a difference of t standard errors."""
-    return np.clip(t, -limit, limit) * (RETREAT / np.maximum(np.abs(t), RETREAT)) ** 2
+    return np.clip(t, -limit, limit) * (_RETREAT / np.maximum(np.abs(t), _RETREAT)) ** 2
 
 
 def guarded(

@@ -9,7 +9,7 @@ from svyeff.design import replication
 from svyeff.design.variance import Sampling
 from svyeff.errors import ConvergenceError, Messages
 from svyeff.inference import covariance, guard
-from svyeff.inference.check import Check, Difference, lack_of_fit
+from svyeff.inference.check import SLACK, WIDER_SLACK, Check, Difference, lack_of_fit
 from svyeff.inference.estimate import Estimate, Model
 from svyeff.inference.leverage import effective_df
 from svyeff.inference.options import Options
@@ -113,7 +113,7 @@ class _Assembly:
 
     def _design(self, cov_type: str) -> Array:
         """The estimates' joint design variance."""
-        if self.analyses and all(a.negligible for own in self.analyses for a in own):
+        if self._little_leverage():
             cov_type = "linearized"
         if cov_type not in self._joints:
             if self.deviations is None:
@@ -170,7 +170,7 @@ class _Assembly:
         return self._guarded(solution, joint) if method == "guarded" else solution
 
     def _joint(self, cov_type: str) -> Array:
-        if self.analyses and all(a.negligible for own in self.analyses for a in own):
+        if self._little_leverage():
             cov_type = "linearized"
         if cov_type not in self._complete:
             design = self._design(cov_type)
@@ -180,14 +180,28 @@ class _Assembly:
         return self._complete[cov_type]
 
     def _check(self) -> Check:
-        joint = self._joint(self.cov_type)
-        if self.deviations is None:
-            # The plain variance rejects too often, and the jackknife's too seldom.
-            joint = (2 * self._joint("linearized") + self._joint("adjusted")) / 3
-        difference = Difference.of(self.ht.theta, self.estimate.theta, joint)
+        ht, estimate, model = self.ht, self.estimate, self.model
+        if self.deviations is not None or self._little_leverage():
+            joint = self._joint(self.cov_type)
+        else:
+            # HT fits its heaviest rows closely, which hides their variance. If the model
+            # is right, the efficient fit's residuals are the better ones.
+            influence = model.weighted_influence(self.sample, ht, estimate.theta)
+            pair = [replace(ht, influence=influence), estimate]
+            design = np.sum(covariance.linearized(pair, self.sampling), axis=0)
+            joint = covariance.complete(design, pair, self.sampling)
         # HT's estimate of a scale is too skewed for a Wald test to hold its level.
-        return difference.leading(self.model.coefficients).test(
-            "Efficient against HT", self.sampling.df
+        difference = Difference.of(ht.theta, estimate.theta, joint).leading(
+            model.coefficients
+        )
+        simple = estimate.augmentation is None or len(ht.theta) == model.coefficients
+        return difference.test(
+            "Efficient against HT", self.sampling.df, SLACK if simple else WIDER_SLACK
+        )
+
+    def _little_leverage(self) -> bool:
+        return bool(
+            self.analyses and all(a.negligible for own in self.analyses for a in own)
         )
 
     def _guarded(self, efficient: Solution, joint: Array) -> Solution:
@@ -197,11 +211,12 @@ class _Assembly:
         slopes = slice(1, model.coefficients) if model.names[0] == "Intercept" else None
         mapping = model.report(ht.theta)[1]
         coordinates = guard.guard_coordinates(mapping, difference.of_first, slopes)
-        move, variance = guard.guarded(
-            difference, coordinates, guard.limit_for(curvature.pvalue)
-        )
+        as_ht = self._part(0, "guarded", self.cov_type, joint)
+        df = np.median(as_ht.df[: model.coefficients])
+        limit = guard.limit_for(len(self.sample), float(df), curvature.pvalue)
+        move, variance = guard.guarded(difference, coordinates, limit)
         return replace(
-            self._part(0, "guarded", self.cov_type, joint),
+            as_ht,
             theta=ht.theta + move,
             covariance=variance,
             ht=efficient.ht,

@@ -47,6 +47,17 @@ class RegressionModel(Model):
         """The response's variance, up to a constant."""
         raise NotImplementedError
 
+    def _residuals(self, sample: Sample, theta: Array) -> Sequence[Array]:
+        """The score with respect to each linear predictor."""
+        raise NotImplementedError
+
+    def weighted_influence(
+        self, sample: Sample, pilot: Estimate, theta: Array
+    ) -> Array:
+        blocks = [x for x, _ in self._information(theta, sample.rows)]
+        u = augmentation.spread_over(blocks, self._residuals(sample, theta))
+        return mapped_rows(u, pilot.state["parts"].bread, sample.mass)
+
     def curvature_scores(self, sample: Sample, pilot: Estimate) -> Array:
         x, information = self._information(pilot.theta, sample.rows)[0]
         residual = pilot.state["parts"].residuals[0]
@@ -82,6 +93,7 @@ class RegressionModel(Model):
         theta, mass, parts = pilot.theta, sample.mass, pilot.state["parts"]
         index = self._index(theta, sample.rows)
         low, high = np.quantile(index, [0.01, 0.99])
+        centre = mass @ index / mass.sum()
 
         def regressors(rows: Rows) -> list[_Block]:
             blocks = [
@@ -90,10 +102,10 @@ class RegressionModel(Model):
             ]
             if high - low > 1e-9 * abs(high):
                 # The residuals of a wrong model curve, and the frame can correct for that.
-                position = (np.clip(self._index(theta, rows), low, high) - low) / (
+                position = (np.clip(self._index(theta, rows), low, high) - centre) / (
                     high - low
                 )
-                z = np.vstack([blocks[0].x.T, (2 * position - 1) ** 2]).T
+                z = np.vstack([blocks[0].x.T, position**2]).T
                 blocks[0] = blocks[0]._replace(z=z)
             return blocks
 

@@ -152,6 +152,10 @@ class LikelihoodModel(RegressionModel):
         first = self.family._information(self._eta(theta, rows))[:, 0]
         return [(rows.blocks[0], first), *((block, 1.0) for block in rows.blocks[1:])]
 
+    def _residuals(self, sample: Sample, theta: Array) -> list[Array]:
+        eta = [values[:, 0] for values in self._eta(theta, sample.rows)]
+        return self.family._derivatives(sample.y, eta, self._steps)[0]
+
     def _equation(
         self,
         sample: Sample,

@@ -66,6 +66,10 @@ class MeanModel(RegressionModel):
         at = self.mean.at(theta, rows)
         return [(at.gradient, at.slope**2 / self._variance(at.mu))]
 
+    def _residuals(self, sample: Sample, theta: Array) -> list[Array]:
+        at = self.mean.at(theta, sample.rows)
+        return [at.slope / self._variance(at.mu) * (sample.y - at.mu)]
+
     def weighted(self, sample: Sample, start: Array | None = None) -> Estimate:
         y, mass = sample.y, sample.mass
 
@@ -133,6 +137,8 @@ class MeanModel(RegressionModel):
             )
         if self.family.rule is two_point_rule:
             self.form, level = dispersion.CONSTANT, min(level, 1.0)
+        if self.form is None and sample.w.min() == sample.w.max():
+            self.form = dispersion.CONSTANT  # equal weights give the ordinary fit
         chosen = sample.tuning_rows()
         part = slice(None) if chosen is None else chosen
         tuning = (

@@ -30,7 +30,9 @@ def _informativeness(context: Context) -> Check:
     else:
         joint = sampling.variance_of_totals(np.hstack([e.influence for e in estimates]))
     difference = Difference.of(estimates[0].theta, estimates[1].theta, joint)
-    return difference.test("Is the sampling informative?", sampling.df, slack=1e-6)
+    return difference.test(
+        "Is the sampling informative?", sampling.df, slack=(1e-6, 0.0)
+    )
 
 
 def _curvature(context: Context) -> Check | None:

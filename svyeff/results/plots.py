@@ -79,7 +79,7 @@ def weights(y: Array, w: Array, fitted: Array | None, response: str) -> Any:
     axes[0].set(xlabel=_text(response), ylabel="weight", yscale="log")
     if fitted is not None:
         label = "fitted E(W | x, y)"
-        axes[0].scatter(y[part], fitted[part], 14, _BLUE, "_", label=label)
+        axes[0].scatter(y[part], fitted[part], 14, _BLUE, marker="_", label=label)
         axes[0].legend(frameon=False)
         axes[1].scatter(fitted[part], w[part], 14, _GREY, alpha=0.6, linewidths=0)
         axes[1].plot([w.min(), w.max()], [w.min(), w.max()], color=_BLUE, linewidth=1)

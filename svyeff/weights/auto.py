@@ -30,7 +30,7 @@ class _LogLinearIn(LogLinearWeights):
 
 
 class AutoWeights(WeightModel):
-    """Keeps the first candidate, unless a later one is clearly better."""
+    """A richer candidate must be clearly better; a simpler one need only be better."""
 
     _name = "auto"
 
@@ -38,14 +38,14 @@ class AutoWeights(WeightModel):
         best: FittedWeights | None = None
         best_loss = np.zeros(0)
         comparison = {}
-        for model in _candidates(sample):
+        for model, evidence in _candidates(sample):
             try:
                 fit = model._fit(sample)
                 loss = prediction_loss(sample.w, fit.held_out())
             except (ConvergenceError, np.linalg.LinAlgError):
                 continue  # the comparison lists the candidates that could be fitted
             comparison[fit.description] = float(loss.mean())
-            if best is None or _clearly_better(loss, best_loss):
+            if best is None or _wins(loss, best_loss, evidence):
                 best, best_loss = fit, loss
             if best_loss.mean() < _NEGLIGIBLE_LOSS:
                 break
@@ -55,13 +55,14 @@ class AutoWeights(WeightModel):
         return best
 
 
-def _clearly_better(loss: Array, incumbent: Array) -> bool:
+def _wins(loss: Array, incumbent: Array, evidence: float) -> bool:
     gain = incumbent - loss
+    if gain.mean() > _NEGLIGIBLE_LOSS / 2 and loss.mean() < incumbent.mean() / 2:
+        return True  # one wild prediction inflates the error as much as the gain
     error = gain.std() / np.sqrt(len(gain))
-    # One wild prediction inflates the error as much as the gain, so halving also wins.
     return bool(
-        gain.mean() > _NEGLIGIBLE_LOSS / 2
-        and (gain.mean() > 2 * error or loss.mean() < incumbent.mean() / 2)
+        gain.mean()
+        > max(evidence * error, _NEGLIGIBLE_LOSS / 2 if evidence > 0 else -np.inf)
     )
 
 
@@ -74,28 +75,30 @@ def _strata_explain_weights(sample: Sample) -> bool:
     return bool(within < log_w.var() / 2)
 
 
-def _candidates(sample: Sample) -> Iterator[WeightModel]:
+def _candidates(sample: Sample) -> Iterator[tuple[WeightModel, float]]:
+    """Each with the gain, in standard errors, that it needs to replace the best so far."""
     y = sample.y
-    by_design = sample.strata.any()
-    if by_design and _strata_explain_weights(sample):
-        yield StrataWeights()
-    yield LogLinearWeights()
-    if not by_design and _strata_explain_weights(sample):
-        yield StrataWeights()
+    yield LogLinearWeights(), 0
+    if _strata_explain_weights(sample):
+        # The design says that strata set the weights, so they get the benefit of doubt.
+        yield StrataWeights(), -2 if sample.strata.any() else 2
     if ((y > y.min()) & (y < y.max())).any():
         centre, spread = y.mean(), y.std()
         square = Curve(f"z({RESPONSE})^2", lambda at: ((at - centre) / spread) ** 2)
-        yield _LogLinearIn([LINEAR, square])
+        yield _LogLinearIn([LINEAR, square]), 2
         if y.min() >= 0 and spread > centre / 2:
             shift = float(y.min() == 0) * y[y > 0].min()
             floor = (y.min() + shift) / 2
             name = f"log({RESPONSE}{f' + {shift:g}' if shift else ''})"
-            yield _LogLinearIn(
-                [Curve(name, lambda at: np.log(np.maximum(at + shift, floor)))]
+            yield (
+                _LogLinearIn(
+                    [Curve(name, lambda at: np.log(np.maximum(at + shift, floor)))]
+                ),
+                2,
             )
     # A beta law's mean differs from a log-linear one only where weights are near 1.
     if 1 < sample.w.min() < 5:
-        yield BetaWeights()
+        yield BetaWeights(), 2
     if len(y) < 50 * len(sample.covariate_names):
-        yield _LogLinearIn([LINEAR], covariates=False)
-    yield _LogLinearIn([], covariates=False)
+        yield _LogLinearIn([LINEAR], covariates=False), 0
+    yield _LogLinearIn([], covariates=False), 0
