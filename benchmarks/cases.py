@@ -18,7 +18,6 @@ class Case:
     rule: Any = None
     formula: str | None = None
     keywords: dict[str, Any] = field(default_factory=dict)
-    right: bool = False  # the mean model holds
 
     def study(self, estimators: Any, draws: int, **keywords: Any) -> Study:
         arguments = self.population, self.rule, self.formula, estimators
@@ -31,9 +30,7 @@ def outside_data(name: str) -> pd.DataFrame | None:
 
 
 def paper_scenarios() -> dict[str, Case]:
-    cases = {
-        name: Case(scenario(name), right=True) for name in ("S1", "S2", "S3", "S4")
-    }
+    cases = {name: Case(scenario(name)) for name in ("S1", "S2", "S3", "S4")}
     return cases | {f"S4, d={d}": Case(scenario("S4", d)) for d in (0.2, 0.5)}
 
 
@@ -53,9 +50,7 @@ def real_populations() -> dict[str, Case]:
         "B": Case(api, low_scores, "api00 ~ api99"),
         "C": Case(api, low_scores, "api00 ~ meals + ell"),
         "D": Case(swiss, poisson("H00PTOT", 300), "log1p(Airbat) ~ log(POPTOT)"),
-        "E": Case(
-            votes, poisson(np.sqrt(votes["votes"]), 300), "log(Kerry) ~ log(Bush)"
-        ),
+        "E": Case(votes, poisson(np.sqrt(votes["votes"]), 300), "log(Kerry) ~ log(Bush)"),
     }
 
 
@@ -70,17 +65,11 @@ def tuning_cases() -> dict[str, Case]:
     rng, x, v = _simulated(1)
     curved = pd.DataFrame({"x": x, "y": x + 0.12 * x**2 + v})
     gentle = pd.DataFrame({"x": x, "y": x + 0.05 * x**2 + v})
-    binary = pd.DataFrame(
-        {"x": x, "y": rng.random(len(x)) < expit(-2 + x + 0.2 * x**2)}
-    )
+    binary = pd.DataFrame({"x": x, "y": rng.random(len(x)) < expit(-2 + x + 0.2 * x**2)})
     return {
         "T1": Case(swiss, poisson("POPTOT", 120), "log1p(Airind) ~ log(POPTOT)"),
-        "T2": Case(
-            swiss, poisson(np.sqrt(swiss["POPTOT"]), 120), "log(H00PTOT) ~ log(HApoly)"
-        ),
-        "T3": Case(
-            votes, poisson(np.sqrt(votes["votes"]), 120), "log(Bush) ~ log(Kerry)"
-        ),
+        "T2": Case(swiss, poisson(np.sqrt(swiss["POPTOT"]), 120), "log(H00PTOT) ~ log(HApoly)"),
+        "T3": Case(votes, poisson(np.sqrt(votes["votes"]), 120), "log(Bush) ~ log(Kerry)"),
         "T4": Case(api, poisson(np.exp(api["api00"] / 130), 120), "api00 ~ ell"),
         "T5": Case(curved, poisson(np.exp(0.4 * (x + curved["y"])), 200), "y ~ x"),
         "T6": Case(
@@ -93,12 +82,8 @@ def tuning_cases() -> dict[str, Case]:
         "T9": Case(api, poisson(np.exp(-api["api00"] / 130), 1500), "api00 ~ api99"),
         "T10": Case(curved, poisson(np.exp(0.4 * (x + curved["y"])), 1500), "y ~ x"),
         "T11": Case(api, poisson(np.exp(-api["api00"] / 100), 120), "api00 ~ meals"),
-        "T12": Case(
-            votes, poisson(votes["votes"] ** 0.3, 120), "log(Kerry) ~ log(Bush)"
-        ),
-        "T7": Case(
-            swiss, poisson(swiss["H00PTOT"] ** 0.7, 150), "log1p(Airbat) ~ log(POPTOT)"
-        ),
+        "T12": Case(votes, poisson(votes["votes"] ** 0.3, 120), "log(Kerry) ~ log(Bush)"),
+        "T7": Case(swiss, poisson(swiss["H00PTOT"] ** 0.7, 150), "log1p(Airbat) ~ log(POPTOT)"),
     }
 
 
@@ -111,13 +96,9 @@ def held_out_cases() -> dict[str, Case]:
     fanned = pd.DataFrame({"x": x, "y": x + np.exp(0.5 * x) * v})
     binomial, log_link = {"family": "binomial"}, {"family": "poisson"}
     return {
-        "H1": Case(skewed, poisson(np.exp(0.4 * skewed["y"]), 80), "y ~ x", right=True),
-        "H2": Case(
-            counts, poisson(1 + counts["y"], 500), "y ~ x", log_link, right=True
-        ),
-        "H3": Case(
-            fanned, poisson(expit(fanned["y"]) + 0.1, 2000), "y ~ x", right=True
-        ),
+        "H1": Case(skewed, poisson(np.exp(0.4 * skewed["y"]), 80), "y ~ x"),
+        "H2": Case(counts, poisson(1 + counts["y"], 500), "y ~ x", log_link),
+        "H3": Case(fanned, poisson(expit(fanned["y"]) + 0.1, 2000), "y ~ x"),
         "H4": Case(
             api.assign(low=api["api00"] < 550),
             poisson(api["enroll"] * (1 + 2 * (api["api00"] < 550)), 600),
@@ -125,13 +106,8 @@ def held_out_cases() -> dict[str, Case]:
             binomial,
         ),
         "H5": Case(
-            swiss,
-            poisson(np.sqrt(swiss["H00PTOT"]), 200),
-            "Pop65P ~ log(POPTOT)",
-            log_link,
+            swiss, poisson(np.sqrt(swiss["H00PTOT"]), 200), "Pop65P ~ log(POPTOT)", log_link
         ),
         "H6": Case(api, poisson("tested", 120), "log(enroll) ~ meals + stype"),
-        "H7": Case(
-            votes, poisson(votes["Kerry"] ** 0.4, 1000), "I(Kerry / votes) ~ log(votes)"
-        ),
+        "H7": Case(votes, poisson(votes["Kerry"] ** 0.4, 1000), "I(Kerry / votes) ~ log(votes)"),
     }

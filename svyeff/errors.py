@@ -103,27 +103,20 @@ def unknown_column(
 ) -> SvyeffError:
     known = [str(column) for column in columns]
     close = difflib.get_close_matches(str(name), known, n=1)
-    mend = (
-        f"Did you mean {close[0]!r}?"
-        if close
-        else f"Its columns are {listing(known, 12)}."
-    )
+    mend = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(known, 12)}."
     return SvyeffError(f"Column {name!r} ({role}) is not in {place}. {mend}")
 
 
 def require_choice(argument: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise SvyeffError(
-            f"{argument}={value!r} is not available here. "
-            f"Use one of {listing(choices, 20)}."
+            f"{argument}={value!r} is not available here. Use one of {listing(choices, 20)}."
         )
 
 
 def require_count(argument: str, value: Any, least: int) -> None:
     if not hasattr(value, "__index__") or value < least:
-        raise SvyeffError(
-            f"{argument}={value!r} must be a whole number of at least {least}."
-        )
+        raise SvyeffError(f"{argument}={value!r} must be a whole number of at least {least}.")
 
 
 class MissingExtraError(SvyeffError, ImportError):

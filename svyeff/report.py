@@ -65,9 +65,7 @@ def _html(text: str) -> str:
 
 
 def _wrapped(text: str, first: str = "") -> list[str]:
-    return textwrap.wrap(
-        text, WIDTH, initial_indent=first, subsequent_indent=" " * len(first)
-    )
+    return textwrap.wrap(text, WIDTH, initial_indent=first, subsequent_indent=" " * len(first))
 
 
 @dataclass(repr=False)
@@ -175,19 +173,14 @@ class Reportable:
 
 def _text_facts(facts: Sequence[tuple[str, str]]) -> list[str]:
     width = min(max((len(key) for key, _ in facts), default=0) + 2, _LABEL_WIDTH)
-    return [
-        line for key, text in facts for line in _wrapped(text, f"{key}: ".ljust(width))
-    ]
+    return [line for key, text in facts for line in _wrapped(text, f"{key}: ".ljust(width))]
 
 
 def _text_table(cells: list[list[str]]) -> list[str]:
     """Columns that do not fit continue in a panel below; long labels get a line."""
     if not cells:
         return []
-    cells = [
-        [cell[: WIDTH // 2] if i else cell for i, cell in enumerate(row)]
-        for row in cells
-    ]
+    cells = [[cell[: WIDTH // 2] if i else cell for i, cell in enumerate(row)] for row in cells]
     widths = [max(map(len, column)) + 1 for column in zip(*cells, strict=True)]
     room = WIDTH - sum(widths[1:])
     label = min(widths[0], room if room >= 8 else _LABEL_WIDTH)
@@ -227,9 +220,7 @@ def _html_table(cells: list[list[str]]) -> str:
 
     def row(texts: list[str], tag: str) -> str:
         right = f"{_CELL}text-align:right;white-space:nowrap"
-        values = "".join(
-            f'<{tag} style="{right}">{_html(t)}</{tag}>' for t in texts[1:]
-        )
+        values = "".join(f'<{tag} style="{right}">{_html(t)}</{tag}>' for t in texts[1:])
         label = f'<th style="{_CELL}text-align:left">{_html(texts[0])}</th>'
         return f"<tr>{label}{values}</tr>"
 

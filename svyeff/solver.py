@@ -112,7 +112,7 @@ def _line_search(
     for _ in range(_MOST_HALVINGS if size > _NOISE else 3):
         trial = evaluate(theta + length * step)
         if trial.is_finite():
-            remaining = np.linalg.norm(newton @ trial.total / unit)
+            remaining = float(np.linalg.norm(newton @ trial.total / unit))
             better = remaining < (1 - length / 4) * size
             # Scores also vanish far from the root, so a long step must lower the loss.
             if point.loss and trial.loss and (length * size > 0.5 or not better):

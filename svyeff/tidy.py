@@ -12,9 +12,7 @@ from pandas.api import types
 from svyeff.arrays import Array
 from svyeff.errors import SvyeffError, counted, listing
 
-_NUMBER = re.compile(
-    r"[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%)$€£]?"
-)
+_NUMBER = re.compile(r"[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%)$€£]?")
 _MISSING_WORDS = {"", ".", "-", "?", "na", "n/a", "n.a.", "nan", "null", "missing"}
 _MOST_DIGIT_LABELS = 12
 
@@ -127,9 +125,7 @@ def numbers(column: pd.Series, description: str) -> Array:
     return values
 
 
-def refuse_rows(
-    bad: Array, column: pd.Series, description: str, fault: str, mend: str
-) -> None:
+def refuse_rows(bad: Array, column: pd.Series, description: str, fault: str, mend: str) -> None:
     if bad.any():
         raise SvyeffError(
             f"{description} is {fault} in {counted(int(bad.sum()), 'row')} (index "

@@ -8,9 +8,7 @@ import pytest
 from hypothesis import settings
 
 matplotlib.use("Agg")
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
-)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
@@ -40,13 +38,9 @@ def _drawn():
     population["pos"] = rng.gamma(4, np.exp(0.3 * x) / 4)
     population["h"] = rng.integers(4, size=size)
     population["area"] = rng.integers(12, size=size)
-    odds = np.exp(
-        3.3 - 0.35 * population["y"] - 0.3 * population["b"] + rng.normal(0, 0.1, size)
-    )
+    odds = np.exp(3.3 - 0.35 * population["y"] - 0.3 * population["b"] + rng.normal(0, 0.1, size))
     population["w"] = 1 + odds
-    return population[rng.random(size) < 1 / population["w"]].reset_index(
-        drop=True
-    ), population
+    return population[rng.random(size) < 1 / population["w"]].reset_index(drop=True), population
 
 
 @pytest.fixture

@@ -32,15 +32,10 @@ def test_columns_can_be_named_in_any_way(data):
     for design in (
         SurveyDesign(data, "~w", strata="~h", psu=["area"]),
         SurveyDesign(
-            data,
-            list(data["w"]),
-            strata=data["h"].astype(str),
-            psu=data["area"].to_numpy(),
+            data, list(data["w"]), strata=data["h"].astype(str), psu=data["area"].to_numpy()
         ),
         SurveyDesign(data, probs=1 / data["w"], strata="h", psu="~area"),
-        SurveyDesign(
-            data, probs=[2 / data["w"], np.full(len(data), 0.5)], strata="h", psu="area"
-        ),
+        SurveyDesign(data, probs=[2 / data["w"], np.full(len(data), 0.5)], strata="h", psu="area"),
         SurveyDesign(data, shuffled, strata="h", psu="area"),
     ):
         assert_allclose(svymean_eff("~y", design).tidy(), expected)
@@ -74,14 +69,8 @@ def test_bad_weights(data, value, message):
         ({"weights": "w", "population_counts": "n"}, "needs population"),
         ({"weights": "w", "repweights": ["w", "w"]}, "need rep_type"),
         ({"weights": "w", "repweights": ["w", "w"], "rep_type": "Fay"}, "needs rho"),
-        (
-            {"weights": "w", "repweights": ["w", "w"], "rep_type": "JKn"},
-            "needs rscales",
-        ),
-        (
-            {"weights": "w", "repweights": ["pos", "pos"], "rep_type": "BRR"},
-            "combined_weights",
-        ),
+        ({"weights": "w", "repweights": ["w", "w"], "rep_type": "JKn"}, "needs rscales"),
+        ({"weights": "w", "repweights": ["pos", "pos"], "rep_type": "BRR"}, "combined_weights"),
         ({"weights": "w", "repweights": "^rep", "rep_type": "BRR"}, "no column"),
         ({"weights": "w", "repweights": "w", "rep_type": "BRR"}, "the weights 'w' too"),
         ({"weights": "w", "rep_type": "JK1"}, "as_replicate"),
@@ -108,8 +97,7 @@ def test_cells_stand_for_rows(data, population, fit):
     cells = population.groupby(["g", "age"]).size().reset_index(name="units")
     by_rows = fit("y ~ g + age", SurveyDesign(data, "w", population=population))
     by_cells = fit(
-        "y ~ g + age",
-        SurveyDesign(data, "w", population=cells, population_counts="units"),
+        "y ~ g + age", SurveyDesign(data, "w", population=cells, population_counts="units")
     )
     assert_allclose(by_cells.tidy(), by_rows.tidy(), rtol=1e-6)
 
@@ -131,9 +119,7 @@ def test_dropped_rows_are_a_domain_with_n_unknown(data, known, setting):
     assert_allclose(fit.tidy(), svyglm_eff("y ~ x", domain).tidy())
     assert fit.setting is None
     assert f"{data['y'].isna().sum()} dropped" in " ".join(str(fit.summary()).split())
-    assert any("falls back to N unknown" in str(w.message) for w in caught) == bool(
-        setting
-    )
+    assert any("falls back to N unknown" in str(w.message) for w in caught) == bool(setting)
     assert caught[0].filename == __file__
     with pytest.raises(SvyeffError, match="missing values.*'y'"):
         svyglm_eff("y ~ x", design, missing="raise")
@@ -143,13 +129,9 @@ def test_a_domain_keeps_only_the_setting_that_is_valid_for_it(data, population):
     framed = SurveyDesign(data, "w", population=population[["x", "age"]])
     cut = 40  # noqa: F841  (the query reads it)
     older = framed.subset("age >= @cut")
-    alone = SurveyDesign(
-        data.query("age >= 40"), "w", population=population.query("age >= 40")
-    )
+    alone = SurveyDesign(data.query("age >= 40"), "w", population=population.query("age >= 40"))
     assert (older.setting, older.N) == (1, alone.N)
-    assert_allclose(
-        svyglm_eff("y ~ x", older).params, svyglm_eff("y ~ x", alone).params
-    )
+    assert_allclose(svyglm_eff("y ~ x", older).params, svyglm_eff("y ~ x", alone).params)
     for domain in (
         framed.subset("g == 'a'"),
         framed.subset("age > age.mean()"),
@@ -166,11 +148,7 @@ def test_subsets_nest_and_leave_unknown_members_out(data):
         assert design.subset("age != 30").nobs == (data["age"][5:] != 30).sum()
     nested = design.subset("g == 'a'").subset(lambda d: d["x"] > 0)
     assert nested.nobs == len(data.query("g == 'a' and x > 0"))
-    for condition, message in [
-        ("x > 99", "empty"),
-        ("xx > 1", "'xx'"),
-        ("x + 1", "True or False"),
-    ]:
+    for condition, message in [("x > 99", "empty"), ("xx > 1", "'xx'"), ("x + 1", "True or False")]:
         with pytest.raises(SvyeffError, match=message):
             design.subset(condition)
 
@@ -183,8 +161,7 @@ def test_domain_contrasts_equal_a_regression_on_the_domain(data, replicated):
     slope = svyglm_eff("y ~ g", design, method="ht")
     difference = means.t_test("g=b: y - g=a: y")
     assert_allclose(
-        [difference.effect[0], difference.sd[0]],
-        [slope.params.iloc[1], slope.bse.iloc[1]],
+        [difference.effect[0], difference.sd[0]], [slope.params.iloc[1], slope.bse.iloc[1]]
     )
 
 
@@ -193,8 +170,7 @@ def test_by_gives_each_domains_own_fit(data, population):
     fits = svyglm_eff("y ~ x", design, by=["g", "b"])
     assert fits.setting == 1 and len(fits.params) == 12
     assert_allclose(
-        fits["a", 1].tidy(),
-        svyglm_eff("y ~ x", design.subset("g == 'a' and b == 1")).tidy(),
+        fits["a", 1].tidy(), svyglm_eff("y ~ x", design.subset("g == 'a' and b == 1")).tidy()
     )
     assert_allclose(fits.ht.params.iloc[:2], fits["a", 0].ht.params)
     by_array = svymean_eff("~ g", design, by=data["g"].to_numpy(), method="ht")
@@ -203,9 +179,7 @@ def test_by_gives_each_domains_own_fit(data, population):
 
 @pytest.mark.parametrize("kind", ["JKn", "BRR", "Fay"])
 def test_made_replicates_reproduce_the_variance_of_a_total(data, kind):
-    design = SurveyDesign(
-        data.assign(half=data["h"] % 2), "w", strata="area", psu="half"
-    )
+    design = SurveyDesign(data.assign(half=data["h"] % 2), "w", strata="area", psu="half")
     plain = svytotal_eff("~y", design, method="ht")
     replicated = svytotal_eff("~y", design.as_replicate(kind), method="ht")
     assert (replicated.cov_type, replicated.df_resid) == ("replicate", plain.df_resid)
@@ -235,14 +209,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(data, known, fit):
 def test_the_bootstrap_is_the_same_for_any_n_jobs(data, capsys):
     design = SurveyDesign(data, "w", strata="h", N=6000)
     one, two = (
-        svyglm_eff(
-            "y ~ x",
-            design,
-            cov_type="bootstrap",
-            replicates=10,
-            n_jobs=jobs,
-            progress=True,
-        )
+        svyglm_eff("y ~ x", design, cov_type="bootstrap", replicates=10, n_jobs=jobs, progress=True)
         for jobs in (1, 2)
     )
     assert_allclose(two.tidy(), one.tidy(), rtol=1e-9)
@@ -253,17 +220,11 @@ def test_the_bootstrap_is_the_same_for_any_n_jobs(data, capsys):
 def test_replicates_refit_every_weight_model(weight_model):
     design = SurveyDesign(load_wes(), "weight", strata="strat")
     formula, keywords = "log(payroll) ~ log(employment)", {"weight_model": weight_model}
-    bootstrap = svyglm_eff(
-        formula, design, cov_type="bootstrap", replicates=30, **keywords
-    )
-    assert_allclose(
-        bootstrap.bse, svyglm_eff(formula, design, **keywords).bse, rtol=0.45
-    )
+    bootstrap = svyglm_eff(formula, design, cov_type="bootstrap", replicates=30, **keywords)
+    assert_allclose(bootstrap.bse, svyglm_eff(formula, design, **keywords).bse, rtol=0.45)
 
 
-@pytest.mark.parametrize(
-    "design_columns", [{}, {"psu": "area"}, {"strata": "h", "psu": "area"}]
-)
+@pytest.mark.parametrize("design_columns", [{}, {"psu": "area"}, {"strata": "h", "psu": "area"}])
 def test_adjusted_errors_are_the_jackknifes(data, design_columns):
     design = SurveyDesign(data, "w", **design_columns)
     adjusted = svyglm_eff("y ~ x + g", design, method="ht", cov_type="adjusted")
@@ -276,9 +237,7 @@ def test_effective_df_sees_a_rare_level():
     rows = pd.DataFrame(
         {"y": np.random.default_rng(0).normal(size=400), "rare": np.arange(400) < 5}
     )
-    fit = svyglm_eff(
-        "y ~ rare", SurveyDesign(rows, 9.0), method="ht", cov_type="adjusted"
-    )
+    fit = svyglm_eff("y ~ rare", SurveyDesign(rows, 9.0), method="ht", cov_type="adjusted")
     assert 4 <= fit.df["rare"] <= 6 and fit.df["Intercept"] > 390
 
 

@@ -80,9 +80,7 @@ def test_a_total_is_n_times_the_mean(data, population, known, setting):
 
 
 def test_an_auxiliary_is_estimated_exactly(data, population):
-    fit = svymean_eff(
-        "age + g ~ age + g", SurveyDesign(data, "w", population=population)
-    )
+    fit = svymean_eff("age + g ~ age + g", SurveyDesign(data, "w", population=population))
     shares = population["g"].value_counts(normalize=True).sort_index()
     assert_allclose(fit.params, [population["age"].mean(), *shares])
     assert_allclose(fit.bse["age"], population["age"].sem(), rtol=0.02)
@@ -98,13 +96,8 @@ def test_the_integral_of_example_1(data, population):
     def weight(x, y):
         return 1 + np.exp(3 - 0.4 * y + 0.1 * x)
 
-    w, slope_and_level = (
-        data["w"],
-        np.polyfit(data["x"], data["y"], 1, w=np.sqrt(data["w"])),
-    )
-    sd = np.sqrt(
-        np.average((data["y"] - np.polyval(slope_and_level, data["x"])) ** 2, weights=w)
-    )
+    w, slope_and_level = (data["w"], np.polyfit(data["x"], data["y"], 1, w=np.sqrt(data["w"])))
+    sd = np.sqrt(np.average((data["y"] - np.polyval(slope_and_level, data["x"])) ** 2, weights=w))
 
     def g(x):
         y = np.polyval(slope_and_level, x)[:, None] + sd * np.linspace(-8, 8, 161)
@@ -115,16 +108,12 @@ def test_the_integral_of_example_1(data, population):
         w @ (data["y"] - g(data["x"].to_numpy())) + g(population["x"].to_numpy()).sum()
     ) / len(population)
     model = KnownWeights(lambda d, y: weight(d["x"], y))
-    fit = svymean_eff(
-        "y ~ x", SurveyDesign(data, "w", population=population), weight_model=model
-    )
+    fit = svymean_eff("y ~ x", SurveyDesign(data, "w", population=population), weight_model=model)
     assert_allclose(fit.params, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("augmentation", ["stable", "integral"])
-def test_efficient_quantiles_invert_the_efficient_cdf(
-    data, population, known, augmentation
-):
+def test_efficient_quantiles_invert_the_efficient_cdf(data, population, known, augmentation):
     design = SurveyDesign(data, "w", **known)
     fit = svyquantile_eff("y ~ x", design, [0.3, 0.5], augmentation=augmentation)
     for share, value, (low, high) in zip(

@@ -29,22 +29,14 @@ def design(table):
 
 
 @pytest.mark.parametrize(
-    ("method", "expected"),
-    [("unweighted", [13.082, 0.907, 0.316]), ("ht", [12.889, 0.931, 0.299])],
+    ("method", "expected"), [("unweighted", [13.082, 0.907, 0.316]), ("ht", [12.889, 0.931, 0.299])]
 )
 def test_plain_fits(design, method, expected):
-    assert (
-        svymle_eff("y ~ x", design, method=method).params.round(3).tolist() == expected
-    )
-    assert (
-        svyglm_eff("y ~ x", design, method=method).params.round(3).tolist()
-        == expected[:2]
-    )
+    assert svymle_eff("y ~ x", design, method=method).params.round(3).tolist() == expected
+    assert svyglm_eff("y ~ x", design, method=method).params.round(3).tolist() == expected[:2]
 
 
-@pytest.mark.parametrize(
-    "weight_model", ["auto", "strata", StrataWeights("_y")], ids=str
-)
+@pytest.mark.parametrize("weight_model", ["auto", "strata", StrataWeights("_y")], ids=str)
 def test_observed_strata(design, weight_model):
     mean = svyglm_eff("y ~ x", design, weight_model=weight_model)
     density = svymle_eff("y ~ x", design, weight_model=weight_model)

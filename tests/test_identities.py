@@ -56,14 +56,10 @@ def test_rescaled_weights_change_nothing(data, fit, y, family):
 def test_case_control_slopes_are_the_unweighted_ones(strata):
     rng = np.random.default_rng(0)
     units = pd.DataFrame(rng.normal(size=(20_000, 2)), columns=["x", "z"])
-    units["case"] = (
-        rng.logistic(size=len(units)) < -4.5 + units["x"] - units["z"] / 2
-    ) * 1
+    units["case"] = (rng.logistic(size=len(units)) < -4.5 + units["x"] - units["z"] / 2) * 1
     units["w"] = np.where(units["case"], 1.0, 40.0)
     sample = units[rng.random(len(units)) < 1 / units["w"]]
-    fit = svymle_eff(
-        "case ~ x + z", SurveyDesign(sample, "w", strata=strata), "bernoulli"
-    )
+    fit = svymle_eff("case ~ x + z", SurveyDesign(sample, "w", strata=strata), "bernoulli")
     plain = smf.logit("case ~ x + z", sample).fit(disp=0).params
     assert_allclose(fit.params, plain - [np.log(40), 0, 0], atol=1e-6)
 
@@ -75,9 +71,7 @@ def test_setting_2_mean_and_its_sandwich(data, population):
     e, c = y - g, g - theta
     meat = n / (n - 1) * w**2 @ e**2 + 2 * c * (w @ e) + size * c**2
     fit = svymean_eff("~y", SurveyDesign(data, "w", N=size), cov_type="linearized")
-    assert_allclose(
-        [fit.params["y"], fit.bse["y"]], [theta, np.sqrt(meat) / size], rtol=1e-8
-    )
+    assert_allclose([fit.params["y"], fit.bse["y"]], [theta, np.sqrt(meat) / size], rtol=1e-8)
 
 
 def test_setting_1_mean_is_the_weighted_regression(data, population):
@@ -85,9 +79,7 @@ def test_setting_1_mean_is_the_weighted_regression(data, population):
     g = smf.wls("y ~ x + g", data, weights=w * (w - 1)).fit()
     expected = (w @ g.resid + g.predict(population).sum()) / len(population)
     design = SurveyDesign(data, "w", population=population)
-    assert_allclose(
-        svymean_eff("y ~ x + g", design, augmentation="regression").params, expected
-    )
+    assert_allclose(svymean_eff("y ~ x + g", design, augmentation="regression").params, expected)
 
 
 def s2_weight(x, y):
@@ -97,11 +89,7 @@ def s2_weight(x, y):
 def normal_nodes(x, a, b, variance):
     z, chance = np.polynomial.hermite_e.hermegauss(60)
     error = np.sqrt(variance) * z
-    return (
-        s2_weight(x[:, None], a + b * x[:, None] + error),
-        error,
-        chance / chance.sum(),
-    )
+    return (s2_weight(x[:, None], a + b * x[:, None] + error), error, chance / chance.sum())
 
 
 def s2_fit(fit, setting, **keywords):
@@ -127,12 +115,7 @@ def sandwich_errors(equation, theta):
     theta = optimize.root(total, theta).x
     d, c, frame = equation(theta)
     mixed = (w * (d - c)).T @ c
-    meat = (
-        n / (n - 1) * (w * (d - c)).T @ (w * (d - c))
-        + mixed
-        + mixed.T
-        + frame.T @ frame
-    )
+    meat = n / (n - 1) * (w * (d - c)).T @ (w * (d - c)) + mixed + mixed.T + frame.T @ frame
     bread = np.linalg.inv(optimize.approx_fprime(theta, total, 1e-7))
     return theta, np.sqrt(np.diag(bread @ meat @ bread.T))
 
@@ -176,9 +159,7 @@ def test_route_c_is_the_papers_formula(setting):
 
     def score(x, error, variance):
         return (
-            np.stack(
-                [error + 0 * x, error * x, (error**2 / variance - 1) / 2 + 0 * x], -1
-            )
+            np.stack([error + 0 * x, error * x, (error**2 / variance - 1) / 2 + 0 * x], -1)
             / variance
         )
 
@@ -218,15 +199,12 @@ def test_route_c_is_the_papers_formula(setting):
 def test_units_do_not_matter(x_scale, y_scale, shift, fit, method):
     def rescaled(table):
         return table.assign(
-            x=(table["x"] + shift) * 10.0**x_scale,
-            y=(table["y"] + shift) * 10.0**y_scale,
+            x=(table["x"] + shift) * 10.0**x_scale, y=(table["y"] + shift) * 10.0**y_scale
         )
 
     base = fit("y ~ x", SurveyDesign(S2, "w", population=S2_POPULATION), method=method)
     other = fit(
-        "y ~ x",
-        SurveyDesign(rescaled(S2), "w", population=rescaled(S2_POPULATION)),
-        method=method,
+        "y ~ x", SurveyDesign(rescaled(S2), "w", population=rescaled(S2_POPULATION)), method=method
     )
     ratio = 10.0 ** (y_scale - x_scale)
     assert_allclose(other.params["x"], base.params["x"] * ratio, rtol=1e-5)
@@ -252,12 +230,8 @@ def test_the_order_of_rows_does_not_matter(seed, fit):
 def test_proportions_sum_to_one_with_a_valid_covariance(weights, seed, stratified):
     rng = np.random.default_rng(seed)
     rows = np.arange(len(weights))
-    sample = pd.DataFrame(
-        {"w": weights, "g": rng.choice(list("abc"), len(rows)), "h": rows % 2}
-    )
-    design = SurveyDesign(
-        sample, "w", strata="h" if stratified else None, N=1.1 * sum(weights)
-    )
+    sample = pd.DataFrame({"w": weights, "g": rng.choice(list("abc"), len(rows)), "h": rows % 2})
+    design = SurveyDesign(sample, "w", strata="h" if stratified else None, N=1.1 * sum(weights))
     fit = svymean_eff("~ g", design)
     assert_allclose(fit.params.sum(), 1)
     assert np.linalg.eigvalsh(fit.cov_params()).min() > -1e-12

@@ -38,9 +38,7 @@ LINKS = sm.families.links
 )
 def test_glm_families(data, known, y, family):
     fit = svyglm_eff(f"{y} ~ x + age", SurveyDesign(data, "w", **known), family)
-    expected = smf.glm(
-        f"{y} ~ x + age", data, family=family, var_weights=data["w"]
-    ).fit(tol=1e-13)
+    expected = smf.glm(f"{y} ~ x + age", data, family=family, var_weights=data["w"]).fit(tol=1e-13)
     assert_allclose(fit.ht.params, expected.params, rtol=1e-5, atol=1e-8)
     assert (abs(fit.params - fit.ht.params) < 3 * fit.ht.bse).all()
 
@@ -56,16 +54,8 @@ def negative_binomial(y, eta, alpha):
         ("b", "probit", lambda y, eta: stats.bernoulli.logpmf(y, stats.norm.cdf(eta))),
         ("k", "poisson", lambda y, eta: stats.poisson.logpmf(y, np.exp(eta))),
         ("I(k * (h + 1))", "negbin", negative_binomial),
-        (
-            "pos",
-            "gamma",
-            lambda y, eta, a: stats.gamma.logpdf(y, a, scale=np.exp(eta) / a),
-        ),
-        (
-            "pos",
-            "lognormal",
-            lambda y, eta, v: stats.lognorm.logpdf(y, v**0.5, scale=np.exp(eta)),
-        ),
+        ("pos", "gamma", lambda y, eta, a: stats.gamma.logpdf(y, a, scale=np.exp(eta) / a)),
+        ("pos", "lognormal", lambda y, eta, v: stats.lognorm.logpdf(y, v**0.5, scale=np.exp(eta))),
         ("y", StudentT(df=4), lambda y, eta, v: stats.t.logpdf(y, 4, eta, v**0.5)),
         ("I(y * pos)", "t", lambda y, eta, df, v: stats.t.logpdf(y, df, eta, v**0.5)),
     ],
@@ -75,21 +65,14 @@ def test_weighted_likelihood_and_its_sandwich(data, y, family, log_density):
     values, w = (fit.resid + fit.fittedvalues).round(9).to_numpy(), data["w"].to_numpy()
 
     def by_row(theta):
-        return w * log_density(
-            values, theta[0] + theta[1] * data["x"].to_numpy(), *theta[2:]
-        )
+        return w * log_density(values, theta[0] + theta[1] * data["x"].to_numpy(), *theta[2:])
 
     theta = fit.params.to_numpy()
     scores = sm.tools.numdiff.approx_fprime(theta, by_row, centered=True)
-    bread = np.linalg.inv(
-        sm.tools.numdiff.approx_hess(theta, lambda at: by_row(at).sum())
-    )
+    bread = np.linalg.inv(sm.tools.numdiff.approx_hess(theta, lambda at: by_row(at).sum()))
     assert_allclose(bread @ scores.sum(axis=0), 0, atol=1e-6)
     assert_allclose(
-        fit.cov_params(),
-        bread @ np.cov(scores.T) @ bread * len(w),
-        rtol=1e-3,
-        atol=1e-8,
+        fit.cov_params(), bread @ np.cov(scores.T) @ bread * len(w), rtol=1e-3, atol=1e-8
     )
 
 
@@ -101,9 +84,7 @@ def test_a_users_family_equals_the_built_in_one(data, known):
             return stats.gamma(shape, scale=mu / shape)
 
     design = SurveyDesign(data, "w", **known)
-    own, built_in = (
-        svymle_eff("pos ~ x", design, family) for family in (OwnGamma, "gamma")
-    )
+    own, built_in = (svymle_eff("pos ~ x", design, family) for family in (OwnGamma, "gamma"))
     assert_allclose(own.params, built_in.params, rtol=1e-3)
     assert_allclose(own.bse, built_in.bse, rtol=5e-3)
 
@@ -119,22 +100,14 @@ def test_a_parameter_at_its_limit_is_reported(data):
 def test_offsets_and_exposure_agree(data, known, fit):
     design = SurveyDesign(data, "w", **known)
     in_formula = fit("k ~ x + offset(log(time))", design, "poisson")
-    assert_allclose(
-        fit("k ~ x", design, "poisson", exposure="time").params, in_formula.params
-    )
+    assert_allclose(fit("k ~ x", design, "poisson", exposure="time").params, in_formula.params)
     expected = smf.glm(
-        "k ~ x",
-        data,
-        family=sm.families.Poisson(),
-        var_weights=data["w"],
-        exposure=data["time"],
+        "k ~ x", data, family=sm.families.Poisson(), var_weights=data["w"], exposure=data["time"]
     ).fit()
     by_array = fit("k ~ x", design, "poisson", offset=np.log(data["time"]), method="ht")
     assert_allclose(by_array.params, expected.params, rtol=1e-6)
     assert_allclose(
-        by_array.predict(data, offset=np.log(data["time"])),
-        expected.fittedvalues,
-        rtol=1e-6,
+        by_array.predict(data, offset=np.log(data["time"])), expected.fittedvalues, rtol=1e-6
     )
     with pytest.raises(SvyeffError, match="offset"):
         by_array.predict(data)
@@ -147,9 +120,7 @@ def test_a_nonlinear_mean_equals_the_same_glm(data, known, method):
 
     design = SurveyDesign(data, "w", **known)
     keywords = {"method": method, "variance": "constant"}
-    own = svyglm_eff(
-        "k ~ x", design, "poisson", mean=mean, start={"a": 0, "b": 0}, **keywords
-    )
+    own = svyglm_eff("k ~ x", design, "poisson", mean=mean, start={"a": 0, "b": 0}, **keywords)
     glm = svyglm_eff("k ~ x", design, "poisson", **keywords)
     assert list(own.params.index) == ["a", "b"]
     # The guard and the census regression see the mean, where a GLM sees its index.
@@ -191,8 +162,6 @@ def test_the_solver_never_returns_a_non_root():
 
 def test_the_solver_is_not_drawn_to_where_the_score_vanishes():
     def redescending(theta):  # Newton's full step from 0.9 overshoots to -7.7
-        return Point(
-            -theta / (1 + theta**2), np.diag((1 - theta**2) / (1 + theta**2) ** 2)
-        )
+        return Point(-theta / (1 + theta**2), np.diag((1 - theta**2) / (1 + theta**2) ** 2))
 
     assert abs(solve(redescending, np.array([0.9]), reach=12)[0][0]) < 1e-9

@@ -13,9 +13,7 @@ from svyeff.design import population as reader
 def test_parquet_equals_the_frame_in_memory(
     data, population, tmp_path, monkeypatch, fit, partitions, streamed
 ):
-    expected = fit(
-        "y ~ x + g", SurveyDesign(data, "w", population=population).subset("age > 30")
-    )
+    expected = fit("y ~ x + g", SurveyDesign(data, "w", population=population).subset("age > 30"))
     if streamed:
         monkeypatch.setattr(reader, "_BATCH_ROWS", 1000)
         monkeypatch.setattr(frames, "_MOST_KEPT_CELLS", 100)
@@ -24,21 +22,15 @@ def test_parquet_equals_the_frame_in_memory(
     )
     design = SurveyDesign(data, "w", population=tmp_path / "frame").subset("age > 30")
     assert_allclose(
-        fit("y ~ x + g", design).tidy().iloc[:, :2],
-        expected.tidy().iloc[:, :2],
-        rtol=1e-4,
+        fit("y ~ x + g", design).tidy().iloc[:, :2], expected.tidy().iloc[:, :2], rtol=1e-4
     )
 
 
 def test_only_the_columns_needed_are_read(data, population, tmp_path, monkeypatch):
-    population.assign(count=np.ones(len(population))).to_parquet(
-        tmp_path / "frame.parquet"
-    )
+    population.assign(count=np.ones(len(population))).to_parquet(tmp_path / "frame.parquet")
     asked, read = [], reader._Parquet.read
     monkeypatch.setattr(
-        reader._Parquet,
-        "read",
-        lambda self, columns: asked.append(columns) or read(self, columns),
+        reader._Parquet, "read", lambda self, columns: asked.append(columns) or read(self, columns)
     )
     design = SurveyDesign(
         data, "w", population=str(tmp_path / "frame.parquet"), population_counts="count"
@@ -52,16 +44,8 @@ def test_unreadable_frames(data, population, tmp_path):
     population.to_parquet(tmp_path / "whole.parquet")
     content = (tmp_path / "whole.parquet").read_bytes()
     (tmp_path / "cut.parquet").write_bytes(content[:-100])
-    (tmp_path / "damaged.parquet").write_bytes(
-        content[:4] + bytes(5000) + content[5004:]
-    )
+    (tmp_path / "damaged.parquet").write_bytes(content[:4] + bytes(5000) + content[5004:])
     (tmp_path / "empty").mkdir()
-    for name in (
-        "frame.csv",
-        "cut.parquet",
-        "damaged.parquet",
-        "absent.parquet",
-        "empty",
-    ):
+    for name in ("frame.csv", "cut.parquet", "damaged.parquet", "absent.parquet", "empty"):
         with pytest.raises(SvyeffError, match="cannot be read as Parquet|no rows"):
             svyglm_eff("y ~ x", SurveyDesign(data, "w", population=tmp_path / name))

@@ -22,9 +22,7 @@ def fit_as_described(design, analysis):
         family, link = analysis["family"], analysis["link"]
         return svyeff.svyglm_eff(formula, design, family, link=link, method="ht")
     if verb == "ratio":
-        return svyeff.svyratio_eff(
-            formula, analysis["denominator"], design, method="ht"
-        )
+        return svyeff.svyratio_eff(formula, analysis["denominator"], design, method="ht")
     if verb == "quantile":
         return svyeff.svyquantile_eff(formula, design, [0.25, 0.5], method="ht")
     function = getattr(svyeff, f"svy{verb}_eff")
@@ -52,6 +50,4 @@ def test_ht_equals_r(record, outside):
         assert_allclose(fit.conf_int().T, [r["low"], r["high"]], rtol=1e-6)
     if "term_p" in r:
         table = fit.wald_test_terms().table
-        assert_allclose(
-            table.loc[record["analysis"]["term"], "pvalue"], r["term_p"], rtol=1e-6
-        )
+        assert_allclose(table.loc[record["analysis"]["term"], "pvalue"], r["term_p"], rtol=1e-6)

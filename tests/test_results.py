@@ -46,44 +46,34 @@ def test_tables_match_statsmodels(logit):
     for name in ("params", "bse", "tvalues", "pvalues"):
         assert_allclose(getattr(ours, name), getattr(theirs, name)[order], rtol=1e-6)
     assert_allclose(ours.conf_int(0.1), theirs.conf_int(0.1).loc[order], rtol=1e-6)
-    assert_allclose(
-        ours.odds_ratios()["conf_low"], np.exp(theirs.conf_int()[0][order]), rtol=1e-6
-    )
+    assert_allclose(ours.odds_ratios()["conf_low"], np.exp(theirs.conf_int()[0][order]), rtol=1e-6)
     assert_allclose(ours.resid, theirs.resid_response, atol=1e-8)
     with pytest.raises(SvyeffError, match="log link"):
         ours.rate_ratios()
 
 
 @pytest.mark.parametrize(
-    "text",
-    ["x = 1", "g[T.b] = g[T.c], 2 * x - Intercept = -0.5", "-x + g[T.b] / 2 = 1e-2"],
+    "text", ["x = 1", "g[T.b] = g[T.c], 2 * x - Intercept = -0.5", "-x + g[T.b] / 2 = 1e-2"]
 )
 def test_hypotheses_match_statsmodels(logit, text):
     ours, theirs, _ = logit
     for name in ("effect", "sd", "tvalue", "pvalue"):
         expected = getattr(theirs.t_test(text.replace("1e-2", "0.01")), name)
-        assert_allclose(
-            np.ravel(getattr(ours.t_test(text), name)), np.ravel(expected), rtol=1e-6
-        )
+        assert_allclose(np.ravel(getattr(ours.t_test(text), name)), np.ravel(expected), rtol=1e-6)
     for use_f in (True, False):
         test, expected = (
             ours.wald_test(text, use_f),
             theirs.wald_test(text, use_f=use_f, scalar=True),
         )
         assert_allclose(
-            [test.statistic, test.pvalue],
-            [expected.statistic, expected.pvalue],
-            rtol=1e-6,
+            [test.statistic, test.pvalue], [expected.statistic, expected.pvalue], rtol=1e-6
         )
 
 
 def test_hypotheses_as_matrices_and_mistakes(logit):
     ours = logit[0]
     assert ours.t_test(([0, 1, 0, 0], 1)).pvalue == ours.t_test("x = 1").pvalue
-    assert (
-        ours.wald_test_terms().table.loc["g", "statistic"]
-        == ours.f_test(np.eye(4)[2:]).fvalue
-    )
+    assert ours.wald_test_terms().table.loc["g", "statistic"] == ours.f_test(np.eye(4)[2:]).fvalue
     for hypothesis in ("z = 0", "x * x = 1", [1, 0]):
         with pytest.raises(SvyeffError, match="parameters"):
             ours.t_test(hypothesis)
@@ -97,13 +87,8 @@ def test_predictions_match_statsmodels(logit, data):
         ours.get_prediction(new).summary_frame(), expected, rtol=2e-3
     )  # t against normal
     linear = ours.get_prediction(new, which="linear")
-    assert_allclose(
-        stats.logistic.cdf(linear.conf_int()), ours.get_prediction(new).conf_int()
-    )
-    assert (
-        ours.predict(new.assign(x=[np.nan, 0, 0, 0, 0])).isna().tolist()
-        == [True] + [False] * 4
-    )
+    assert_allclose(stats.logistic.cdf(linear.conf_int()), ours.get_prediction(new).conf_int())
+    assert ours.predict(new.assign(x=[np.nan, 0, 0, 0, 0])).isna().tolist() == [True] + [False] * 4
 
 
 def test_a_lognormal_fit_predicts_the_mean(data):
@@ -111,21 +96,15 @@ def test_a_lognormal_fit_predicts_the_mean(data):
     expected = fit.contrast("exp(Intercept + 2 * x + sigma2 / 2)")
     prediction = fit.get_prediction({"x": 2})
     assert_allclose(
-        [prediction.predicted_mean, prediction.se_mean],
-        [expected.params, expected.bse],
-        rtol=1e-6,
+        [prediction.predicted_mean, prediction.se_mean], [expected.params, expected.bse], rtol=1e-6
     )
 
 
 def test_marginal_effects_match_statsmodels(data):
-    ours = svyglm_eff(
-        "k ~ x + b", SurveyDesign(data, 5.0), "poisson", method="ht"
-    ).get_margeff(dummy=True)
-    theirs = (
-        smf.poisson("k ~ x + b", data)
-        .fit(disp=0, cov_type="HC0")
-        .get_margeff(dummy=True)
+    ours = svyglm_eff("k ~ x + b", SurveyDesign(data, 5.0), "poisson", method="ht").get_margeff(
+        dummy=True
     )
+    theirs = smf.poisson("k ~ x + b", data).fit(disp=0, cov_type="HC0").get_margeff(dummy=True)
     assert_allclose(ours.margeff, theirs.margeff, rtol=1e-6)
     assert_allclose(ours.margeff_se, theirs.margeff_se, rtol=2e-3)
 
@@ -142,9 +121,7 @@ def test_the_delta_method(data):
     top, bottom = means.params
     gradient = np.array([1 / bottom, -top / bottom**2])
     contrasts = means.contrast(["k / time", lambda p: p["k"] / p["time"]])
-    assert_allclose(
-        contrasts.bse, np.sqrt(gradient @ means.cov_params() @ gradient), rtol=1e-7
-    )
+    assert_allclose(contrasts.bse, np.sqrt(gradient @ means.cov_params() @ gradient), rtol=1e-7)
 
 
 def test_results_survive_pickling(data, population):
@@ -154,19 +131,12 @@ def test_results_survive_pickling(data, population):
     design = SurveyDesign(data, "w", population=population)
     model = KnownWeights(lambda d, y: 1 + np.exp(3 - y / 3))
     fit = svyglm_eff(
-        "y ~ wiggle(x) + np.abs(x) + bs(age, df=3) + g",
-        design,
-        weight_model=model,
-        variance="x",
+        "y ~ wiggle(x) + np.abs(x) + bs(age, df=3) + g", design, weight_model=model, variance="x"
     )
     again = pickle.loads(pickle.dumps(fit))
     assert str(again) == str(fit) and str(again.weight_model) == str(fit.weight_model)
     assert_allclose(again.ht.predict(data), fit.ht.fittedvalues)
-    for other in (
-        svyquantile_eff("~y", design, by="g"),
-        svymle_eff("y ~ x", design),
-        compare(fit),
-    ):
+    for other in (svyquantile_eff("~y", design, by="g"), svymle_eff("y ~ x", design), compare(fit)):
         assert str(pickle.loads(pickle.dumps(other))) == str(other)
 
 
@@ -182,10 +152,7 @@ def test_efficiency_compares_with_the_ht_fit(data):
         None,
     )
     text = str(fit.summary())
-    order = [
-        text.index(word)
-        for word in ("y ~ x", "Sample", "HT SE", "HT would need", "Check")
-    ]
+    order = [text.index(word) for word in ("y ~ x", "Sample", "HT SE", "HT would need", "Check")]
     assert order == sorted(order)
 
 
@@ -205,25 +172,17 @@ def test_every_report_fits_80_columns_and_escapes_labels(data):
     for summary in [compare(fit, fit.ht), *(report.summary() for report in reports)]:
         assert max(map(len, str(summary).splitlines())) <= 80
         page = ElementTree.fromstring(summary._repr_html_())
-        assert page.find(".//b") is None and "<b>R&D_50%</b> $x$" in "".join(
-            page.itertext()
-        )
+        assert page.find(".//b") is None and "<b>R&D_50%</b> $x$" in "".join(page.itertext())
         assert r"R\&D\_50\%\textless{}/b\textgreater{} \$x\$" in summary.as_latex()
         assert r"&lt;b&gt;R&amp;D\_50%&lt;/b&gt; \$x\$ \|" in summary.as_markdown()
 
 
-@given(
-    st.text(
-        st.characters(categories=["L", "N", "P", "S", "Zs"]), min_size=1, max_size=200
-    )
-)
+@given(st.text(st.characters(categories=["L", "N", "P", "S", "Zs"]), min_size=1, max_size=200))
 def test_any_label_stays_text(label):
     summary = Summary(
         label, [(label, label)], pd.DataFrame({label: [1.5]}, [label]), warnings=[label]
     )
-    assert (
-        "".join(ElementTree.fromstring(summary.as_html()).itertext()).count(label) >= 6
-    )
+    assert "".join(ElementTree.fromstring(summary.as_html()).itertext()).count(label) >= 6
     assert max(map(len, summary.as_text().splitlines())) <= 80
 
 
@@ -244,15 +203,10 @@ def test_plots_show_the_fit(data):
         fit.params["x"],
         fit.ht.params["x"],
     ]
+    assert_allclose(fit.plot_weights().axes[0].collections[0].get_offsets(), data[["y", "w"]])
     assert_allclose(
-        fit.plot_weights().axes[0].collections[0].get_offsets(), data[["y", "w"]]
+        fit.plot_residuals().axes[0].collections[0].get_offsets()[:, 0], fit.fittedvalues
     )
-    assert_allclose(
-        fit.plot_residuals().axes[0].collections[0].get_offsets()[:, 0],
-        fit.fittedvalues,
-    )
-    assert (
-        np.corrcoef(fit.plot_qq().axes[0].collections[0].get_offsets().T)[0, 1] > 0.99
-    )
+    assert np.corrcoef(fit.plot_qq().axes[0].collections[0].get_offsets().T)[0, 1] > 0.99
     assert len(compare(fit, fit.ht).plot().axes) == 3
     pyplot.close("all")

@@ -62,12 +62,7 @@ MODELS = {
         lambda eta: stats.bernoulli(special.ndtr(eta)),
         [],
     ),
-    "poisson": (
-        svymle_eff,
-        {"family": "poisson"},
-        lambda eta: stats.poisson(np.exp(eta)),
-        [],
-    ),
+    "poisson": (svymle_eff, {"family": "poisson"}, lambda eta: stats.poisson(np.exp(eta)), []),
     "negbin": (svymle_eff, {"family": "negative_binomial"}, negative_binomial, [0.5]),
     "gamma": (svymle_eff, {"family": "gamma"}, gamma, [3]),
     "lognormal": (
@@ -100,9 +95,7 @@ def exact_sample(law, points):
         else:
             z = np.linspace(-6, 6, points)
             y, chance = own.ppf(special.ndtr(z)), stats.norm.pdf(z)
-        parts.append(
-            pd.DataFrame({"x": x, "y": y, "share": chance / chance.sum() / len(XS)})
-        )
+        parts.append(pd.DataFrame({"x": x, "y": y, "share": chance / chance.sum() / len(XS)}))
     grid = pd.concat(parts * (1 + 20 // len(y)), ignore_index=True)
     grid["w"] = 3 + 20 * special.expit(-grid["y"])
     return grid.assign(freq=SIZE * grid["share"] / grid["share"].sum() / grid["w"])
@@ -111,20 +104,11 @@ def exact_sample(law, points):
 def root(name, setting, weights, points):
     fit, keywords, law, extras = MODELS[name]
     grid = exact_sample(law, points)
-    context = fit(
-        "y ~ x", SurveyDesign(grid, "share"), method="ht", **keywords
-    )._context
-    sample = replace(
-        context.sample, w=grid["w"].to_numpy(), freq=grid["freq"].to_numpy()
-    )
-    cells = (
-        context.layout.rows(pd.DataFrame({"x": XS}), "the frame"),
-        np.full(4, SIZE / 4),
-    )
+    context = fit("y ~ x", SurveyDesign(grid, "share"), method="ht", **keywords)._context
+    sample = replace(context.sample, w=grid["w"].to_numpy(), freq=grid["freq"].to_numpy())
+    cells = (context.layout.rows(pd.DataFrame({"x": XS}), "the frame"), np.full(4, SIZE / 4))
     model = context.model
-    model.population = Population(
-        setting and SIZE, (lambda: [cells]) if setting == 1 else None
-    )
+    model.population = Population(setting and SIZE, (lambda: [cells]) if setting == 1 else None)
     pilot = model.weighted(sample)
     model.prepare(sample, pilot)
     estimate = model.efficient(sample, pilot, weights)
@@ -135,23 +119,17 @@ def root(name, setting, weights, points):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_wrong_smooth_weight_model_leaves_no_bias(name, setting):
-    assert_allclose(
-        *root(name, setting, KnownWeights(WRONG["smooth"])._fit, 401), rtol=2e-3
-    )
+    assert_allclose(*root(name, setting, KnownWeights(WRONG["smooth"])._fit, 401), rtol=2e-3)
 
 
 @pytest.mark.parametrize("name", ["normal", "gamma", "poisson"])
 def test_a_step_function_leaves_no_bias(name, setting):
-    assert_allclose(
-        *root(name, setting, KnownWeights(WRONG["step"])._fit, 2401), rtol=5e-3
-    )
+    assert_allclose(*root(name, setting, KnownWeights(WRONG["step"])._fit, 2401), rtol=5e-3)
 
 
 def test_a_tree_leaves_no_bias(setting):
     def tree(sample):
-        wrong = replace(
-            sample, w=WRONG["smooth"](sample.rows.data, sample.y).to_numpy()
-        )
+        wrong = replace(sample, w=WRONG["smooth"](sample.rows.data, sample.y).to_numpy())
         return LearnerWeights(DecisionTreeRegressor(max_depth=3))._fit(wrong)
 
     assert_allclose(*root("normal", setting, tree, 10_001), rtol=2e-3)

@@ -7,20 +7,11 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
-from svyeff import (
-    SurveyDesign,
-    SvyeffError,
-    SvyeffWarning,
-    svyglm_eff,
-    svymean_eff,
-    svymle_eff,
-)
+from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svymean_eff, svymle_eff
 
 
 def table(data, formula="y ~ x + g", family="gaussian", **design):
-    return (
-        svyglm_eff(formula, SurveyDesign(data, "w", **design), family).tidy().to_numpy()
-    )
+    return svyglm_eff(formula, SurveyDesign(data, "w", **design), family).tidy().to_numpy()
 
 
 @pytest.mark.parametrize(
@@ -35,12 +26,8 @@ def test_any_index_with_a_missing_value(data, index):
     data.loc[3, "x"] = np.nan
     untidy = data.set_axis(index(len(data)))
     before = untidy.copy()
-    fit = svyglm_eff(
-        "y ~ x + g", SurveyDesign(untidy, "w", strata="h").subset("age > 20")
-    )
-    clean = svyglm_eff(
-        "y ~ x + g", SurveyDesign(data, "w", strata="h").subset("age > 20")
-    )
+    fit = svyglm_eff("y ~ x + g", SurveyDesign(untidy, "w", strata="h").subset("age > 20"))
+    clean = svyglm_eff("y ~ x + g", SurveyDesign(data, "w", strata="h").subset("age > 20"))
     assert_allclose(fit.tidy(), clean.tidy())
     assert fit.resid.index.equals(untidy.index[(data["age"] > 20) & data["x"].notna()])
     pd.testing.assert_frame_equal(untidy, before)
@@ -51,16 +38,10 @@ CONVERSIONS = {
     "string": lambda d: d.astype({"g": "string"}),
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
-    "dictionary": lambda d: d.astype(
-        {"g": pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))}
-    ),
-    "unused category": lambda d: d.astype(
-        {"g": pd.CategoricalDtype(["0", "a", "b", "c"])}
-    ),
+    "dictionary": lambda d: d.astype({"g": pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))}),
+    "unused category": lambda d: d.astype({"g": pd.CategoricalDtype(["0", "a", "b", "c"])}),
     "polars": lambda d: pl.from_pandas(d),
-    "polars enum": lambda d: (
-        pl.from_pandas(d).cast({"g": pl.Enum(["a", "b", "c", "d"])}).lazy()
-    ),
+    "polars enum": lambda d: pl.from_pandas(d).cast({"g": pl.Enum(["a", "b", "c", "d"])}).lazy(),
 }
 
 
@@ -71,9 +52,7 @@ def test_other_types_give_the_same_fit(data, population, convert):
     assert_allclose(
         table(convert(data), formula, strata="h", population=convert(population)), clean
     )
-    gappy = data.assign(
-        g=data["g"].where(data.index > 3), age=data["age"].where(data.index != 9)
-    )
+    gappy = data.assign(g=data["g"].where(data.index > 3), age=data["age"].where(data.index != 9))
     assert_allclose(table(convert(gappy), formula), table(gappy, formula))
 
 
@@ -88,9 +67,7 @@ def test_other_types_give_the_same_fit(data, population, convert):
 )
 def test_a_boolean_or_two_label_response(data, response):
     untidy = data.assign(b=response(data["b"]))
-    assert_allclose(
-        table(untidy, "b ~ x", "binomial"), table(data, "b ~ x", "binomial")
-    )
+    assert_allclose(table(untidy, "b ~ x", "binomial"), table(data, "b ~ x", "binomial"))
 
 
 def test_awkward_column_names(data, population):
@@ -100,17 +77,13 @@ def test_awkward_column_names(data, population):
     expected = table(data, "y ~ x + I(x**2) + g + log(time)", population=population)
     assert_allclose(table(sample, formula, population=frame), expected)
     design = SurveyDesign(sample, "w").subset("`revenu médian` > 0 and âge.net < 1")
-    assert svymean_eff("revenu médian", design).nobs == len(
-        data.query("y > 0 and x < 1")
-    )
+    assert svymean_eff("revenu médian", design).nobs == len(data.query("y > 0 and x < 1"))
 
 
 @pytest.mark.parametrize("dtype", ["int8", "int64", "Int32"])
 def test_a_caret_is_a_power_and_integers_do_not_overflow(data, dtype):
     expected = table(data.assign(z=2 * data["age"] ** 2.0 + 1), "y ~ z")
-    assert_allclose(
-        table(data.astype({"age": dtype}), "y ~ I(2 * age^2 + 1)"), expected
-    )
+    assert_allclose(table(data.astype({"age": dtype}), "y ~ I(2 * age^2 + 1)"), expected)
 
 
 def test_r_spellings_and_the_callers_names(data):
@@ -122,12 +95,8 @@ def test_r_spellings_and_the_callers_names(data):
     data.loc[0, "y"] = np.nan
     design = SurveyDesign(data, "w")
     ours = svyglm_eff("y ~ factor(h) + hinge(x, knot) + extra", design)
-    assert_allclose(
-        ours.tidy(), table(data.assign(z=hinge(data["x"], 0.5)), "y ~ C(h) + z + time")
-    )
-    assert_allclose(
-        table(data, "k ~ x", "quasipoisson"), table(data, "k ~ x", "poisson")
-    )
+    assert_allclose(ours.tidy(), table(data.assign(z=hinge(data["x"], 0.5)), "y ~ C(h) + z + time"))
+    assert_allclose(table(data, "k ~ x", "quasipoisson"), table(data, "k ~ x", "poisson"))
 
 
 @pytest.mark.parametrize(
@@ -149,9 +118,7 @@ def test_numbers_held_as_text_are_refused(data, text, formula):
 
 def test_digit_labels_are_categories_with_a_warning(data):
     with pytest.warns(SvyeffWarning, match="digits as text"):
-        assert_allclose(
-            table(data.astype({"h": str}), "y ~ h"), table(data, "y ~ C(h)")
-        )
+        assert_allclose(table(data.astype({"h": str}), "y ~ h"), table(data, "y ~ C(h)"))
 
 
 @pytest.mark.parametrize(
@@ -177,9 +144,7 @@ def test_a_frame_that_does_not_fit(data, population, change, message):
 def test_stateful_transforms_are_the_same_on_the_frame(data, population):
     plain = table(data, "y ~ x + I(x^2) + I(x^3) + age + g", population=population)
     formula = "y ~ bs(x, df=3) + center(age) + C(g, contr.sum)"
-    assert_allclose(
-        table(data, formula, population=population)[4, 0], plain[4, 0], atol=1e-5
-    )
+    assert_allclose(table(data, formula, population=population)[4, 0], plain[4, 0], atol=1e-5)
     with pytest.raises(SvyeffError, match="depends on the other rows"):
         table(data, "y ~ I(x - x.mean())", population=population)
 
@@ -236,9 +201,7 @@ def test_more_parameters_than_psus(data):
 
 
 def test_a_huge_factor_is_refused_before_it_is_built():
-    rows = pd.DataFrame(
-        {"y": np.arange(200_000.0), "id": np.arange(200_000) // 2, "w": 2}
-    )
+    rows = pd.DataFrame({"y": np.arange(200_000.0), "id": np.arange(200_000) // 2, "w": 2})
     with pytest.raises(SvyeffError, match="100,000 levels.*limit is 2,000"):
         table(rows, "y ~ C(id)")
 
@@ -248,6 +211,4 @@ def test_values_far_from_zero(data):
     for fit in (svyglm_eff, svymle_eff):
         ours, near = (fit("y ~ x", SurveyDesign(rows, "w")) for rows in (far, data))
         assert_allclose(ours.tidy().iloc[1:, :2], near.tidy().iloc[1:, :2], rtol=1e-4)
-        assert_allclose(
-            ours.get_prediction().se_mean, near.get_prediction().se_mean, rtol=1e-3
-        )
+        assert_allclose(ours.get_prediction().se_mean, near.get_prediction().se_mean, rtol=1e-3)

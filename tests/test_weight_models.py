@@ -8,14 +8,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.neighbors import KNeighborsRegressor
 
-from svyeff import (
-    SurveyDesign,
-    SvyeffError,
-    SvyeffWarning,
-    svyglm_eff,
-    svymean_eff,
-    svymle_eff,
-)
+from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svymean_eff, svymle_eff
 from svyeff import weights as models
 from svyeff.datasets import load_wes
 from svyeff.simulate import scenario
@@ -27,9 +20,7 @@ WES = "log(payroll) ~ log(employment)"
 
 
 def fitted(sample, model, formula="y ~ x", **design):
-    return svyglm_eff(
-        formula, SurveyDesign(sample, "w", **design), weight_model=model
-    ).weight_model
+    return svyglm_eff(formula, SurveyDesign(sample, "w", **design), weight_model=model).weight_model
 
 
 def test_beta_maximises_the_beta_prime_likelihood():
@@ -47,9 +38,7 @@ def test_beta_maximises_the_beta_prime_likelihood():
 def test_beta_predicts_the_population_mean_weight():
     model = fitted(S2, "beta")
     m, phi = special.expit(model.params.iloc[:3] @ [1, 0.2, -0.5]), model.params["phi"]
-    assert_allclose(
-        model.predict({"x": [0.2]}, -0.5), (phi - 1) / (m * phi - 1), rtol=1e-4
-    )
+    assert_allclose(model.predict({"x": [0.2]}, -0.5), (phi - 1) / (m * phi - 1), rtol=1e-4)
     assert 0 < model.predict({"x": [-9.0]}, -30).iloc[0] < np.inf
 
 
@@ -70,21 +59,15 @@ def test_beta_falls_back_to_moments_and_says_so():
 @pytest.mark.filterwarnings("ignore:.*link function does not respect")
 def test_loglinear_is_the_weighted_quasi_likelihood_fit(data):
     family = sm.families.InverseGaussian(sm.families.links.Log())
-    glm = sm.GLM(
-        data["w"], sm.add_constant(data[["x", "y"]]), family, var_weights=data["w"]
-    )
+    glm = sm.GLM(data["w"], sm.add_constant(data[["x", "y"]]), family, var_weights=data["w"])
     assert_allclose(fitted(data, "loglinear").params, glm.fit().params, atol=3e-3)
 
 
 def test_strata_logit_is_the_multinomial_fit():
     wes = load_wes().rename(columns={"weight": "w"})
     model = fitted(wes, models.StrataWeights("_y"), WES, strata="strat")
-    logit = sm.MNLogit(wes["strat"], sm.add_constant(np.log(wes["payroll"]))).fit(
-        disp=0
-    )
-    assert_allclose(
-        model.params.loc["logit: _y"].iloc[1:], logit.params.iloc[1], rtol=0.02
-    )
+    logit = sm.MNLogit(wes["strat"], sm.add_constant(np.log(wes["payroll"]))).fit(disp=0)
+    assert_allclose(model.params.loc["logit: _y"].iloc[1:], logit.params.iloc[1], rtol=0.02)
     by_stratum = wes.groupby("strat")["w"].apply(lambda w: w @ w / w.sum())
     assert_allclose(model.params.loc["E(W)"], by_stratum, rtol=0.01)
 
@@ -99,10 +82,7 @@ def test_held_out_predictions_approximate_real_refits(data):
             for i, rest in enumerate(others)
         ]
         inside = fit.expected(sample.rows, sample.y[:, None])[:, 0]
-        assert (
-            np.abs(fit.held_out() / exact - 1).mean()
-            < 0.3 * np.abs(inside / exact - 1).mean()
-        )
+        assert np.abs(fit.held_out() / exact - 1).mean() < 0.3 * np.abs(inside / exact - 1).mean()
 
 
 def test_mixture_gradient_matches_numerical_derivatives():
@@ -112,9 +92,7 @@ def test_mixture_gradient_matches_numerical_derivatives():
     numerical = sm.tools.numdiff.approx_fprime(
         theta, lambda at: likelihood.loss(at, None)[0], centered=True
     )
-    assert_allclose(
-        likelihood.loss(theta, None)[1], numerical.ravel(), rtol=1e-4, atol=1e-4
-    )
+    assert_allclose(likelihood.loss(theta, None)[1], numerical.ravel(), rtol=1e-4, atol=1e-4)
 
 
 def test_mixture_recovers_the_strata_by_bic():
@@ -141,9 +119,7 @@ def test_kernel_is_kernel_ridge_regression(variant):
     model = fitted(sample, models.KernelWeights(1, variant=variant, penalties=[0.3]))
     v, w = stats.zscore(sample[["x", "y"]].to_numpy()), sample["w"].to_numpy()
     distances = ((v[:, None] - v) ** 2).sum(axis=2)
-    ridge = KernelRidge(
-        alpha=0.3, kernel="rbf", gamma=2 / np.median(distances[distances > 0])
-    )
+    ridge = KernelRidge(alpha=0.3, kernel="rbf", gamma=2 / np.median(distances[distances > 0]))
     if variant == "weighted":
         expected = ridge.fit(v, w, w / w.mean()).predict(v)
     else:
@@ -157,9 +133,7 @@ def test_kernel_penalty_minimises_generalised_cross_validation(data):
     sample, penalties = data.head(150), [0.01, 0.1, 0.5, 2, 10]
     model = fitted(sample, models.KernelWeights(1, penalties=penalties))
     v, w = stats.zscore(sample[["x", "y"]].to_numpy()), sample["w"].to_numpy()
-    kernel = np.exp(
-        -((v[:, None] - v) ** 2).sum(axis=2) / model.params["squared width"]
-    )
+    kernel = np.exp(-((v[:, None] - v) ** 2).sum(axis=2) / model.params["squared width"])
 
     def gcv(penalty):
         left = np.eye(150) - kernel @ np.linalg.inv(kernel + penalty * np.eye(150))
@@ -169,9 +143,7 @@ def test_kernel_penalty_minimises_generalised_cross_validation(data):
 
 
 def test_nystroem_is_named_and_close():
-    exact, rough = (
-        fitted(S2, models.KernelWeights(1, landmarks=m)) for m in (1000, 150)
-    )
+    exact, rough = (fitted(S2, models.KernelWeights(1, landmarks=m)) for m in (1000, 150))
     assert "Nystroem" in rough.description and "exact" in exact.description
     assert np.median(np.abs(rough.fittedvalues / exact.fittedvalues - 1)) < 0.05
 
@@ -180,11 +152,7 @@ def test_folds_keep_psus_whole_and_balance_strata(data):
     design = SurveyDesign(data, "w", strata="h", psu="area")
     sample = svyglm_eff("y ~ x", design)._context.sample
     for split in range(5):
-        by_psu = (
-            data.assign(fold=assign_folds(sample, split))
-            .groupby(["h", "area"])["fold"]
-            .mean()
-        )
+        by_psu = data.assign(fold=assign_folds(sample, split)).groupby(["h", "area"])["fold"].mean()
         assert by_psu.isin([0, 1]).all()
         assert (by_psu.groupby("h").mean() == 0.5).all()
 
@@ -204,9 +172,7 @@ CROSS_FITTED = [
 def test_cross_fitting_serves_every_target(data, population, known, model, fit):
     design = SurveyDesign(data, "w", **known)
     result = fit("y ~ x", design, weight_model=model)
-    census = fit(
-        "y ~ x", SurveyDesign(population, np.ones(len(population))), method="ht"
-    )
+    census = fit("y ~ x", SurveyDesign(population, np.ones(len(population))), method="ht")
     assert (abs(result.params - census.params) < 3 * result.bse).all()
     assert (result.bse < 1.25 * result.ht.bse).all()
 
@@ -222,9 +188,7 @@ def test_splits_depend_on_the_seed_and_not_on_n_jobs(data):
 
 
 def test_standard_errors_include_the_variation_between_splits(data):
-    fit = svyglm_eff(
-        "y ~ x", SurveyDesign(data, "w"), weight_model="kernel", cov_type="linearized"
-    )
+    fit = svyglm_eff("y ~ x", SurveyDesign(data, "w"), weight_model="kernel", cov_type="linearized")
     within = np.diag(np.cov(fit._spread()[0].T)) * len(data)
     assert (fit.bse**2 > 1.0001 * within).all()
 
@@ -237,14 +201,8 @@ def awkward_samples(data):
         "certain": (data.assign(w=np.maximum(data["w"] / 8, 1)), None),
         "census": (data.assign(w=1), None),
         "mean one": (data.assign(w=data["w"] / data["w"].mean()), None),
-        "constant in strata": (
-            data.assign(w=data.groupby(few)["w"].transform("mean")),
-            few,
-        ),
-        "mean one in strata": (
-            data.assign(w=data.groupby(few)["w"].transform("mean") / 15),
-            few,
-        ),
+        "constant in strata": (data.assign(w=data.groupby(few)["w"].transform("mean")), few),
+        "mean one in strata": (data.assign(w=data.groupby(few)["w"].transform("mean") / 15), few),
         "many strata": (data.assign(w=data.groupby(many)["w"].transform("mean")), many),
     }
 
@@ -252,9 +210,7 @@ def awkward_samples(data):
 @pytest.mark.parametrize("fit", [svyglm_eff, svymle_eff])
 def test_auto_copes_with_awkward_weights(data, fit):
     for name, (sample, strata) in awkward_samples(data).items():
-        result = fit(
-            "y ~ x", SurveyDesign(sample, "w", strata=strata, lonely_psu="adjust")
-        )
+        result = fit("y ~ x", SurveyDesign(sample, "w", strata=strata, lonely_psu="adjust"))
         assert "chosen by 'auto'" in result.weight_model.description, name
         assert (abs(result.params - result.ht.params) < 2.5 * result.ht.bse).all(), name
         assert (result.bse < 1.2 * result.ht.bse).all(), name
@@ -262,11 +218,7 @@ def test_auto_copes_with_awkward_weights(data, fit):
 
 def test_auto_finds_a_curve_and_ignores_noise():
     rng = np.random.default_rng(1)
-    sample = (
-        pd.DataFrame(rng.normal(size=(120, 21)))
-        .add_prefix("x")
-        .rename(columns={"x20": "y"})
-    )
+    sample = pd.DataFrame(rng.normal(size=(120, 21))).add_prefix("x").rename(columns={"x20": "y"})
     curved = sample.assign(w=1 + 30 * np.exp(-(sample["y"] ** 2) / 2))
     assert "^2" in fitted(curved, "auto", "y ~ x0").description
     noise = sample.assign(w=rng.lognormal(3, 0.6, 120))
@@ -277,23 +229,16 @@ def test_auto_finds_a_curve_and_ignores_noise():
 
 def test_weight_formulas_may_mix_x_and_y(data, known):
     design = SurveyDesign(data, "w", **known)
-    spelled = svymle_eff(
-        "y ~ x", design, weight_model=models.LogLinearWeights("x + I(2 * _y)")
-    )
+    spelled = svymle_eff("y ~ x", design, weight_model=models.LogLinearWeights("x + I(2 * _y)"))
     default = svymle_eff("y ~ x", design, weight_model="loglinear")
     assert_allclose(spelled.params, default.params, atol=1e-5)
-    richer = svymle_eff(
-        "y ~ x", design, weight_model=models.BetaWeights("x * _y + I(_y^2)")
-    )
+    richer = svymle_eff("y ~ x", design, weight_model=models.BetaWeights("x * _y + I(_y^2)"))
     assert (abs(richer.params - default.params) < default.bse).all()
 
 
 def test_a_working_model_outside_the_outcome_model_warns(data):
     design = SurveyDesign(data, "w")
-    for model in (
-        models.BetaWeights("b + _y"),
-        models.KnownWeights(lambda d, y: 5 + d.b),
-    ):
+    for model in (models.BetaWeights("b + _y"), models.KnownWeights(lambda d, y: 5 + d.b)):
         with pytest.warns(SvyeffWarning, match="uses 'b', which the outcome model"):
             svyglm_eff("y ~ x", design, weight_model=model)
 

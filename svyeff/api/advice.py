@@ -3,7 +3,6 @@
 import numpy as np
 
 from svyeff.errors import listing
-from svyeff.report import p_value
 from svyeff.results.fit import SurveyResults
 
 _ERROR_MARGIN = 1.02  # smaller excesses over HT's standard error are noise
@@ -37,13 +36,9 @@ def advise(fit: SurveyResults) -> None:
             "These intervals hold whether or not the model is right, so they are no "
             "shorter than HT's. The gain is in the estimates."
         )
-    if fit.method in ("efficient", "census") and np.array_equal(
-        fit._params, fit.ht._params
-    ):
+    if fit.method in ("efficient", "census") and np.array_equal(fit._params, fit.ht._params):
         if not fit._context.size:
-            messages.note(
-                "With N unknown this estimate is HT's. N= or population= can improve it."
-            )
+            messages.note("With N unknown this estimate is HT's. N= or population= can improve it.")
         return
     if fit.check is not None and fit.check.rejected:
         _explain_rejection(fit)
@@ -54,8 +49,8 @@ def advise(fit: SurveyResults) -> None:
 def _explain_rejection(fit: SurveyResults) -> None:
     assert fit.check is not None
     what = (
-        "The efficient fit and HT disagree by more than chance explains (check: p "
-        f"{'' if fit.check.pvalue < 0.001 else '= '}{p_value(fit.check.pvalue)}), so the outcome model is probably wrong."
+        "The efficient fit and HT disagree by more than chance explains (check: "
+        f"{fit.check._words()}), so the outcome model is probably wrong."
     )
     if fit.method == "guarded":
         fit._messages.warn(
@@ -79,8 +74,9 @@ def _compare_errors(fit: SurveyResults) -> None:
         fit._bse > 1.1 * fit.ht._bse
     )
     if worse.any():
+        names = listing(np.array(fit._names)[worse])
         fit._messages.warn(
-            f"The efficient standard error exceeds HT's for {listing(np.array(fit._names)[worse])}, "
+            f"The efficient standard error exceeds HT's for {names}, "
             "so there is no gain there. A working model may fit poorly, or there may be "
             "little to gain; method='ht' is a safe choice."
         )

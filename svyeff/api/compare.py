@@ -41,15 +41,11 @@ def compare(
         given = list(fits[0])
     members = [fit for fit in given if isinstance(fit, Fit)]
     if not members or len(members) < len(given):
-        raise SvyeffError(
-            "compare() takes results of svyeff's fitting functions, one or more."
-        )
+        raise SvyeffError("compare() takes results of svyeff's fitting functions, one or more.")
     if names is None:
         names = [fit.method for fit in members]
         if len(set(names)) < len(names):
             names = [f"({j + 1}) {name}" for j, name in enumerate(names)]
     if len(set(names)) != len(names) or len(names) != len(members):
-        raise SvyeffError(
-            f"names must hold {len(members)} different headings, one for each fit."
-        )
+        raise SvyeffError(f"names must hold {len(members)} different headings, one for each fit.")
     return Comparison(dict(zip(map(str, names), members, strict=True)))

@@ -26,13 +26,9 @@ def _call(design: SurveyDesign, given: dict[str, Any]) -> EquationCall:
         "replicates",
     )
     arguments = {name: given[name] for name in shared}
-    if (
-        arguments["method"] == "guarded"
-    ):  # no model is assumed, so there is nothing to guard
+    if arguments["method"] == "guarded":  # no model is assumed, so there is nothing to guard
         arguments["method"] = "census"
-    return EquationCall(
-        design, read_options(design, _METHODS, **arguments), given["augmentation"]
-    )
+    return EquationCall(design, read_options(design, _METHODS, **arguments), given["augmentation"])
 
 
 def svymean_eff(
@@ -85,9 +81,7 @@ def svymean_eff(
     [0.04, 0.12, 0.84]
     """
     call = _call(design, locals())
-    return fit_by(
-        design, by, lambda own: equation_fit.means(call, own, formula, total=False)
-    )
+    return fit_by(design, by, lambda own: equation_fit.means(call, own, formula, total=False))
 
 
 def svytotal_eff(
@@ -128,9 +122,7 @@ def svytotal_eff(
     [3432.0, 10718.0, 72364.0]
     """
     call = _call(design, locals())
-    return fit_by(
-        design, by, lambda own: equation_fit.means(call, own, formula, total=True)
-    )
+    return fit_by(design, by, lambda own: equation_fit.means(call, own, formula, total=True))
 
 
 def svyratio_eff(
@@ -178,9 +170,7 @@ def svyratio_eff(
     """
     call = _call(design, locals())
     return fit_by(
-        design,
-        by,
-        lambda own: equation_fit.ratios(call, own, numerator, denominator, auxiliaries),
+        design, by, lambda own: equation_fit.ratios(call, own, numerator, denominator, auxiliaries)
     )
 
 
@@ -226,9 +216,7 @@ def svyquantile_eff(
     (3, 2)
     """
     call = _call(design, locals())
-    return fit_by(
-        design, by, lambda own: equation_fit.quantiles(call, own, formula, quantiles)
-    )
+    return fit_by(design, by, lambda own: equation_fit.quantiles(call, own, formula, quantiles))
 
 
 def svyee_eff(
@@ -282,6 +270,4 @@ def svyee_eff(
     ['gm']
     """
     call = _call(design, locals())
-    return fit_by(
-        design, by, lambda own: equation_fit.user(call, own, estfun, start, auxiliaries)
-    )
+    return fit_by(design, by, lambda own: equation_fit.user(call, own, estfun, start, auxiliaries))

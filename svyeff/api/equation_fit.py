@@ -31,17 +31,9 @@ R = TypeVar("R", bound=SurveyResults)
 class EquationCall:
     """The arguments of a call, which are the same for every domain."""
 
-    def __init__(
-        self, design: SurveyDesign, options: Options, augmentation: str
-    ) -> None:
-        require_choice(
-            "augmentation", augmentation, ("auto", "stable", "regression", "integral")
-        )
-        self.options, self.scope, self.columns = (
-            options,
-            caller_variables(),
-            design._data.columns,
-        )
+    def __init__(self, design: SurveyDesign, options: Options, augmentation: str) -> None:
+        require_choice("augmentation", augmentation, ("auto", "stable", "regression", "integral"))
+        self.options, self.scope, self.columns = (options, caller_variables(), design._data.columns)
         self.chose_weights = not isinstance(options.weight_model, AutoWeights)
         self.kind = augmentation
         if augmentation == "auto":
@@ -52,9 +44,7 @@ class EquationCall:
         parsed = parse(formula, self.columns)
         study = parsed.left or parsed.right
         if parsed.offsets or not study.each_term():
-            raise SvyeffError(
-                f"The formula {formula!r} must list variables, as '~ y + z' does."
-            )
+            raise SvyeffError(f"The formula {formula!r} must list variables, as '~ y + z' does.")
         return study, parsed.right if parsed.left else None
 
     def auxiliaries(self, formula: str | None) -> Side | None:
@@ -83,18 +73,14 @@ class _Assembly:
             else constant
         )
         working = (
-            Uses()
-            if usable and call.kind == "integral" and options.uses_weight_model
-            else None
+            Uses() if usable and call.kind == "integral" and options.uses_weight_model else None
         )
-        self.setup = setup = Setup(
-            design, options, call.scope, study, side.uses, working, gaps
-        )
+        self.setup = setup = Setup(design, options, call.scope, study, side.uses, working, gaps)
         self.layout = setup.layout([side])
         self.population = setup.population(self.layout)
         if self.population.frame is not None and not named and call.kind != "integral":
             setup.messages.note(
-                "No auxiliaries are named, so only the frame's size is used. Write 'y ~ x' to use x."
+                "No auxiliaries are named, so only the frame's size is used. 'y ~ x' uses x."
             )
             self.population = replace(self.population, frame=None)
         elif named and options.uses_population and setup.setting != 1:
@@ -107,17 +93,13 @@ class _Assembly:
             )
         self.sample = setup.sample(self.layout, np.zeros(len(setup.table)))
 
-    def variables(
-        self, side: Side, labels_allowed: bool = True
-    ) -> tuple[list[str], Array]:
+    def variables(self, side: Side, labels_allowed: bool = True) -> tuple[list[str], Array]:
         """The study variables as a matrix; a category gives a column for each level."""
         setup, names, columns = self.setup, [], []
         for term in side.each_term():
             column = Column(term, setup.variables.namespace)
-            values = (
-                column.values(setup.table)
-                if labels_allowed
-                else column.numbers(setup.table)
+            values: Any = (
+                column.values(setup.table) if labels_allowed else column.numbers(setup.table)
             )
             if not tidy.is_labels(values):
                 names.append(column.name)
@@ -129,9 +111,7 @@ class _Assembly:
                     f"{column.name!r} has {len(levels):,} levels. The limit is {MOST_COLUMNS:,} "
                     f"levels and {MOST_CELLS:,} cells. Group its levels."
                 )
-            codes = pd.Index(levels, dtype=object).get_indexer(values.categories)[
-                values.codes
-            ]
+            codes = pd.Index(levels, dtype=object).get_indexer(values.categories)[values.codes]
             names += [f"{column.name}[{level}]" for level in levels]
             columns += [codes == j for j in range(len(levels))]
         return names, np.array(columns, dtype=float).T
@@ -140,47 +120,27 @@ class _Assembly:
         """A domain reports every level that the whole sample has, even at zero."""
         name, *others = term.uses.values
         own = list(values.categories)
-        if (
-            others
-            or self.setup.sampling.rows is None
-            or name not in self.setup.variables.columns
-        ):
+        if others or self.setup.sampling.rows is None or name not in self.setup.variables.columns:
             return own
         whole = tidy.levels_of(self.setup.variables.columns[name])
         return whole if set(own) <= set(whole) else own
 
-    def fit(
-        self, title: str, model: EquationModel, kind: type[R], options: Options
-    ) -> R:
+    def fit(self, title: str, model: EquationModel, kind: type[R], options: Options) -> R:
         setup = self.setup
-        solution = pipeline.run(
-            model, self.sample, setup.sampling, options, setup.messages
-        )
-        return kind(
-            setup.context(title, model, self.layout, self.sample),
-            solution,
-            setup.messages,
-        )
+        solution = pipeline.run(model, self.sample, setup.sampling, options, setup.messages)
+        return kind(setup.context(title, model, self.layout, self.sample), solution, setup.messages)
 
     def result(
-        self,
-        title: str,
-        own: equations.Equations,
-        model: type[EquationModel] = EquationModel,
+        self, title: str, own: equations.Equations, model: type[EquationModel] = EquationModel
     ) -> SurveyResults:
         fit = self.fit(
-            title,
-            model(own, self.population, self.call.kind),
-            SurveyResults,
-            self.call.options,
+            title, model(own, self.population, self.call.kind), SurveyResults, self.call.options
         )
         advise(fit)
         return fit
 
 
-def means(
-    call: EquationCall, design: SurveyDesign, formula: str, total: bool
-) -> SurveyResults:
+def means(call: EquationCall, design: SurveyDesign, formula: str, total: bool) -> SurveyResults:
     study, auxiliaries = call.sides(formula)
     assembly = _Assembly(call, design, study.uses, auxiliaries)
     own = equations.Means(*assembly.variables(study))
@@ -199,10 +159,7 @@ def ratios(
     assembly = _Assembly(
         call, design, top.uses | bottom.uses, call.auxiliaries(auxiliaries) or named
     )
-    (tops, above), (bottoms, below) = (
-        assembly.variables(top),
-        assembly.variables(bottom),
-    )
+    (tops, above), (bottoms, below) = (assembly.variables(top), assembly.variables(bottom))
     own = equations.Ratios(
         [f"{a}/{b}" for b in bottoms for a in tops],
         np.tile(above, len(bottoms)),
@@ -219,9 +176,7 @@ def user(
     auxiliaries: str | None,
 ) -> SurveyResults:
     if not callable(estfun):
-        raise SvyeffError(
-            f"estfun must be a function of (theta, data), not {estfun!r}."
-        )
+        raise SvyeffError(f"estfun must be a function of (theta, data), not {estfun!r}.")
     start, rows = equations.named_start(start), design._sampling().rows
     used = slice(None) if rows is None else rows
     gaps = np.zeros(len(design._data), dtype=bool)
@@ -245,18 +200,11 @@ def user(
 
 
 def quantiles(
-    call: EquationCall,
-    design: SurveyDesign,
-    formula: str,
-    wanted: float | Sequence[float],
+    call: EquationCall, design: SurveyDesign, formula: str, wanted: float | Sequence[float]
 ) -> QuantileResults:
     """Estimates the shares below each quantile as means, then inverts them."""
     shares = np.ravel(wanted)
-    if (
-        shares.dtype.kind not in "fi"
-        or not len(shares)
-        or not ((shares > 0) & (shares < 1)).all()
-    ):
+    if shares.dtype.kind not in "fi" or not len(shares) or not ((shares > 0) & (shares < 1)).all():
         raise SvyeffError(
             f"quantiles={wanted!r} must lie strictly between 0 and 1; 0.5 is the median."
         )
@@ -269,9 +217,7 @@ def quantiles(
 
     def invert(weight: Array, shift: Array | float) -> tuple[list[Distribution], Array]:
         shifts = np.broadcast_to(shift, len(names))
-        curves = [
-            Distribution(own, weight, s) for own, s in zip(y.T, shifts, strict=True)
-        ]
+        curves = [Distribution(own, weight, s) for own, s in zip(y.T, shifts, strict=True)]
         return curves, np.array(
             [curve.quantile(p) for curve, p in zip(curves, shares, strict=True)]
         )
@@ -290,9 +236,7 @@ def quantiles(
     if call.options.method == "ht":
         advise(ht)
         return ht
-    curves, cuts = invert(
-        *pipeline.calibration(below(ht_cuts), assembly.sample, call.options)
-    )
+    curves, cuts = invert(*pipeline.calibration(below(ht_cuts), assembly.sample, call.options))
     fit = shares_below(cuts, call.options)
     fit._ht = ht
     fit._invert(curves, cuts)

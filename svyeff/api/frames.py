@@ -42,17 +42,13 @@ class FrameRows:
             audit.add(table, counts)
             if kept is not None:
                 kept.append((table, counts))
-                if _repeats(table) and all(
-                    len(t) <= _MOST_MERGED_ROWS for t, _ in kept[:-1]
-                ):
+                if _repeats(table) and all(len(t) <= _MOST_MERGED_ROWS for t, _ in kept[:-1]):
                     kept = [_merged(kept)]
                 if sum(len(t) for t, _ in kept) * width > _MOST_KEPT_CELLS:
                     kept = None
         self.size = audit.size
         audit.conclude(messages)
-        self._kept = (
-            None if kept is None else [(layout.rows(t, PLACE), c) for t, c in kept]
-        )
+        self._kept = None if kept is None else [(layout.rows(t, PLACE), c) for t, c in kept]
 
     def _tables(self) -> Iterator[Batch]:
         columns = self._layout.frame_columns
@@ -62,10 +58,7 @@ class FrameRows:
     def __call__(self) -> Iterator[tuple[Rows, Array]]:
         if self._kept is not None:
             return iter(self._kept)
-        return (
-            (self._layout.rows(table, PLACE), counts)
-            for table, counts in self._tables()
-        )
+        return ((self._layout.rows(table, PLACE), counts) for table, counts in self._tables())
 
 
 def _repeats(table: pd.DataFrame) -> bool:
@@ -80,10 +73,6 @@ def _merged(batches: list[Batch]) -> Batch:
     counts = np.concatenate([counts for _, counts in batches])
     if not table.shape[1]:
         return table.head(1), counts.sum(keepdims=True)
-    cell = (
-        table.groupby(list(table.columns), observed=True, sort=False)
-        .ngroup()
-        .to_numpy()
-    )
+    cell = table.groupby(list(table.columns), observed=True, sort=False).ngroup().to_numpy()
     first = np.unique(cell, return_index=True)[1]
     return table.iloc[first].reset_index(drop=True), np.bincount(cell, counts)

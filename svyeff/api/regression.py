@@ -113,9 +113,7 @@ def svyglm_eff(
     )
     call = RegressionCall(formula, design, options, offset, exposure)
     glm = as_glm_family(family, "identity" if mean and link is None else link)
-    return fit_by(
-        design, by, lambda own: fit_mean_model(call, own, glm, variance, mean, start)
-    )
+    return fit_by(design, by, lambda own: fit_mean_model(call, own, glm, variance, mean, start))
 
 
 def svymle_eff(

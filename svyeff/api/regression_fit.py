@@ -35,29 +35,16 @@ class RegressionCall:
     """The formula and offsets of a call, which are the same for every domain."""
 
     def __init__(
-        self,
-        formula: str,
-        design: SurveyDesign,
-        options: Options,
-        offset: Any,
-        exposure: Any,
+        self, formula: str, design: SurveyDesign, options: Options, offset: Any, exposure: Any
     ) -> None:
         self.formula, self.options, self.scope = formula, options, caller_variables()
         self.columns = design._data.columns
         parsed = parse(formula, self.columns)
         if parsed.left is None:
-            raise SvyeffError(
-                f"The formula {formula!r} has no response. Write it as 'y ~ x'."
-            )
+            raise SvyeffError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
         if "cbind" in parsed.left.uses.functions:
-            raise SvyeffError(
-                "cbind() responses are not supported. Give one row for each trial."
-            )
-        self.left, self.right, self.offsets = (
-            parsed.left,
-            parsed.right,
-            list(parsed.offsets),
-        )
+            raise SvyeffError("cbind() responses are not supported. Give one row for each trial.")
+        self.left, self.right, self.offsets = (parsed.left, parsed.right, list(parsed.offsets))
         self.offset_columns: dict[str, str] = {}
         for keyword, value, term in (
             ("offset", offset, "`{}`"),
@@ -65,11 +52,7 @@ class RegressionCall:
         ):
             if value is None:
                 continue
-            name = (
-                value.removeprefix("~").strip()
-                if isinstance(value, str)
-                else f"_{keyword}"
-            )
+            name = value.removeprefix("~").strip() if isinstance(value, str) else f"_{keyword}"
             if not isinstance(value, str):
                 self.scope[name] = tidy.aligned(value, design._data.index, keyword)
             elif name not in self.columns:
@@ -79,32 +62,20 @@ class RegressionCall:
 
     def side(self, text: str, keyword: str) -> Side:
         parsed = parse(text, self.columns)
-        if parsed.offsets or {RESPONSE, *self.left.uses.values} & set(
-            parsed.right.uses.values
-        ):
+        if parsed.offsets or {RESPONSE, *self.left.uses.values} & set(parsed.right.uses.values):
             raise SvyeffError(
                 f"{keyword}={text!r} may use covariates only, not the response or an offset."
             )
         return parsed.right
 
-    def setup(
-        self, design: SurveyDesign, modelled: Side | None, working: Side | None
-    ) -> Setup:
+    def setup(self, design: SurveyDesign, modelled: Side | None, working: Side | None) -> Setup:
         covariates = Uses()
         for side in filter(None, (self.right, modelled, *self.offsets)):
             covariates |= side.uses
-        extra = (
-            (working.uses if working else Uses())
-            if self.options.uses_weight_model
-            else None
-        )
-        return Setup(
-            design, self.options, self.scope, self.left.uses, covariates, extra
-        )
+        extra = (working.uses if working else Uses()) if self.options.uses_weight_model else None
+        return Setup(design, self.options, self.scope, self.left.uses, covariates, extra)
 
-    def response(
-        self, setup: Setup, support: Support, family: str
-    ) -> tuple[Array, str]:
+    def response(self, setup: Setup, support: Support, family: str) -> tuple[Array, str]:
         column = Column(self.left, setup.variables.namespace)
         y, name = column.values(setup.table), column.name
         if tidy.is_labels(y):
@@ -113,9 +84,7 @@ class RegressionCall:
                     f"The response {name!r} holds the labels {listing(y.categories)}. It must "
                     f"be numbers or two labels: write I({name} == {y.categories[-1]!r})."
                 )
-            setup.messages.note(
-                f"The response is 1 where {name} is {y.categories[-1]!r}."
-            )
+            setup.messages.note(f"The response is 1 where {name} is {y.categories[-1]!r}.")
             y = y.codes.astype(float)
         support.check(y, name, family)
         if y.min() == y.max():
@@ -126,13 +95,7 @@ class RegressionCall:
         return y, name
 
     def finish(
-        self,
-        setup: Setup,
-        title: str,
-        model: Model,
-        layout: Layout,
-        sample: Sample,
-        **details: Any,
+        self, setup: Setup, title: str, model: Model, layout: Layout, sample: Sample, **details: Any
     ) -> RegressionResults:
         if pipeline.residual_df(model, setup.sampling) < 1:
             raise SvyeffError(
@@ -140,9 +103,7 @@ class RegressionCall:
                 f"{setup.sampling.df} degrees of freedom (PSUs less strata, or replicates less "
                 "one). Remove terms, or widen the domain."
             )
-        solution = pipeline.run(
-            model, sample, setup.sampling, self.options, setup.messages
-        )
+        solution = pipeline.run(model, sample, setup.sampling, self.options, setup.messages)
         form = getattr(model, "form", None)
         words = form.description if form else ""
         context = setup.context(
@@ -168,12 +129,8 @@ def fit_mean_model(
     start: Any,
 ) -> RegressionResults:
     if (function is None) != (start is None) or (function and call.offsets):
-        raise SvyeffError(
-            "mean= and start= go together, and any offset belongs inside mean()."
-        )
-    by_formula = (
-        None if variance in ("auto", "constant") else call.side(variance, "variance")
-    )
+        raise SvyeffError("mean= and start= go together, and any offset belongs inside mean().")
+    by_formula = None if variance in ("auto", "constant") else call.side(variance, "variance")
     setup = call.setup(design, None, by_formula)
     y, response = call.response(setup, family.support, family.name)
     layout = setup.layout([call.right], call.offsets)
@@ -183,23 +140,17 @@ def fit_mean_model(
         terms = Terms(by_formula, setup.variables.namespace)
         terms.fit(setup.table)
         form = dispersion.Form(
-            f"dispersion log-linear in {variance}",
-            lambda rows, mu: terms.matrix(rows.data),
+            f"dispersion log-linear in {variance}", lambda rows, mu: terms.matrix(rows.data)
         )
     mean: LinearMean | UserMean
     if function is None:
         mean, link = LinearMean(layout, family, sample), family.link
         title = f"Mean model ({family.name}, {link_name(link)} link)"
     else:
-        mean, link = (
-            UserMean(function, named_start(start), layout.columns, sample),
-            None,
-        )
+        mean, link = (UserMean(function, named_start(start), layout.columns, sample), None)
         title = f"Nonlinear mean model ({family.name})"
     model = MeanModel(mean, family, setup.population(layout), form)
-    return call.finish(
-        setup, title, model, layout, sample, link=link, response=response
-    )
+    return call.finish(setup, title, model, layout, sample, link=link, response=response)
 
 
 def fit_likelihood(
@@ -210,9 +161,7 @@ def fit_likelihood(
     warning: str = "",
 ) -> RegressionResults:
     if scale is not None and not family.extras:
-        raise SvyeffError(
-            f"The {family._name} family has no scale parameter. Leave scale out."
-        )
+        raise SvyeffError(f"The {family._name} family has no scale parameter. Leave scale out.")
     by_scale = None if scale is None else call.side(scale, "scale")
     setup = call.setup(design, by_scale, None)
     if warning:
@@ -228,9 +177,7 @@ def fit_likelihood(
     model = LikelihoodModel(layout, family, sample, setup.population(layout))
     title = f"Likelihood model ({family._name}, {link_name(family.link)} link)"
     try:
-        return call.finish(
-            setup, title, model, layout, sample, link=family.link, response=response
-        )
+        return call.finish(setup, title, model, layout, sample, link=family.link, response=response)
     except ExtraRanAway:
         if (limit := family._limit()) is None or (scale and not limit.extras):
             raise

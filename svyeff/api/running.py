@@ -82,16 +82,11 @@ def _fit_domains(
     values = [tidy.plain_column(column) for column in columns]
     levels = [tidy.levels_of(own) for own in values]
     codes = np.array(
-        [
-            pd.Index(own, dtype=object).get_indexer(v)
-            for own, v in zip(levels, values, strict=True)
-        ]
+        [pd.Index(own, dtype=object).get_indexer(v) for own, v in zip(levels, values, strict=True)]
     )
     rows = design._sampling().rows
     cells = pd.DataFrame(codes.T if rows is None else codes.T[rows]).drop_duplicates()
-    cells = sorted(
-        cell for cell in cells.itertuples(index=False, name=None) if min(cell) >= 0
-    )
+    cells = sorted(cell for cell in cells.itertuples(index=False, name=None) if min(cell) >= 0)
     if not 0 < len(cells) <= _MOST_DOMAINS:
         raise SvyeffError(
             f"by makes {len(cells):,} domains, and needs from 1 to {_MOST_DOMAINS:,}. "
@@ -102,15 +97,11 @@ def _fit_domains(
         key = [_native(own[code]) for own, code in zip(levels, cell, strict=True)]
         domain = design
         labels.append(
-            ", ".join(
-                f"{c.name or 'group'}={v}" for c, v in zip(columns, key, strict=True)
-            )
+            ", ".join(f"{c.name or 'group'}={v}" for c, v in zip(columns, key, strict=True))
         )
         try:
             for column, own, code, level in zip(columns, codes, cell, key, strict=True):
-                in_data = column.name in design._data and column.equals(
-                    design._data[column.name]
-                )
+                in_data = column.name in design._data and column.equals(design._data[column.name])
                 inside = pd.arrays.BooleanArray(own == code, own < 0)
                 domain = domain._restricted(
                     equals(column.name or "group", level, None if in_data else inside)
@@ -133,9 +124,5 @@ def _pooled(fits: list[R], labels: list[str]) -> Messages:
         lists = [getattr(fit._messages, kind) for fit in fits]
         for label, texts in zip(labels, lists, strict=True):
             for text in texts:
-                say(
-                    text
-                    if all(text in other for other in lists)
-                    else f"In {label}: {text}"
-                )
+                say(text if all(text in other for other in lists) else f"In {label}: {text}")
     return pooled

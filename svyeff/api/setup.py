@@ -47,24 +47,18 @@ class Setup:
         if working is not None:
             working |= options.weight_model._uses(design._data, covariates.values)
             self.variables.add(working, design._data, scope)
-            self.working_columns = [
-                n for n in working.values if n in self.variables.columns
-            ]
+            self.working_columns = [n for n in working.values if n in self.variables.columns]
             self._vet_working_columns(outcomes, covariates)
         self.dropped = 0
         self.sampling = design._sampling(
             self._complete({**self.variables.missing(), **(gaps or {})})
         )
-        self.table = self.variables.table(
-            self.sampling.rows, len(self.sampling.w), self.messages
-        )
+        self.table = self.variables.table(self.sampling.rows, len(self.sampling.w), self.messages)
         self.setting: int | None = None
         self.size: float | None = None
 
     def _vet_working_columns(self, outcomes: Uses, covariates: Uses) -> None:
-        others = [
-            name for name in self.working_columns if name not in covariates.values
-        ]
+        others = [name for name in self.working_columns if name not in covariates.values]
         if own := [name for name in others if name in outcomes.values]:
             raise SvyeffError(
                 f"A working model uses the response's column {listing(own)}, which would "
@@ -87,9 +81,7 @@ class Setup:
         incomplete = np.any(list(gaps.values()), axis=0)
         self.dropped = int((incomplete & used).sum())
         where = ", ".join(
-            f"{name!r}: {(g & used).sum():,}"
-            for name, g in gaps.items()
-            if (g & used).any()
+            f"{name!r}: {(g & used).sum():,}" for name, g in gaps.items() if (g & used).any()
         )
         if self.dropped and self.options.missing == "raise":
             raise SvyeffError(
@@ -97,9 +89,7 @@ class Setup:
                 "Fill them in, or use missing='drop'."
             )
         if self.dropped == used.sum():
-            raise SvyeffError(
-                f"Every row has a missing value ({where}). Check those columns."
-            )
+            raise SvyeffError(f"Every row has a missing value ({where}). Check those columns.")
         if self.dropped:
             self.messages.warn(
                 f"Dropped {counted(self.dropped, 'row')} with missing values ({where}). "
@@ -107,12 +97,8 @@ class Setup:
             )
         return ~incomplete
 
-    def layout(
-        self, sides: Sequence[Side | None], offsets: Sequence[Side] = ()
-    ) -> Layout:
-        return Layout(
-            sides, offsets, self.table, self.variables.namespace, self.working_columns
-        )
+    def layout(self, sides: Sequence[Side | None], offsets: Sequence[Side] = ()) -> Layout:
+        return Layout(sides, offsets, self.table, self.variables.namespace, self.working_columns)
 
     def of_rows(self, values: Any) -> Any:
         """The fit's rows of something that has a value for each row of the design."""
@@ -153,14 +139,10 @@ class Setup:
             return Population()
         frame, size = None, design._size
         if design._frame is not None:
-            frame = FrameRows(
-                design._frame, layout, sampling, self.options.progress, messages
-            )
+            frame = FrameRows(design._frame, layout, sampling, self.options.progress, messages)
             if size is None:
                 size = frame.size
-                agreement.check_size(
-                    size, sampling, "The domain's size in the frame", messages
-                )
+                agreement.check_size(size, sampling, "The domain's size in the frame", messages)
         assert size is not None
         self.setting, self.size = design.setting, size
         population = Population(size, frame, agreement.is_calibrated(size, sampling))
@@ -177,11 +159,7 @@ class Setup:
         words = describe_sampling(self.sampling, self.design._domain)
         if self.dropped:
             words += f"; {self.dropped:,} dropped for missing values"
-        if (
-            zeros := int((self.design.weights == 0).sum())
-            if self.sampling.rows is not None
-            else 0
-        ):
+        if zeros := int((self.design.weights == 0).sum()) if self.sampling.rows is not None else 0:
             words += f"; {zeros:,} with zero weight"
         index = self.of_rows(self.design._data.index)
         model = copy.copy(model)

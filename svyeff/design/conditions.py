@@ -92,9 +92,7 @@ def as_condition(spec: Any, data: pd.DataFrame, scope: Mapping[str, Any]) -> Con
     if isinstance(spec, Condition):
         return spec
     if not isinstance(spec, str):
-        mask = tidy.aligned(
-            spec(data) if callable(spec) else spec, data.index, "subset"
-        )
+        mask = tidy.aligned(spec(data) if callable(spec) else spec, data.index, "subset")
         return Condition("the rows given", _Fixed(np.array(mask, dtype=object)))
     columns: dict[str, None] = {}
     variables = {}
@@ -114,7 +112,6 @@ def as_condition(spec: Any, data: pd.DataFrame, scope: Mapping[str, Any]) -> Con
     query = _Query(_NAME.sub(translate, spec), tuple(columns), variables)
     # A statistic or a per-row variable would mean something else on a frame.
     portable = not re.search(r"\.(?!is|not|between|str\.)[a-z]\w*\(", spec) and not any(
-        isinstance(value, pd.Series | np.ndarray | pd.DataFrame)
-        for value in variables.values()
+        isinstance(value, pd.Series | np.ndarray | pd.DataFrame) for value in variables.values()
     )
     return Condition(spec, query, tuple(columns) if portable else None)

@@ -20,9 +20,7 @@ def describe_sampling(sampling: Sampling, domain: tuple[str, ...]) -> str:
     if sampling.finite:
         parts.append("with fpc")
     if sampling.replicates is not None:
-        parts.append(
-            f"{len(sampling.replicates):,} {sampling.replicates.kind} replicates"
-        )
+        parts.append(f"{len(sampling.replicates):,} {sampling.replicates.kind} replicates")
     if lonely := int(first.lonely().sum()):
         parts.append(f"{counted(lonely, 'lonely PSU')} ({sampling.lonely_psu})")
     return ", ".join(parts)

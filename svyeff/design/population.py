@@ -77,19 +77,13 @@ class _Parquet:
         for fragment in self._open().get_fragments():
             keys = pyarrow.dataset.get_partition_keys(fragment.partition_expression)
             stored = [name for name in columns if name not in keys]
-            file = pyarrow.parquet.ParquetFile(
-                fragment.path, buffer_size=1 << 20, pre_buffer=False
-            )
+            file = pyarrow.parquet.ParquetFile(fragment.path, buffer_size=1 << 20, pre_buffer=False)
             for name in set(stored) - set(file.schema_arrow.names):
-                raise unknown_column(
-                    name, file.schema_arrow.names, "needed", fragment.path
-                )
+                raise unknown_column(name, file.schema_arrow.names, "needed", fragment.path)
             for batch in file.iter_batches(_BATCH_ROWS, columns=stored):
                 table = pyarrow.Table.from_batches([batch])
                 for name in set(columns) & set(keys):
-                    table = table.append_column(
-                        name, pyarrow.repeat(keys[name], len(batch))
-                    )
+                    table = table.append_column(name, pyarrow.repeat(keys[name], len(batch)))
                 yield table
 
 

@@ -13,11 +13,9 @@ from svyeff.design.columns import design_columns, finite_numbers
 from svyeff.errors import SvyeffError, listing, require_choice
 
 _TYPES = {
-    name.lower(): name
-    for name in ("bootstrap", "JK1", "JKn", "JK2", "BRR", "Fay", "other")
+    name.lower(): name for name in ("bootstrap", "JK1", "JKn", "JK2", "BRR", "Fay", "other")
 } | dict.fromkeys(
-    ("successive-difference", "successive_difference", "sdr", "acs"),
-    "successive-difference",
+    ("successive-difference", "successive_difference", "sdr", "acs"), "successive-difference"
 )
 
 
@@ -58,15 +56,13 @@ class Replicates:
 
     def deviations(self, replicated: Array, estimate: Array) -> Array:
         """Rows whose cross-product is the covariance. Failed replicates are NaN."""
-        good = np.isfinite(replicated).all(axis=1)
+        good = np.isfinite(replicated.sum(axis=1))
         used = good & (self.scales > 0)
         if not used.any():
             return np.zeros_like(replicated)
         centre = estimate if self.mse else replicated[used].mean(axis=0)
         scales = self.scales * self.scales.sum() / self.scales[good].sum()
-        return (
-            np.where(good[:, None], replicated - centre, 0) * np.sqrt(scales)[:, None]
-        )
+        return np.where(good[:, None], replicated - centre, 0) * np.sqrt(scales)[:, None]
 
 
 def _rank_in_order(square: Array) -> int:
@@ -94,9 +90,7 @@ def replicate_type(name: Any) -> str:
 
 def fay_scale(rho: float | None, count: int) -> float:
     if rho is None or not 0 <= rho < 1:
-        raise SvyeffError(
-            f"Fay's method needs rho, at least 0 and below 1 (often 0.5), not {rho}."
-        )
+        raise SvyeffError(f"Fay's method needs rho, at least 0 and below 1 (often 0.5), not {rho}.")
     return 1 / (count * (1 - rho) ** 2)
 
 

@@ -30,9 +30,7 @@ class _Bootstrap:
         starts = np.cumsum(stage.size) - stage.size
         picks = order[starts[drawn_from] + rng.integers(stage.size[drawn_from])]
         size = stage.size[stage.stratum]
-        counts = (
-            np.bincount(picks, minlength=len(order)) * size / np.maximum(size - 1, 1)
-        )
+        counts = np.bincount(picks, minlength=len(order)) * size / np.maximum(size - 1, 1)
         return np.where(size > 1, 1 + self.spread * (counts - 1), 1)[stage.units(None)]
 
 
@@ -72,9 +70,7 @@ def _unit_scales(sampling: Sampling) -> tuple[Stage, Array]:
     return stage, sampling.scales[0] * (size - 1) / size
 
 
-def bootstrap(
-    sampling: Sampling, count: int, seed: int, mse: bool = False
-) -> Replicates:
+def bootstrap(sampling: Sampling, count: int, seed: int, mse: bool = False) -> Replicates:
     stage, scales = _unit_scales(sampling)
     spread = np.sqrt(scales / max(scales.max(), 1))
     draw = _Bootstrap(stage, spread, seed)

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -113,48 +112,34 @@ class SurveyDesign(Reportable):
             columns.design_columns(spec, data, role)
             for spec, role in ((strata, "strata"), (psu, "psu"), (fpc, "fpc"))
         ]
-        stages = build_stages(
-            len(data), layout[0], layout[1], layout[2], self._messages
-        )
+        stages = build_stages(len(data), layout[0], layout[1], layout[2], self._messages)
         w = self._read_weights(weights, probs, stages, len(layout[2]))
         scheme = None
         if repweights is not None:
             kind = replicates.replicate_type(rep_type)
             name = weights.removeprefix("~") if isinstance(weights, str) else None
-            matrix = replicates.read_multipliers(
-                repweights, data, w, combined_weights, name
-            )
+            matrix = replicates.read_multipliers(repweights, data, w, combined_weights, name)
             scales = replicates.supplied_scales(kind, len(matrix), scale, rscales, rho)
-            scheme = replicates.Replicates(
-                kind, matrix.__getitem__, scales, w, mse, degf, True
-            )
+            scheme = replicates.Replicates(kind, matrix.__getitem__, scales, w, mse, degf, True)
         elif any(v is not None for v in (rep_type, scale, rscales, rho, degf)):
             raise SvyeffError(
                 "rep_type, scale, rscales, rho and degf describe repweights, which "
                 "were not given. To make replicates, call design.as_replicate()."
             )
         random_size = not (any(layout) or fixed_size or scheme)
-        self._whole = Sampling(
-            w, stages, lonely_psu, bool(layout[2]), random_size, scheme
-        )
+        self._whole = Sampling(w, stages, lonely_psu, bool(layout[2]), random_size, scheme)
         self._inside: Array | None = None
         self._domain: tuple[str, ...] = ()
         self._lost_population: str | None = None
-        self._size, self._frame = self._read_population(
-            N, population, population_counts
-        )
+        self._size, self._frame = self._read_population(N, population, population_counts)
         for text in self._messages.warnings:
             warn(text)
 
-    def _read_weights(
-        self, weights: Any, probs: Any, stages: list[Stage], corrected: int
-    ) -> Array:
+    def _read_weights(self, weights: Any, probs: Any, stages: list[Stage], corrected: int) -> Array:
         if weights is not None and probs is not None:
             raise SvyeffError("Give weights or probs, not both.")
         if weights is not None:
-            return columns.nonnegative(
-                *columns.one_column(weights, self._data, "weights")
-            )
+            return columns.nonnegative(*columns.one_column(weights, self._data, "weights"))
         if probs is not None:
             return columns.weights_from_probabilities(probs, self._data)
         fractions = [stage.fraction[stage.units(None)] for stage in stages[:corrected]]
@@ -166,10 +151,8 @@ class SurveyDesign(Reportable):
     def _read_population(
         self, N: Any, population: Any, counts: Any
     ) -> tuple[float | None, Frame | None]:
-        if N is not None and not (isinstance(N, Real) and 0 < float(N) < np.inf):
-            raise SvyeffError(
-                f"N={N!r} must be a positive number: the population's size."
-            )
+        if N is not None and not (isinstance(N, int | float | np.number) and 0 < N < np.inf):
+            raise SvyeffError(f"N={N!r} must be a positive number: the population's size.")
         if population is None and counts is not None:
             raise SvyeffError("population_counts needs population, the table of cells.")
         frame = None if population is None else read_frame(population, counts)
@@ -182,7 +165,7 @@ class SurveyDesign(Reportable):
                 "Leave N out, or give population_counts if the frame's rows are cells."
             )
         name = "N" if frame is None else "N, the size of the population frame,"
-        check_size(size, self._sampling(), name, self._messages)
+        check_size(float(size), self._sampling(), name, self._messages)
         return float(size), frame
 
     def _sampling(self, complete: Array | None = None) -> Sampling:

@@ -69,9 +69,7 @@ class Sampling:
         return centres
 
     def stage_variances(
-        self,
-        parts: Sequence[Array],
-        inflate: Callable[[Array, slice], None] | None = None,
+        self, parts: Sequence[Array], inflate: Callable[[Array, slice], None] | None = None
     ) -> list[Array]:
         """Each stage's share of the covariance of column totals, as R's svyrecvar.
 
@@ -100,9 +98,7 @@ class Sampling:
         if scheme is None or not scheme.supplied:
             return np.sum(self.stage_variances([values]), axis=0)
         rows = slice(None) if self.rows is None else self.rows
-        totals = np.array(
-            [scheme.multipliers(r)[rows] @ values for r in range(len(scheme))]
-        )
+        totals = np.array([scheme.multipliers(r)[rows] @ values for r in range(len(scheme))])
         deviations = scheme.deviations(totals, values.sum(axis=0))
         return deviations.T @ deviations
 

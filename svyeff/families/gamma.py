@@ -49,13 +49,8 @@ class Gamma(Likelihood):
 
     def _quantile(self, z: Array, eta: Predictors) -> Array:
         shape, tail = np.exp(eta[1]), special.ndtr(-np.abs(z))
-        lower, upper = (
-            special.gammaincinv(shape, tail),
-            special.gammainccinv(shape, tail),
-        )
-        return (
-            np.maximum(np.where(z < 0, lower, upper), 1e-250) / shape * self._mean(eta)
-        )
+        lower, upper = (special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+        return np.maximum(np.where(z < 0, lower, upper), 1e-250) / shape * self._mean(eta)
 
     def _information(self, eta: Predictors) -> Array:
         return np.exp(eta[1]) * (self.link.inverse_deriv(eta[0]) / self._mean(eta)) ** 2

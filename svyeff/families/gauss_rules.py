@@ -32,9 +32,7 @@ def _interpolated(skew: Array, excess: float) -> tuple[Array, Array]:
     position = np.minimum(np.arcsinh(skew) * 40, len(_SKEWS) - 1.001)
     cell = position.astype(np.intp)
     share = (position - cell)[:, None]
-    nodes, chances = (
-        t[cell] * (1 - share) + t[cell + 1] * share for t in _table(excess)
-    )
+    nodes, chances = (t[cell] * (1 - share) + t[cell + 1] * share for t in _table(excess))
     nodes -= (nodes * chances).sum(axis=1, keepdims=True)
     return nodes / np.sqrt((nodes**2 * chances).sum(axis=1, keepdims=True)), chances
 

@@ -63,6 +63,4 @@ def as_glm_family(family: Any, link: Any = None) -> GlmFamily:
             f"{', '.join(_LAWS)}."
         )
     chosen = family.link if link is None else as_link(link)
-    return GlmFamily(
-        kind.lower(), chosen, family.variance, family.deviance, *_LAWS[kind]
-    )
+    return GlmFamily(kind.lower(), chosen, family.variance, family.deviance, *_LAWS[kind])

@@ -108,15 +108,11 @@ class Likelihood:
     def _information(self, eta: Predictors) -> Array:
         """Fisher's information about the linear predictor, up to a constant."""
         law = self._law(eta)
-        spread = (
-            law.var() if self.discrete else (law.ppf(0.84) - law.ppf(0.16)) ** 2 / 4
-        )
+        spread = law.var() if self.discrete else (law.ppf(0.84) - law.ppf(0.16)) ** 2 / 4
         return self.link.inverse_deriv(eta[0]) ** 2 / spread
 
     def _rough_predictor(self, y: Array) -> Array:
-        return (
-            y if link_name(self.link) == "identity" else self.link((y + y.mean()) / 2)
-        )
+        return y if link_name(self.link) == "identity" else self.link((y + y.mean()) / 2)
 
     def _score(self, y: Array, eta: Predictors) -> list[Array] | None:
         """The score in closed form, if there is one."""
@@ -138,9 +134,7 @@ class Likelihood:
         self, edges: Array, drops: Array, eta: Predictors, steps: Array
     ) -> tuple[Array, Derivatives]:
         """The sum of drops * cdf(edges) along each row, with its derivatives."""
-        return _differences(
-            lambda at: (self._cdf(edges, at) * drops).sum(axis=1), eta, steps
-        )
+        return _differences(lambda at: (self._cdf(edges, at) * drops).sum(axis=1), eta, steps)
 
     def _limit(self) -> "Likelihood | None":
         """The simpler family that this one becomes when an extra runs away."""

@@ -53,10 +53,7 @@ class Normal(Likelihood):
         location = residual * precision
         half_square = 0.5 * residual * location
         mixed = -location
-        return [location, half_square - 0.5], [
-            [-precision, mixed],
-            [mixed, -half_square],
-        ]
+        return [location, half_square - 0.5], [[-precision, mixed], [mixed, -half_square]]
 
     def _step_moments(
         self, edges: Array, drops: Array, eta: Predictors, steps: Array

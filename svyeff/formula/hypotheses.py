@@ -15,9 +15,7 @@ from svyeff.errors import SvyeffError, listing
 
 def restrictions(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of `R @ params = q`, from text, a matrix, or a pair (R, q)."""
-    if isinstance(hypothesis, list | tuple) and all(
-        isinstance(part, str) for part in hypothesis
-    ):
+    if isinstance(hypothesis, list | tuple) and all(isinstance(part, str) for part in hypothesis):
         hypothesis = ", ".join(hypothesis)
     if isinstance(hypothesis, str):
         return _from_text(hypothesis, names)
@@ -40,9 +38,7 @@ def _with_stand_ins(text: str, names: Sequence[str]) -> str:
     spellings |= stand_ins
     longest_first = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
     return re.sub(
-        rf"`?(?<![\w.])({longest_first})(?![\w.])`?",
-        lambda match: spellings[match.group(1)],
-        text,
+        rf"`?(?<![\w.])({longest_first})(?![\w.])`?", lambda match: spellings[match.group(1)], text
     )
 
 
@@ -54,13 +50,7 @@ def as_function(text: str, names: Sequence[str]) -> Callable[[Array], float]:
         known = {f"_p{j}": float(number) for j, number in enumerate(params)}
         try:
             return float(
-                pd.eval(
-                    plain,
-                    engine="python",
-                    resolvers=[known],
-                    local_dict={},
-                    global_dict={},
-                )
+                pd.eval(plain, engine="python", resolvers=[known], local_dict={}, global_dict={})
             )
         except Exception as error:
             raise SvyeffError(
@@ -81,9 +71,7 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     plain = re.sub(r"\(([^()=]*=[^()=]*)\)", r"\1", plain)
     plain = re.sub(r"(^|[=,(])\s*-\s*([\w.]+)", r"\1 (0 - \2)", plain)
     try:
-        parsed = LinearConstraints.from_spec(
-            plain, [f"_p{j}" for j in range(len(names))]
-        )
+        parsed = LinearConstraints.from_spec(plain, [f"_p{j}" for j in range(len(names))])
     except (FormulaicError, KeyError, ValueError, RuntimeError, SyntaxError) as error:
         raise SvyeffError(
             f"The hypothesis {text!r} is not a linear statement about the parameters "

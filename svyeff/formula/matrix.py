@@ -47,8 +47,7 @@ class Terms:
             self._spec = built.model_spec
             self.names = [str(name) for name in self._spec.column_names]
             self.term_columns = {
-                _label(term): list(columns)
-                for term, columns in self._spec.term_indices.items()
+                _label(term): list(columns) for term, columns in self._spec.term_indices.items()
             }
             _refuse_single_level(self.term_columns)
             matrix = _floats(built)
@@ -116,8 +115,7 @@ class Column:
     def __init__(self, side: Side, namespace: Mapping[str, Any]) -> None:
         if len(side.terms) != 1 or len(side.terms[0].factors) != 1:
             raise SvyeffError(
-                f"'{side}' must be a single variable here. Wrap arithmetic in I(), as "
-                "in I(a + b)."
+                f"'{side}' must be a single variable here. Wrap arithmetic in I(), as in I(a + b)."
             )
         self.side = side
         self.name = _label(side.terms[0])
@@ -166,9 +164,7 @@ def _evaluate(
         if factor.expr not in data.columns:
             raise unknown_column(factor.expr, data.columns, "in the formula")
         return data[factor.expr]
-    columns = {
-        name: data[name] for name in factor_uses(factor.expr).values if name in data
-    }
+    columns = {name: data[name] for name in factor_uses(factor.expr).values if name in data}
     scope = LayeredMapping(columns, dict(namespace), FUNCTIONS, TRANSFORMS)
     try:
         with np.errstate(all="ignore"):
@@ -176,9 +172,7 @@ def _evaluate(
     except Exception as error:
         labels = [name for name, values in columns.items() if tidy.is_labels(values)]
         hint = f" Column {listing(labels)} holds labels, not numbers." if labels else ""
-        raise SvyeffError(
-            f"The term {factor.expr} cannot be computed: {error}.{hint}"
-        ) from error
+        raise SvyeffError(f"The term {factor.expr} cannot be computed: {error}.{hint}") from error
 
 
 def _floats(built: Any) -> Array:

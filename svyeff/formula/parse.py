@@ -149,9 +149,7 @@ def factor_uses(expression: str, kind: str = "python") -> Uses:
 
     tree = ast.parse(_TOKEN.sub(stand_in, expression).strip(), mode="eval")
     bound = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)} | {
-        n.id
-        for n in ast.walk(tree)
-        if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+        n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
     }
     found = visit(tree, None)
     values = tuple(name for name in found.values if name not in bound)

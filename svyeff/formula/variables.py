@@ -128,9 +128,7 @@ def conform(
                 raise unseen_levels(name, pd.unique(values[codes < 0]), place)
             values = pd.Categorical.from_codes(codes, dtype=model)
         elif tidy.is_labels(values):
-            values = tidy.numbers(
-                pd.Series(np.asarray(values)), f"Column {name!r} in {place}"
-            )
+            values = tidy.numbers(pd.Series(np.asarray(values)), f"Column {name!r} in {place}")
         elif model.kind == "f":
             values = values.astype(float, copy=False)
         prepared[name] = values

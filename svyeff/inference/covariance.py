@@ -26,9 +26,7 @@ def linearized(
     for estimate, own in zip(estimates, analyses, strict=True):
         if estimate.held_out is None:
             adjustments += [analysis.adjustment(offset) for analysis in own]
-        parts.append(
-            estimate.influence if estimate.held_out is None else estimate.held_out
-        )
+        parts.append(estimate.influence if estimate.held_out is None else estimate.held_out)
         offset += len(estimate.theta)
 
     def inflate(deviations: Array, piece: slice) -> None:

@@ -45,15 +45,11 @@ class Estimate:
             theta=mapping @ self.theta,
             influence=mapped_rows(self.influence, mapping),
             augmentation=mapped_augmentation(self.augmentation, mapping),
-            held_out=None
-            if self.held_out is None
-            else mapped_rows(self.held_out, mapping),
+            held_out=None if self.held_out is None else mapped_rows(self.held_out, mapping),
         )
 
 
-def mapped_augmentation(
-    augmentation: Augmentation | None, bread: Array
-) -> Augmentation | None:
+def mapped_augmentation(augmentation: Augmentation | None, bread: Array) -> Augmentation | None:
     if augmentation is None:
         return None
     return Augmentation(
@@ -83,22 +79,16 @@ class Model:
     def prepare(self, sample: Sample, pilot: Estimate) -> None:
         """Work that `efficient` needs once, however many splits there are."""
 
-    def efficient(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
+    def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         raise NotImplementedError
 
-    def conditional(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
+    def conditional(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         raise NotImplementedError
 
     def census(self, sample: Sample, pilot: Estimate) -> Estimate:
         raise NotImplementedError
 
-    def weighted_influence(
-        self, sample: Sample, pilot: Estimate, theta: Array
-    ) -> Array:
+    def weighted_influence(self, sample: Sample, pilot: Estimate, theta: Array) -> Array:
         """For a regression, the pilot's influence values with residuals from `theta`."""
         raise NotImplementedError
 

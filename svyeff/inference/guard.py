@@ -33,17 +33,13 @@ def limited(t: Array, limit: float) -> Array:
     return np.clip(t, -limit, limit) * (_RETREAT / np.maximum(np.abs(t), _RETREAT)) ** 2
 
 
-def guarded(
-    difference: Difference, coordinates: Array, limit: float
-) -> tuple[Array, Array]:
+def guarded(difference: Difference, coordinates: Array, limit: float) -> tuple[Array, Array]:
     """The move from HT, limited along each row of `coordinates`, and the covariance."""
 
     def along(matrix: Array) -> Array:
         return np.einsum("ij,ij->i", coordinates @ matrix, coordinates)
 
-    variance = np.maximum(
-        along(difference.variance), 1e-12 * along(difference.of_first)
-    )
+    variance = np.maximum(along(difference.variance), 1e-12 * along(difference.of_first))
     error = np.sqrt(np.where(variance > 0, variance, 1))
     # The share of the difference that minimises the variance if the model is right.
     share = np.clip(-along(difference.with_first) / error**2, 0, 1)

@@ -5,15 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from svyeff.arrays import (
-    Array,
-    gram,
-    group_sums,
-    in_pieces,
-    pieces,
-    rows_of_groups,
-    whitener,
-)
+from svyeff.arrays import Array, gram, group_sums, in_pieces, pieces, rows_of_groups, whitener
 from svyeff.design.variance import Sampling
 from svyeff.inference.estimate import Leverage
 
@@ -77,9 +69,7 @@ class LeverageAnalysis:
     def _psu_matrices(self) -> dict[int, Array]:
         stage, block, rows = self.stage, self.block, self.sampling.rows
         typical = np.bincount(stage.stratum, self.by_unit) / stage.size
-        units = np.flatnonzero(
-            np.maximum(self.by_unit, typical[stage.stratum]) > _NEGLIGIBLE
-        )
+        units = np.flatnonzero(np.maximum(self.by_unit, typical[stage.stratum]) > _NEGLIGIBLE)
         strata = np.unique(stage.stratum[units])
 
         def share(chosen: Array) -> Array:
@@ -89,13 +79,9 @@ class LeverageAnalysis:
         shares = map(share, rows_of_groups(stage.strata(rows), strata))
         by_stratum = dict(zip(strata, shares, strict=True))
         back, matrices = self.root.T @ self.gram, {}
-        for unit, chosen in zip(
-            units, rows_of_groups(stage.units(rows), units), strict=True
-        ):
+        for unit, chosen in zip(units, rows_of_groups(stage.units(rows), units), strict=True):
             size = stage.size[stage.stratum[unit]]
-            removed = (size * share(chosen) - by_stratum[stage.stratum[unit]]) / max(
-                size - 1, 1
-            )
+            removed = (size * share(chosen) - by_stratum[stage.stratum[unit]]) / max(size - 1, 1)
             values, vectors = np.linalg.eigh(removed)
             gains = (1 - np.minimum(values, _HIGHEST)) ** -POWER
             matrices[int(unit)] = self.root @ (vectors * gains) @ vectors.T @ back
@@ -114,9 +100,7 @@ class LeverageAnalysis:
         directions /= np.abs(directions).max(axis=1, keepdims=True) + 1e-300
         noise = block.curvature**2 / block.information
         noise = noise / noise.max() / (1 - np.minimum(self.by_row, _HIGHEST))
-        shares = stage.totals(
-            (((directions @ block.x.T) ** 2) * noise).T, sampling.rows
-        )
+        shares = stage.totals((((directions @ block.x.T) ** 2) * noise).T, sampling.rows)
         lost = (stage.size / np.maximum(stage.size - 1, 1))[stage.stratum]
         first, second = np.zeros(len(contrasts)), np.zeros(len(contrasts))
         for piece in pieces(len(shares), len(contrasts)):
@@ -126,18 +110,12 @@ class LeverageAnalysis:
         return np.where(second > 0, first**2 / np.where(second > 0, second, 1), np.inf)
 
 
-def effective_df(
-    analyses: Sequence[LeverageAnalysis], mapping: Array, most: float
-) -> Array:
+def effective_df(analyses: Sequence[LeverageAnalysis], mapping: Array, most: float) -> Array:
     """Degrees of freedom for each of the parameters `mapping @ theta`."""
     df = np.full(len(mapping), float(most))
     for analysis in analyses:
         contrasts = mapping[:, analysis.block.columns]
         own = np.flatnonzero(contrasts.any(axis=1))
-        contrasts = (
-            np.ones((1, 1)) if analysis.block.x.shape[1] == 1 else contrasts[own]
-        )
-        df[own] = np.minimum(
-            df[own], np.maximum(analysis.degrees_of_freedom(contrasts), 1)
-        )
+        contrasts = np.ones((1, 1)) if analysis.block.x.shape[1] == 1 else contrasts[own]
+        df[own] = np.minimum(df[own], np.maximum(analysis.degrees_of_freedom(contrasts), 1))
     return df

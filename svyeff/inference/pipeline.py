@@ -42,11 +42,7 @@ def residual_df(model: Model, sampling: Sampling) -> int:
 
 
 def run(
-    model: Model,
-    sample: Sample,
-    sampling: Sampling,
-    options: Options,
-    messages: Messages,
+    model: Model, sample: Sample, sampling: Sampling, options: Options, messages: Messages
 ) -> Solution:
     ht = model.weighted(sample)
     procedure = Procedure(model, options)
@@ -55,22 +51,14 @@ def run(
     except ConvergenceError as error:
         if options.method != "guarded":
             raise
-        messages.warn(
-            f"The guarded fit is HT's, since the efficient one failed. {error}"
-        )
+        messages.warn(f"The guarded fit is HT's, since the efficient one failed. {error}")
         procedure, estimate = Procedure(model, replace(options, method="ht")), ht
-    return _Assembly(
-        procedure, sample, sampling, options, messages, ht, estimate
-    ).solution()
+    return _Assembly(procedure, sample, sampling, options, messages, ht, estimate).solution()
 
 
-def calibration(
-    model: Model, sample: Sample, options: Options
-) -> tuple[Array, Array | float]:
+def calibration(model: Model, sample: Sample, options: Options) -> tuple[Array, Array | float]:
     """The weights and the shift with which a method solves an estimating equation."""
-    state = (
-        Procedure(model, options).run(sample, model.weighted(sample), Messages()).state
-    )
+    state = Procedure(model, options).run(sample, model.weighted(sample), Messages()).state
     return state["weight"], state["shift"]
 
 
@@ -88,12 +76,8 @@ class _Assembly:
         self.procedure, self.sampling, self.options = procedure, sampling, options
         self.model, self.ht, self.estimate = procedure.model, ht, estimate
         self.estimates = [ht] if estimate is ht else [ht, estimate]
-        self.cov_type = options.cov_type_for(
-            options.method, sampling.replicates is not None
-        )
-        self.checked = (
-            options.method in ("efficient", "guarded") and self.model.coefficients
-        )
+        self.cov_type = options.cov_type_for(options.method, sampling.replicates is not None)
+        self.checked = options.method in ("efficient", "guarded") and self.model.coefficients
         self.deviations: Array | None = None
         self.analyses: covariance.Analyses | None = None
         self.sample = sample
@@ -135,11 +119,7 @@ class _Assembly:
 
     def _part(self, which: int, method: str, cov_type: str, joint: Array) -> Solution:
         estimate = self.estimates[which]
-        own = (
-            slice(0, len(estimate.theta))
-            if which == 0
-            else slice(-len(estimate.theta), None)
-        )
+        own = slice(0, len(estimate.theta)) if which == 0 else slice(-len(estimate.theta), None)
         return Solution(
             method,
             cov_type,
@@ -174,9 +154,7 @@ class _Assembly:
             cov_type = "linearized"
         if cov_type not in self._complete:
             design = self._design(cov_type)
-            self._complete[cov_type] = covariance.complete(
-                design, self.estimates, self.sampling
-            )
+            self._complete[cov_type] = covariance.complete(design, self.estimates, self.sampling)
         return self._complete[cov_type]
 
     def _check(self) -> Check:
@@ -191,18 +169,14 @@ class _Assembly:
             design = np.sum(covariance.linearized(pair, self.sampling), axis=0)
             joint = covariance.complete(design, pair, self.sampling)
         # HT's estimate of a scale is too skewed for a Wald test to hold its level.
-        difference = Difference.of(ht.theta, estimate.theta, joint).leading(
-            model.coefficients
-        )
+        difference = Difference.of(ht.theta, estimate.theta, joint).leading(model.coefficients)
         simple = estimate.augmentation is None or len(ht.theta) == model.coefficients
         return difference.test(
             "Efficient against HT", self.sampling.df, SLACK if simple else WIDER_SLACK
         )
 
     def _little_leverage(self) -> bool:
-        return bool(
-            self.analyses and all(a.negligible for own in self.analyses for a in own)
-        )
+        return bool(self.analyses and all(a.negligible for own in self.analyses for a in own))
 
     def _guarded(self, efficient: Solution, joint: Array) -> Solution:
         model, ht = self.model, self.ht

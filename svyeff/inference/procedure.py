@@ -59,11 +59,7 @@ class Procedure:
         return thetas.ravel()
 
     def _solve(
-        self,
-        sample: Sample,
-        pilot: Estimate,
-        fit_weights: FitWeights,
-        messages: Messages | None,
+        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights, messages: Messages | None
     ) -> Estimate:
         method = self.options.method
         if method == "ht":
@@ -81,35 +77,21 @@ class Procedure:
                 fit_weights(own)
         return self._cross_fitted(sample, pilot, weight_model, messages or Messages())
 
-    def _with_weights(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
-        solve = (
-            self.model.conditional
-            if self.options.method == "cml"
-            else self.model.efficient
-        )
+    def _with_weights(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
+        solve = self.model.conditional if self.options.method == "cml" else self.model.efficient
         return solve(sample, pilot, fit_weights)
 
-    def _one_split(
-        self, sample: Sample, pilot: Estimate, split: int
-    ) -> Estimate | None:
+    def _one_split(self, sample: Sample, pilot: Estimate, split: int) -> Estimate | None:
         weight_model = self.options.weight_model
         assert isinstance(weight_model, CrossFitted)
         rows = replace(sample.rows, fold=assign_folds(sample, split))
         try:
-            return self._with_weights(
-                replace(sample, rows=rows), pilot, weight_model._fit_folds
-            )
+            return self._with_weights(replace(sample, rows=rows), pilot, weight_model._fit_folds)
         except ConvergenceError:
             return None
 
     def _cross_fitted(
-        self,
-        sample: Sample,
-        pilot: Estimate,
-        weight_model: CrossFitted,
-        messages: Messages,
+        self, sample: Sample, pilot: Estimate, weight_model: CrossFitted, messages: Messages
     ) -> Estimate:
         average, splits = SplitAverage(), range(weight_model.splits)
         work = partial(self._one_split, sample, pilot)
@@ -121,9 +103,7 @@ class Procedure:
         if failed := len(splits) - len(average):
             text = f"{failed} of {len(splits)} cross-fitting splits had no root"
             if 2 * failed > len(splits):
-                raise ConvergenceError(
-                    f"{text}. Use a parametric weight model, or method='ht'."
-                )
+                raise ConvergenceError(f"{text}. Use a parametric weight model, or method='ht'.")
             messages.warn(f"{text}, and were left out.")
         return average.result(weight_model.aggregate)
 
@@ -135,8 +115,6 @@ def _for_calibrated_weights(estimate: Estimate, w: Array) -> Estimate:
     return replace(
         estimate,
         influence=estimate.influence - np.outer(w, level),
-        held_out=None
-        if estimate.held_out is None
-        else estimate.held_out - np.outer(w, level),
+        held_out=None if estimate.held_out is None else estimate.held_out - np.outer(w, level),
         augmentation=estimate.augmentation.shifted(level, w.sum()),
     )

@@ -41,9 +41,7 @@ def replicate_deviations(
     options = procedure.options
     work = partial(_one, procedure, sample, thetas[0], scheme, rows)
     tasks = range(len(scheme))
-    values = np.array(
-        list(run_tasks(work, tasks, "replicates", options.n_jobs, options.progress))
-    )
+    values = np.array(list(run_tasks(work, tasks, "replicates", options.n_jobs, options.progress)))
     if failed := int(np.isnan(values).any(axis=1).sum()):
         text = f"{failed} of {len(scheme)} replicates could not be fitted"
         if failed > _MOST_FAILURES * len(scheme):
@@ -51,7 +49,5 @@ def replicate_deviations(
                 f"{text}, as when a level or a domain lies in very few PSUs. Simplify "
                 "the model, merge rare levels, or use cov_type='adjusted'."
             )
-        messages.warn(
-            f"{text}. The others were scaled up, so standard errors may be low."
-        )
+        messages.warn(f"{text}. The others were scaled up, so standard errors may be low.")
     return scheme.deviations(values, np.concatenate(thetas))

@@ -22,15 +22,11 @@ class SplitAverage:
 
     def add(self, estimate: Estimate) -> None:
         parts = [estimate.influence]
-        parts += [
-            block.curvature / block.curvature.mean() for block in estimate.leverage
-        ]
+        parts += [block.curvature / block.curvature.mean() for block in estimate.leverage]
         if (c := estimate.augmentation) is not None:
             parts += [c.sample, c.total, c.square]
         self._sums = (
-            [a + b for a, b in zip(self._sums, parts, strict=True)]
-            if self._sums
-            else parts
+            [a + b for a, b in zip(self._sums, parts, strict=True)] if self._sums else parts
         )
         self._thetas.append(estimate.theta)
         self._shift = self._shift + estimate.state.get("shift", 0.0)
@@ -40,9 +36,7 @@ class SplitAverage:
         """The splits' mean or median, whose covariance includes their scatter."""
         thetas, blocks = np.array(self._thetas), self._last.leverage
         influence, *means = (total / len(thetas) for total in self._sums)
-        theta = (
-            np.median(thetas, axis=0) if aggregate == "median" else thetas.mean(axis=0)
-        )
+        theta = np.median(thetas, axis=0) if aggregate == "median" else thetas.mean(axis=0)
         deviations = thetas - theta
         return replace(
             self._last,

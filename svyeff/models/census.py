@@ -33,9 +33,7 @@ class _Block(NamedTuple):
 class RegressionModel(Model):
     """What mean models and likelihoods share."""
 
-    def _information(
-        self, theta: Array, rows: Rows
-    ) -> list[tuple[Array, Array | float]]:
+    def _information(self, theta: Array, rows: Rows) -> list[tuple[Array, Array | float]]:
         """Each linear predictor's matrix, and each row's information about it."""
         raise NotImplementedError
 
@@ -51,9 +49,7 @@ class RegressionModel(Model):
         """The score with respect to each linear predictor."""
         raise NotImplementedError
 
-    def weighted_influence(
-        self, sample: Sample, pilot: Estimate, theta: Array
-    ) -> Array:
+    def weighted_influence(self, sample: Sample, pilot: Estimate, theta: Array) -> Array:
         blocks = [x for x, _ in self._information(theta, sample.rows)]
         u = augmentation.spread_over(blocks, self._residuals(sample, theta))
         return mapped_rows(u, pilot.state["parts"].bread, sample.mass)
@@ -96,15 +92,10 @@ class RegressionModel(Model):
         centre = mass @ index / mass.sum()
 
         def regressors(rows: Rows) -> list[_Block]:
-            blocks = [
-                _Block(x, np.nan_to_num(k), x)
-                for x, k in self._information(theta, rows)
-            ]
+            blocks = [_Block(x, np.nan_to_num(k), x) for x, k in self._information(theta, rows)]
             if high - low > 1e-9 * abs(high):
                 # The residuals of a wrong model curve, and the frame can correct for that.
-                position = (np.clip(self._index(theta, rows), low, high) - centre) / (
-                    high - low
-                )
+                position = (np.clip(self._index(theta, rows), low, high) - centre) / (high - low)
                 z = np.vstack([blocks[0].x.T, position**2]).T
                 blocks[0] = blocks[0]._replace(z=z)
             return blocks
@@ -114,17 +105,11 @@ class RegressionModel(Model):
         odds = stable_odds(sample.w, terms)
         share = trust(sample.w, odds, terms)
         fits = [Regression(block.z, mass * odds * block.k) for block in own]
-        residuals = [
-            (r / block.k)[:, None]
-            for r, block in zip(parts.residuals, own, strict=True)
-        ]
+        residuals = [(r / block.k)[:, None] for r, block in zip(parts.residuals, own, strict=True)]
         slopes = [fit.coefficients(r) for fit, r in zip(fits, residuals, strict=True)]
 
         def predicted(blocks: list[_Block]) -> Array:
-            factors = (
-                share * b.k * (b.z @ g)[:, 0]
-                for b, g in zip(blocks, slopes, strict=True)
-            )
+            factors = (share * b.k * (b.z @ g)[:, 0] for b, g in zip(blocks, slopes, strict=True))
             return augmentation.spread_over((block.x for block in blocks), factors)
 
         exact = [np.zeros((block.x.shape[1], block.z.shape[1])) for block in own]
@@ -140,24 +125,19 @@ class RegressionModel(Model):
         estimated = [gram(block.x, mass * block.k, block.z) for block in own]
         # The frame knows the slope of the equation better than the sample does.
         ratios = (
-            a[:, : len(a)] @ inverse(b[:, : len(b)])
-            for a, b in zip(estimated, exact, strict=True)
+            a[:, : len(a)] @ inverse(b[:, : len(b)]) for a, b in zip(estimated, exact, strict=True)
         )
         bread = parts.bread @ block_diag(*ratios)
         as_ht, augmented = [], []
         for j, (block, fit, r) in enumerate(zip(own, fits, residuals, strict=True)):
             direct = block.x.T * (mass * block.k)
-            through_fit = (
-                (exact[j] - estimated[j]) @ fit.inverse @ block.z.T * fit.weight
-            )
-            as_ht.append(
-                direct * Regression(block.x, mass * block.k).held_out(r, sample.psu).T
-            )
+            through_fit = (exact[j] - estimated[j]) @ fit.inverse @ block.z.T * fit.weight
+            as_ht.append(direct * Regression(block.x, mass * block.k).held_out(r, sample.psu).T)
             left_out = fit.held_out(r - block.z @ slopes[j], sample.psu).T
             augmented.append((direct + through_fit) * left_out)
-        held_out = (1 - share) * parts.bread @ np.vstack(
-            as_ht
-        ) + share * bread @ np.vstack(augmented)
+        held_out = (1 - share) * parts.bread @ np.vstack(as_ht) + share * bread @ np.vstack(
+            augmented
+        )
         mapped = mapped_augmentation(c, parts.bread)
         assert mapped is not None
         return replace(

@@ -28,13 +28,8 @@ CONSTANT = Form("constant dispersion")
 
 def candidate_forms(link: Callable[[Array], Array]) -> list[Form]:
     return [
-        Form(
-            "dispersion log-linear in the fitted index",
-            lambda rows, mu: link(mu)[:, None],
-        ),
-        Form(
-            "dispersion log-linear in the covariates", lambda rows, mu: rows.blocks[0]
-        ),
+        Form("dispersion log-linear in the fitted index", lambda rows, mu: link(mu)[:, None]),
+        Form("dispersion log-linear in the covariates", lambda rows, mu: rows.blocks[0]),
         Form(
             "dispersion log-quadratic in the fitted index",
             lambda rows, mu: np.array([link(mu), link(mu) ** 2]).T,

@@ -7,13 +7,7 @@ import numpy as np
 
 from svyeff.arrays import Array, gram, mapped_rows
 from svyeff.families.gauss_rules import Rule, normal_rule, two_point_rule
-from svyeff.inference.estimate import (
-    Estimate,
-    FitWeights,
-    Leverage,
-    Model,
-    mapped_augmentation,
-)
+from svyeff.inference.estimate import Estimate, FitWeights, Leverage, Model, mapped_augmentation
 from svyeff.models.equations import Equations, Means
 from svyeff.sample import Population, Rows, Sample
 from svyeff.scores import augmentation
@@ -44,18 +38,12 @@ class EquationModel(Model):
         ones = np.ones((len(sample), 1))
         block = Leverage(slice(0, len(theta)), ones, np.abs(weight), 1.0)
         state = {"weight": weight, "shift": shift}
-        return (
-            Estimate(theta, mapped_rows(u, bread, sample.mass), [block], state=state),
-            u,
-            bread,
-        )
+        return (Estimate(theta, mapped_rows(u, bread, sample.mass), [block], state=state), u, bread)
 
     def weighted(self, sample: Sample, start: Array | None = None) -> Estimate:
         return self._estimate(sample, sample.mass, 0.0, start)[0]
 
-    def efficient(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
+    def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         if self.models_weights:
             return self._by_integral(sample, pilot, fit_weights)
         stable = self.kind == "stable" and self.population.frame is not None
@@ -74,31 +62,21 @@ class EquationModel(Model):
             (counts @ rows.blocks[0], gram(rows.blocks[0], counts))
             for rows, counts in self.population.frame()
         ]
-        return np.sum([s[0] for s in sums], axis=0), np.sum(
-            [s[1] for s in sums], axis=0
-        )
+        return np.sum([s[0] for s in sums], axis=0), np.sum([s[1] for s in sums], axis=0)
 
     def _by_regression(self, sample: Sample, pilot: Estimate, stable: bool) -> Estimate:
         """C is linear in U, so the equation is U with calibrated weights."""
         if not self.population.helps:
             return pilot
-        z = (
-            sample.rows.blocks[0]
-            if self.population.frame
-            else np.ones((len(sample), 1))
-        )
+        z = sample.rows.blocks[0] if self.population.frame else np.ones((len(sample), 1))
         odds = stable_odds(sample.w, z.shape[1]) if stable else optimal_odds(sample.w)
         fit = Regression(z, sample.mass * odds)
         total, square = self._frame_moments
-        weight = sample.mass + fit.weight * (
-            z @ (fit.inverse @ (total - sample.mass @ z))
-        )
+        weight = sample.mass + fit.weight * (z @ (fit.inverse @ (total - sample.mass @ z)))
         estimate, u, bread = self._estimate(sample, weight, 0.0, pilot.theta)
         u = mapped_rows(u, bread)
         slopes = fit.coefficients(u)
-        c = Augmentation(
-            mapped_rows(z, slopes.T), total @ slopes, slopes.T @ square @ slopes
-        )
+        c = Augmentation(mapped_rows(z, slopes.T), total @ slopes, slopes.T @ square @ slopes)
         residuals = u - c.sample
         return replace(
             estimate,
@@ -110,9 +88,7 @@ class EquationModel(Model):
     def weight_samples(self, sample: Sample, pilot: Estimate) -> list[Sample]:
         return [replace(sample, y=y) for y in self.equations.responses(pilot.theta).T]
 
-    def _by_integral(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
+    def _by_integral(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         assert self.population.frame is not None
         mass, samples = sample.mass, self.weight_samples(sample, pilot)
         laws = [_WorkingLaw.fit(own) for own in samples]
@@ -120,27 +96,16 @@ class EquationModel(Model):
 
         def values(parts: list[FittedWeights], rows: Rows) -> Array:
             return np.array(
-                [
-                    law.augmentation(fit, rows)
-                    for law, fit in zip(laws, parts, strict=True)
-                ]
+                [law.augmentation(fit, rows) for law, fit in zip(laws, parts, strict=True)]
             ).T
 
         by_fold = zip(*(fit.frame_parts() for fit in fits), strict=True)
-        functions = [
-            (own[0][0], partial(values, [fit for _, fit in own])) for own in by_fold
-        ]
-        c = augmentation.over_frame(
-            values(fits, sample.rows), self.population.frame(), functions
-        )
+        functions = [(own[0][0], partial(values, [fit for _, fit in own])) for own in by_fold]
+        c = augmentation.over_frame(values(fits, sample.rows), self.population.frame(), functions)
         # C moves with theta as the mean of U does, which rescales the weights to N.
         weight = mass * self._frame_size / mass.sum()
-        estimate, u, bread = self._estimate(
-            sample, weight, c.total - mass @ c.sample, pilot.theta
-        )
-        mapped = mapped_augmentation(
-            c.shifted(mass @ u / mass.sum(), self._frame_size), bread
-        )
+        estimate, u, bread = self._estimate(sample, weight, c.total - mass @ c.sample, pilot.theta)
+        mapped = mapped_augmentation(c.shifted(mass @ u / mass.sum(), self._frame_size), bread)
         assert mapped is not None
         influence = estimate.influence - mapped.sample * mass[:, None]
         return replace(estimate, influence=influence, augmentation=mapped)
@@ -164,9 +129,7 @@ class _WorkingLaw:
     def fit(cls, sample: Sample) -> "_WorkingLaw":
         z, y, mass = sample.rows.blocks[0], sample.y, sample.mass
         slopes = Regression(z, mass).coefficients(y[:, None])[:, 0]
-        variance, centre = (
-            float(mass @ v / mass.sum()) for v in ((y - z @ slopes) ** 2, y)
-        )
+        variance, centre = (float(mass @ v / mass.sum()) for v in ((y - z @ slopes) ** 2, y))
         two_valued = y.min() < y.max() and ((y == y.min()) | (y == y.max())).all()
         return cls(slopes, variance, centre, (y.min(), y.max()) if two_valued else None)
 
@@ -206,9 +169,7 @@ class TotalModel(EquationModel):
     def unweighted(self, sample: Sample) -> Estimate:
         return self._times(sample.w.sum(), super().unweighted(sample))
 
-    def efficient(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
+    def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         if self.population.size is None:
             return pilot
         mean = super().efficient(sample, self.comparable(sample), fit_weights)
@@ -217,6 +178,4 @@ class TotalModel(EquationModel):
     def census(self, sample: Sample, pilot: Estimate) -> Estimate:
         if self.population.size is None:
             return pilot
-        return self._times(
-            self.population.size, super().census(sample, self.comparable(sample))
-        )
+        return self._times(self.population.size, super().census(sample, self.comparable(sample)))

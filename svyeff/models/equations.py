@@ -61,9 +61,7 @@ class Ratios(Equations):
         self, weight: Array, shift: Array | float, start: Array | None
     ) -> tuple[Array, Array]:
         totals = weight @ self.bottom
-        if (
-            zero := np.abs(totals) <= 1e-12 * (np.abs(weight) @ np.abs(self.bottom))
-        ).any():
+        if (zero := np.abs(totals) <= 1e-12 * (np.abs(weight) @ np.abs(self.bottom))).any():
             raise ConvergenceError(
                 f"The denominator of {self.names[zero.argmax()]!r} totals zero in these "
                 "rows, so the ratio is undefined. Choose another denominator or domain."
@@ -81,9 +79,7 @@ def named_start(start: Any) -> pd.Series:
     except (TypeError, ValueError):
         values = pd.Series(dtype=float)
     if values.empty or not np.isfinite(values).all():
-        raise SvyeffError(
-            f"start={start!r} must hold a finite number for each parameter."
-        )
+        raise SvyeffError(f"start={start!r} must hold a finite number for each parameter.")
     return values
 
 
@@ -111,24 +107,18 @@ def user_values(function: Function, theta: Array, data: pd.DataFrame) -> Array:
 
 
 class UserEquations(Equations):
-    def __init__(
-        self, function: Function, start: pd.Series, data: pd.DataFrame
-    ) -> None:
+    def __init__(self, function: Function, start: pd.Series, data: pd.DataFrame) -> None:
         self.names, self._start = list(start.index), start.to_numpy(dtype=float)
         self._function, self._data = function, data
         if not np.isfinite(self.values(self._start)).all():
-            raise SvyeffError(
-                "estfun(start, data) is infinite in some rows. Change start."
-            )
+            raise SvyeffError("estfun(start, data) is infinite in some rows. Change start.")
 
     def values(self, theta: Array) -> Array:
         return user_values(self._function, theta, self._data)
 
     def _units(self, theta: Array) -> Array:
         size = np.sqrt(np.mean(self.values(theta) ** 2, axis=0))
-        return natural_units(
-            self.values, theta, np.where(size > 0, size, 1), self.names
-        )
+        return natural_units(self.values, theta, np.where(size > 0, size, 1), self.names)
 
     def _search(
         self, weight: Array, shift: Array | float, start: Array, tolerance: float
@@ -139,10 +129,7 @@ class UserEquations(Equations):
             return weight @ self.values(theta) + shift
 
         return solve(
-            lambda at: Point(total(at), -jacobian(total, at, unit)),
-            start,
-            10 * unit,
-            tolerance,
+            lambda at: Point(total(at), -jacobian(total, at, unit)), start, 10 * unit, tolerance
         )
 
     def solve(

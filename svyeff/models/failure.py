@@ -33,10 +33,7 @@ def solve_weighted(
         theta, point = solve(evaluate, start, unit, tolerance_for(rows))
         # A separated fit can stall where the fitted values round to their limits.
         values, vectors = np.linalg.eigh(point.slope * np.outer(unit, unit))
-        if (
-            values[0] <= 1e-12 * values[-1]
-            or np.abs((theta - start) / unit).max() > 500
-        ):
+        if values[0] <= 1e-12 * values[-1] or np.abs((theta - start) / unit).max() > 500:
             raise NoRoot("the data hold no information about it", vectors[:, 0] * unit)
         return theta, point
     except NoRoot as failure:
@@ -61,10 +58,7 @@ def solve_weighted(
 
 
 def solve_efficient(
-    evaluate: Callable[[Array], Point],
-    start: Array,
-    unit: Array | float,
-    tolerance: float,
+    evaluate: Callable[[Array], Point], start: Array, unit: Array | float, tolerance: float
 ) -> tuple[Array, Point]:
     try:
         return solve(evaluate, start, unit, tolerance, EFFICIENT_REACH)
@@ -83,6 +77,6 @@ def no_efficient_root(reason: str) -> ConvergenceError:
 def moving_columns(direction: Array, matrix: Array, names: Sequence[str]) -> list[str]:
     """The columns that carry a change in the coefficients, in the user's units."""
     size = np.abs(direction) * matrix[:, : len(names)].std(axis=0)
-    return [
-        name for name, s in zip(names, size, strict=True) if s > 0.2 * size.max()
-    ] or list(names)
+    return [name for name, s in zip(names, size, strict=True) if s > 0.2 * size.max()] or list(
+        names
+    )

@@ -17,6 +17,4 @@ def curvature_scores(
     left = columns - x @ Regression(x, weight).coefficients(columns)
     # A saturated model, or one with a single binary covariate, leaves no curvature.
     missed = left[:, :2] * (np.abs(left[:, :2]).max(axis=0) > 1e-6)
-    return (
-        missed @ whitener(gram(missed, weight), 1e-8) * (weight * left[:, 2])[:, None]
-    )
+    return missed @ whitener(gram(missed, weight), 1e-8) * (weight * left[:, 2])[:, None]

@@ -59,7 +59,7 @@ def _cholesky(square: Array, means: Array, names: Sequence[str]) -> Array:
             weights = np.abs(np.linalg.solve(square[:j, :j], square[:j, j]))
             weights *= np.sqrt(np.diag(square)[:j])
             partners = [
-                names[k] for k in np.flatnonzero(weights > 1e-6 * np.sqrt(square[j, j]))
+                names[int(k)] for k in np.flatnonzero(weights > 1e-6 * np.sqrt(square[j, j]))
             ]
             partners = [name for name in partners if name != "Intercept"]
             cause = (
@@ -90,18 +90,14 @@ class Layout:
         namespace: Mapping[str, Any],
         other_columns: Sequence[str] = (),
     ) -> None:
-        self.terms = [
-            None if side is None else Terms(side, namespace) for side in sides
-        ]
+        self.terms = [None if side is None else Terms(side, namespace) for side in sides]
         self._offsets = [Column(side, namespace) for side in offsets]
         self._table = table
         used = (name for s in (*sides, *offsets) if s for name in s.uses.values)
         self.columns = [name for name in dict.fromkeys(used) if name in table]
         matrices = [terms.fit(table) for terms in self.terms if terms]
         if not all(matrix.shape[1] for matrix in matrices):
-            raise SvyeffError(
-                "The formula has no terms. Write '~ 1' for an intercept alone."
-            )
+            raise SvyeffError("The formula has no terms. Write '~ 1' for an intercept alone.")
         names = [terms.names for terms in self.terms if terms]
         self.bases = [Basis(*pair) for pair in zip(matrices, names, strict=True)]
         every = [name for own in names for name in own] + ["offset"] * bool(offsets)
@@ -113,22 +109,16 @@ class Layout:
     def _rows(self, table: pd.DataFrame, matrices: list[Array], place: str) -> Rows:
         offset = sum((column.numbers(table, place) for column in self._offsets), 0.0)
         columns = [*matrices, *([np.asarray(offset)[:, None]] if self._offsets else [])]
-        covariates = (
-            columns[0] if len(columns) == 1 else np.hstack(columns)[:, self._distinct]
-        )
+        covariates = columns[0] if len(columns) == 1 else np.hstack(columns)[:, self._distinct]
         white = (basis.apply(m) for basis, m in zip(self.bases, matrices, strict=True))
         blocks = (next(white) if t else np.ones((len(table), 1)) for t in self.terms)
         return Rows(covariates, tuple(blocks), offset, lambda: table)
 
     def rows(self, table: pd.DataFrame, place: str) -> Rows:
         """The rows of a table that `conformed` returned."""
-        return self._rows(
-            table, [t.matrix(table, place) for t in self.terms if t], place
-        )
+        return self._rows(table, [t.matrix(table, place) for t in self.terms if t], place)
 
-    def conformed(
-        self, data: pd.DataFrame, columns: Sequence[str], place: str
-    ) -> pd.DataFrame:
+    def conformed(self, data: pd.DataFrame, columns: Sequence[str], place: str) -> pd.DataFrame:
         if self._depends_on_other_rows:
             raise SvyeffError(
                 "A term of the formula depends on the other rows, as x - x.mean() does, "
@@ -139,12 +129,9 @@ class Layout:
 
     @cached_property
     def _depends_on_other_rows(self) -> bool:
-        sides = [terms.side for terms in self.terms if terms] + [
-            c.side for c in self._offsets
-        ]
+        sides = [terms.side for terms in self.terms if terms] + [c.side for c in self._offsets]
         if all(
-            set(side.uses.values) <= side.uses.bare and not side.uses.functions
-            for side in sides
+            set(side.uses.values) <= side.uses.bare and not side.uses.functions for side in sides
         ):
             return False
         some = slice(0, min(len(self._table) // 3, 50) + 1)

@@ -11,12 +11,7 @@ from svyeff.arrays import Array, mapped_rows
 from svyeff.errors import ConvergenceError, SvyeffError
 from svyeff.families.likelihood import Likelihood
 from svyeff.families.links import predictor_unit
-from svyeff.inference.estimate import (
-    Estimate,
-    FitWeights,
-    Leverage,
-    mapped_augmentation,
-)
+from svyeff.inference.estimate import Estimate, FitWeights, Leverage, mapped_augmentation
 from svyeff.models import failure
 from svyeff.models.census import RegressionModel, ScoreParts
 from svyeff.models.layout import Layout
@@ -41,62 +36,43 @@ class LikelihoodModel(RegressionModel):
         self.names, bases, maps = [], iter(layout.bases), []
         for terms, extra in zip(layout.terms, ("", *family.extras), strict=True):
             prefix = f"log({extra}): " if extra else ""
-            self.names += (
-                [extra] if terms is None else [prefix + n for n in terms.names]
-            )
+            self.names += [extra] if terms is None else [prefix + n for n in terms.names]
             maps.append(np.eye(1) if terms is None else next(bases).to_user)
         self._to_user = block_diag(*maps)
         ends = np.cumsum([len(own) for own in maps])
         self._columns = [
-            slice(int(end) - len(own), int(end))
-            for end, own in zip(ends, maps, strict=True)
+            slice(int(end) - len(own), int(end)) for end, own in zip(ends, maps, strict=True)
         ]
         self.coefficients = len(maps[0])
         self._unit = np.ones(len(self.names))
         rough = family._rough_predictor(sample.y)
         if hasattr(family.link, "power"):
             self._unit[: self.coefficients] = (
-                rough.std()
-                if family._only_default_link
-                else predictor_unit(family.link, sample.y)
+                rough.std() if family._only_default_link else predictor_unit(family.link, sample.y)
             )
         self._start = self._rough_start(sample, rough)
         with np.errstate(all="ignore"):
-            information = np.nanmedian(
-                family._information(self._eta(self._start, sample.rows))
-            )
-        sizes = [
-            np.fmin(self._unit[0], information**-0.5),
-            *np.ones(len(family.extras)),
-        ]
+            information = np.nanmedian(family._information(self._eta(self._start, sample.rows)))
+        sizes = [np.fmin(self._unit[0], information**-0.5), *np.ones(len(family.extras))]
         self._steps = 2 ** np.round(np.log2(1e-4 * np.array(sizes)))  # exact in binary
 
     def _rough_start(self, sample: Sample, rough: Array) -> Array:
         rows, link = sample.rows, self.family.link
         x, flat = rows.blocks[0], np.full(len(rough), rough.mean())
-        for target in (
-            rough,
-            flat,
-        ):  # a constant, if least squares leaves the link's range
+        for target in (rough, flat):  # a constant, if least squares leaves the link's range
             beta = (target - rows.offset) @ x / len(x)
             with np.errstate(all="ignore"):
                 extras = np.log(
-                    self.family.start(
-                        sample.y, link.inverse(x @ beta + rows.offset), sample.w
-                    )
+                    self.family.start(sample.y, link.inverse(x @ beta + rows.offset), sample.w)
                 )
                 levels = [
-                    value * z.mean(axis=0)
-                    for value, z in zip(extras, rows.blocks[1:], strict=True)
+                    value * z.mean(axis=0) for value, z in zip(extras, rows.blocks[1:], strict=True)
                 ]
                 start = np.concatenate([beta, *levels])
-                fits = self.family._log_density(
-                    sample.y[:, None], self._eta(start, rows)
-                )
+                fits = self.family._log_density(sample.y[:, None], self._eta(start, rows))
             if (
                 target is rough
-                and np.abs(rough - x @ beta - rows.offset).max()
-                < 1e-11 * np.abs(rough).max()
+                and np.abs(rough - x @ beta - rows.offset).max() < 1e-11 * np.abs(rough).max()
                 and self.family.extras
             ):
                 raise SvyeffError(
@@ -131,24 +107,16 @@ class LikelihoodModel(RegressionModel):
     def fitted(self, theta: Array, rows: Rows) -> tuple[Array, Array]:
         eta, slopes = self._eta(theta, rows), []
         for j, step in enumerate(self._steps):
-            up, down = (
-                [e + s * (k == j) for k, e in enumerate(eta)] for s in (step, -step)
-            )
-            slopes.append(
-                (self.family._mean(up) - self.family._mean(down))[:, 0] / (2 * step)
-            )
-        return self.family._mean(eta)[:, 0], augmentation.spread_over(
-            rows.blocks, slopes
-        )
+            up, down = ([e + s * (k == j) for k, e in enumerate(eta)] for s in (step, -step))
+            slopes.append((self.family._mean(up) - self.family._mean(down))[:, 0] / (2 * step))
+        return self.family._mean(eta)[:, 0], augmentation.spread_over(rows.blocks, slopes)
 
     def variance(self, theta: Array, rows: Rows) -> Array | float:
         slope = np.linalg.norm(self.fitted(theta, rows)[1][:, self._columns[0]], axis=1)
         slope /= np.linalg.norm(rows.blocks[0], axis=1) + 1e-300
         return slope**2 / self._information(theta, rows)[0][1]
 
-    def _information(
-        self, theta: Array, rows: Rows
-    ) -> list[tuple[Array, Array | float]]:
+    def _information(self, theta: Array, rows: Rows) -> list[tuple[Array, Array | float]]:
         first = self.family._information(self._eta(theta, rows))[:, 0]
         return [(rows.blocks[0], first), *((block, 1.0) for block in rows.blocks[1:])]
 
@@ -157,19 +125,13 @@ class LikelihoodModel(RegressionModel):
         return self.family._derivatives(sample.y, eta, self._steps)[0]
 
     def _equation(
-        self,
-        sample: Sample,
-        weight: Array,
-        integrate: Integrate | None,
-        c: Augmentation | None,
+        self, sample: Sample, weight: Array, integrate: Integrate | None, c: Augmentation | None
     ) -> Callable[[Array], Point]:
         family, rows = self.family, sample.rows
 
         def evaluate(theta: Array) -> Point:
             eta = [values[:, 0] for values in self._eta(theta, rows)]
-            integrals = (
-                integrate([values[:, None] for values in eta]) if integrate else None
-            )
+            integrals = integrate([values[:, None] for values in eta]) if integrate else None
             derivatives = family._derivatives(sample.y, eta, self._steps)
             total, slope, factors = density.score_and_slope(
                 rows.blocks, weight, derivatives, integrals, c
@@ -181,21 +143,13 @@ class LikelihoodModel(RegressionModel):
                 return float(weight @ (tilt - family._log_density(sample.y, eta)))
 
             return Point(
-                total,
-                slope,
-                loss if c is None else None,
-                (factors, integrals, derivatives[0]),
+                total, slope, loss if c is None else None, (factors, integrals, derivatives[0])
             )
 
         return evaluate
 
     def _estimate(
-        self,
-        sample: Sample,
-        theta: Array,
-        point: Point,
-        weight: Array,
-        c: Augmentation | None,
+        self, sample: Sample, theta: Array, point: Point, weight: Array, c: Augmentation | None
     ) -> Estimate:
         factors, integrals, scores = point.state
         bread = inverse(point.slope)
@@ -210,19 +164,13 @@ class LikelihoodModel(RegressionModel):
         ]
         state = {"parts": ScoreParts(scores, bread)} if integrals is None else {}
         return Estimate(
-            theta,
-            mapped_rows(values, bread),
-            blocks,
-            mapped_augmentation(c, bread),
-            state=state,
+            theta, mapped_rows(values, bread), blocks, mapped_augmentation(c, bread), state=state
         )
 
     def weighted(self, sample: Sample, start: Array | None = None) -> Estimate:
         def drifting(direction: Array) -> list[str]:
             moved = (self._to_user @ direction)[: self.coefficients]
-            return failure.moving_columns(
-                moved, sample.rows.covariates, self.names[: len(moved)]
-            )
+            return failure.moving_columns(moved, sample.rows.covariates, self.names[: len(moved)])
 
         theta, point = failure.solve_weighted(
             self._equation(sample, sample.mass, None, None),
@@ -254,20 +202,14 @@ class LikelihoodModel(RegressionModel):
                 raise
             raise failure.ExtraRanAway(str(error)) from None
 
-    def conditional(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
+    def conditional(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         weights = fit_weights(sample)
         tilted = self._tilt(sample, pilot, weights, True).on(weights, sample.rows)
         equation = self._equation(sample, sample.freq, tilted.integrals, None)
         theta, point = self._solve(equation, pilot.theta, _tolerance(sample))
-        return replace(
-            self._estimate(sample, theta, point, sample.freq, None), assumes_model=True
-        )
+        return replace(self._estimate(sample, theta, point, sample.freq, None), assumes_model=True)
 
-    def efficient(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
+    def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         weights, rows = fit_weights(sample), sample.rows
         tilt = self._tilt(sample, pilot, weights, False)
         tilted = tilt.on(weights, rows)
@@ -275,9 +217,7 @@ class LikelihoodModel(RegressionModel):
         # The fit without C has a likelihood to climb, so it is the safe first stage.
         tolerance = 0.03 if self.population.helps else _tolerance(sample)
         theta, point = self._solve(
-            self._equation(sample, weight, tilted.integrals, None),
-            pilot.theta,
-            tolerance,
+            self._equation(sample, weight, tilted.integrals, None), pilot.theta, tolerance
         )
         c = None
         if self.population.helps:
@@ -285,21 +225,12 @@ class LikelihoodModel(RegressionModel):
                 sample, theta, tilt, weights, tilted.integrals(self._eta(theta, rows))
             )
             theta, point = self._solve(
-                self._equation(sample, weight, tilted.integrals, c),
-                theta,
-                _tolerance(sample),
+                self._equation(sample, weight, tilted.integrals, c), theta, _tolerance(sample)
             )
-        return replace(
-            self._estimate(sample, theta, point, weight, c), assumes_model=True
-        )
+        return replace(self._estimate(sample, theta, point, weight, c), assumes_model=True)
 
     def _augmentation(
-        self,
-        sample: Sample,
-        theta: Array,
-        tilt: Tilt,
-        weights: FittedWeights,
-        integrals: Integrals,
+        self, sample: Sample, theta: Array, tilt: Tilt, weights: FittedWeights, integrals: Integrals
     ) -> Augmentation:
         blocks, population = sample.rows.blocks, self.population
         if population.frame is None:
@@ -313,14 +244,10 @@ class LikelihoodModel(RegressionModel):
                     tilt.on(fit, rows).integrals(self._eta(theta, rows))
                 )
             # A frame can reach where the link gives no valid law; any C will do there.
-            return augmentation.spread_over(
-                rows.blocks, np.where(np.isfinite(factors), factors, 0)
-            )
+            return augmentation.spread_over(rows.blocks, np.where(np.isfinite(factors), factors, 0))
 
         own = augmentation.spread_over(blocks, density.frame_factors(integrals))
-        parts = [
-            (share, partial(frame_values, fit)) for share, fit in weights.frame_parts()
-        ]
+        parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
         return augmentation.over_frame(own, population.frame(), parts)
 
 

@@ -45,9 +45,7 @@ class LinearMean:
         if self.is_linear:
             return [np.zeros(x.shape[1])]
         with np.errstate(all="ignore"):
-            targets = [
-                self.family.link(mu) for mu in ((y + y.mean()) / 2, y * 0 + y.mean())
-            ]
+            targets = [self.family.link(mu) for mu in ((y + y.mean()) / 2, y * 0 + y.mean())]
             return [(t - sample.rows.offset) @ x / len(y) for t in targets]
 
     def drifting(self, direction: Array, rows: Rows) -> Sequence[str]:
@@ -68,21 +66,14 @@ class UserMean:
         self.names, self._start = list(start.index), start.to_numpy(dtype=float)
         self.to_user = np.eye(len(start))
         if not np.isfinite(self._mu(self._start, sample.rows)).all():
-            raise SvyeffError(
-                "mean(start, data) is not finite in every row. Change start."
-            )
+            raise SvyeffError("mean(start, data) is not finite in every row. Change start.")
         self.unit: Array | float = natural_units(
-            lambda theta: self._mu(theta, sample.rows),
-            self._start,
-            sample.y.std(),
-            self.names,
+            lambda theta: self._mu(theta, sample.rows), self._start, sample.y.std(), self.names
         )
 
     def _mu(self, theta: Array, rows: Rows) -> Array:
         try:
-            mu = np.asarray(
-                self._function(theta.copy(), rows.data[self._columns]), dtype=float
-            )
+            mu = np.asarray(self._function(theta.copy(), rows.data[self._columns]), dtype=float)
         except (KeyError, AttributeError) as error:
             raise SvyeffError(
                 f"mean(theta, data) failed with {error!r}. Its data has the formula's "
@@ -104,8 +95,4 @@ class UserMean:
 
     def drifting(self, direction: Array, rows: Rows) -> Sequence[str]:
         size = np.abs(direction / self.unit)
-        return [
-            name
-            for name, s in zip(self.names, size, strict=True)
-            if s > 0.2 * size.max()
-        ]
+        return [name for name, s in zip(self.names, size, strict=True) if s > 0.2 * size.max()]

@@ -9,12 +9,7 @@ from svyeff.arrays import Array, gram, mapped_rows
 from svyeff.errors import SvyeffError
 from svyeff.families.gauss_rules import two_point_rule
 from svyeff.families.glm import GlmFamily
-from svyeff.inference.estimate import (
-    Estimate,
-    FitWeights,
-    Leverage,
-    mapped_augmentation,
-)
+from svyeff.inference.estimate import Estimate, FitWeights, Leverage, mapped_augmentation
 from svyeff.models import dispersion, failure
 from svyeff.models.census import RegressionModel, ScoreParts
 from svyeff.models.mean_function import LinearMean, MeanAt, UserMean
@@ -60,9 +55,7 @@ class MeanModel(RegressionModel):
             return np.nan
         return self.family.variance(mu)
 
-    def _information(
-        self, theta: Array, rows: Rows
-    ) -> list[tuple[Array, Array | float]]:
+    def _information(self, theta: Array, rows: Rows) -> list[tuple[Array, Array | float]]:
         at = self.mean.at(theta, rows)
         return [(at.gradient, at.slope**2 / self._variance(at.mu))]
 
@@ -87,9 +80,7 @@ class MeanModel(RegressionModel):
         if start is None:
             with np.errstate(all="ignore"):
                 *tries, start = self.mean.starts(sample)
-                valid = (
-                    s for s in tries if np.isfinite(self.variance(s, sample.rows)).all()
-                )
+                valid = (s for s in tries if np.isfinite(self.variance(s, sample.rows)).all())
                 start = next(valid, start)
         if self.mean.is_linear:
             point = evaluate(start)
@@ -107,25 +98,14 @@ class MeanModel(RegressionModel):
         return Estimate(
             theta,
             mapped_rows(at.gradient, bread, mass * residual),
-            [
-                Leverage(
-                    slice(0, len(theta)),
-                    at.gradient,
-                    curvature,
-                    information,
-                    point.slope,
-                )
-            ],
+            [Leverage(slice(0, len(theta)), at.gradient, curvature, information, point.slope)],
             state={"at": at, "parts": ScoreParts([residual], bread)},
         )
 
     def _working_variance(
         self, sample: Sample, at: MeanAt
     ) -> Callable[[Rows, Array], Array | float]:
-        if (
-            self.family.rule is two_point_rule
-            and ((sample.y == 0) | (sample.y == 1)).all()
-        ):
+        if self.family.rule is two_point_rule and ((sample.y == 0) | (sample.y == 1)).all():
             self.form = dispersion.Form("")  # a binary mean fixes its variance
             return lambda rows, mu: self._variance(mu)
         squares = (sample.y - at.mu) ** 2 / self._variance(at.mu)
@@ -141,11 +121,7 @@ class MeanModel(RegressionModel):
             self.form = dispersion.CONSTANT  # equal weights give the ordinary fit
         chosen = sample.tuning_rows()
         part = slice(None) if chosen is None else chosen
-        tuning = (
-            sample if chosen is None else sample.take(chosen),
-            at.mu[part],
-            squares[part],
-        )
+        tuning = (sample if chosen is None else sample.take(chosen), at.mu[part], squares[part])
         if self.form is None:
             self.form = dispersion.choose_form(
                 dispersion.candidate_forms(self.family.link), *tuning
@@ -156,16 +132,12 @@ class MeanModel(RegressionModel):
     def prepare(self, sample: Sample, pilot: Estimate) -> None:
         pilot.state["variance"] = self._working_variance(sample, pilot.state["at"])
 
-    def efficient(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
+    def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         rows, y, mass = sample.rows, sample.y, sample.mass
         weights, frozen = fit_weights(sample), pilot.state["at"]
         variance_of, floor = pilot.state["variance"], float(self.population.helps)
         variance = variance_of(rows, frozen.mu)
-        moments = score.weight_moments(
-            weights, rows, frozen.mu, variance, self.family.rule, floor
-        )
+        moments = score.weight_moments(weights, rows, frozen.mu, variance, self.family.rule, floor)
 
         def frame_values(weights: FittedWeights, rows: Rows) -> Array:
             at = self.mean.at(pilot.theta, rows)
@@ -175,9 +147,7 @@ class MeanModel(RegressionModel):
             own = score.weight_moments(
                 weights, rows, mu, variance_of(rows, mu), self.family.rule, floor
             )
-            return augmentation.spread_over(
-                [at.gradient], [at.slope * score.frame_factor(own)]
-            )
+            return augmentation.spread_over([at.gradient], [at.slope * score.frame_factor(own)])
 
         # The instrument (m1 C + mu') / m2 is `factor` times `instrument`.
         c, instrument, factor = None, frozen.gradient, mass * frozen.slope / moments.m2
@@ -186,10 +156,7 @@ class MeanModel(RegressionModel):
             own = augmentation.spread_over(
                 [frozen.gradient], [frozen.slope * score.frame_factor(moments)]
             )
-            parts = [
-                (share, partial(frame_values, fit))
-                for share, fit in weights.frame_parts()
-            ]
+            parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
             c = augmentation.over_frame(own, self.population.frame(), parts)
         elif self.population.helps and self.population.size is not None:
             value = score.size_constant(moments, frozen.gradient, frozen.slope, mass)
@@ -210,15 +177,10 @@ class MeanModel(RegressionModel):
             step = _bread(point) @ point.total
             if np.linalg.norm(step / self.mean.unit) > failure.EFFICIENT_REACH:
                 raise failure.no_efficient_root("its root is absurdly far away")
-            theta, residual = (
-                pilot.theta + step,
-                point.state - factor * (frozen.gradient @ step),
-            )
+            theta, residual = (pilot.theta + step, point.state - factor * (frozen.gradient @ step))
         else:
             tolerance = max(failure.tolerance_for(len(y)), 1e-9 * len(y) / 10)
-            theta, point = failure.solve_efficient(
-                evaluate, pilot.theta, self.mean.unit, tolerance
-            )
+            theta, point = failure.solve_efficient(evaluate, pilot.theta, self.mean.unit, tolerance)
             residual = point.state
         bread = _bread(point)
         influence, mapped = (
@@ -229,11 +191,7 @@ class MeanModel(RegressionModel):
             influence -= (mapped.sample.T * mass).T
         known = point.slope if c is None and self.mean.is_linear else None
         block = Leverage(
-            slice(0, len(theta)),
-            frozen.gradient,
-            curvature,
-            frozen.slope**2 / variance,
-            known,
+            slice(0, len(theta)), frozen.gradient, curvature, frozen.slope**2 / variance, known
         )
         return Estimate(theta, influence, [block], mapped, assumes_model=True)
 

@@ -8,9 +8,7 @@ from svyeff.arrays import Array
 from svyeff.errors import SvyeffError
 
 
-def jacobian(
-    function: Callable[[Array], Array], theta: Array, unit: Array | float
-) -> Array:
+def jacobian(function: Callable[[Array], Array], theta: Array, unit: Array | float) -> Array:
     """Central differences, with one column for each parameter."""
     columns = []
     for step in np.diag(np.maximum(1e-5 * unit, 1e-11 * np.abs(theta))):
@@ -20,10 +18,7 @@ def jacobian(
 
 
 def natural_units(
-    function: Callable[[Array], Array],
-    theta: Array,
-    size: Array | float,
-    names: Sequence[str],
+    function: Callable[[Array], Array], theta: Array, size: Array | float, names: Sequence[str]
 ) -> Array:
     """For each parameter, the change that moves the function's values by about `size`."""
     base, units = function(theta), np.ones(len(theta))
@@ -35,11 +30,7 @@ def natural_units(
                 change = np.sqrt(np.mean(((moved - base) / size) ** 2))
             if 1e-4 < change < 1e-2:
                 break
-            step *= (
-                np.clip(1e-3 / (change + 1e-300), 1e-3, 1e3)
-                if np.isfinite(change)
-                else 1e-3
-            )
+            step *= np.clip(1e-3 / (change + 1e-300), 1e-3, 1e3) if np.isfinite(change) else 1e-3
         else:
             raise SvyeffError(
                 f"The function does not change smoothly with the parameter {name!r} at "

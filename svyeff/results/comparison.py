@@ -15,21 +15,14 @@ class Comparison(Summary):
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         self._tables = {name: fit.tidy() for name, fit in fits.items()}
-        parts = {
-            name: table[["estimate", "std_error"]]
-            for name, table in self._tables.items()
-        }
+        parts = {name: table[["estimate", "std_error"]] for name, table in self._tables.items()}
         table = pd.concat(parts, axis=1)
         labels, rows = [], []
         for term in table.index:
-            own = [
-                t.loc[term] if term in t.index else None for t in self._tables.values()
-            ]
+            own = [t.loc[term] if term in t.index else None for t in self._tables.values()]
             labels += [term, ""]
             rows.append(["" if r is None else number(r["estimate"]) for r in own])
-            rows.append(
-                ["" if r is None else f"({number(r['std_error'])})" for r in own]
-            )
+            rows.append(["" if r is None else f"({number(r['std_error'])})" for r in own])
         checks = [getattr(fit, "check", None) for fit in fits.values()]
         footer = {
             "method": [fit.method for fit in fits.values()],
@@ -37,18 +30,12 @@ class Comparison(Summary):
             "rows": [f"{fit.nobs:,}" for fit in fits.values()],
         }
         if any(checks):
-            footer["check p"] = [
-                p_value(check.pvalue) if check else "" for check in checks
-            ]
+            footer["check p"] = [p_value(check.pvalue) if check else "" for check in checks]
         super().__init__(
             "Estimates, with standard errors in brackets",
             table=table,
-            shown=pd.DataFrame(
-                [*rows, *footer.values()], [*labels, *footer], list(fits)
-            ),
-            warnings=[
-                f"{name}: {text}" for name, fit in fits.items() for text in fit.warnings
-            ],
+            shown=pd.DataFrame([*rows, *footer.values()], [*labels, *footer], list(fits)),
+            warnings=[f"{name}: {text}" for name, fit in fits.items() for text in fit.warnings],
         )
 
     def plot(self) -> Any:

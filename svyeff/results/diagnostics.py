@@ -21,18 +21,14 @@ def _informativeness(context: Context) -> Check:
     """
     sample, sampling, model = context.sample, context.sampling, context.model
     mild = 1 + np.log(sample.w / sample.w.min())
-    estimates = [
-        model.comparable(replace(sample, w=w)) for w in (np.ones(len(mild)), mild)
-    ]
+    estimates = [model.comparable(replace(sample, w=w)) for w in (np.ones(len(mild)), mild)]
     if sampling.replicates is None:
         analyses = covariance.analyse(estimates, sampling)
         joint = np.sum(covariance.linearized(estimates, sampling, analyses), axis=0)
     else:
         joint = sampling.variance_of_totals(np.hstack([e.influence for e in estimates]))
     difference = Difference.of(estimates[0].theta, estimates[1].theta, joint)
-    return difference.test(
-        "Is the sampling informative?", sampling.df, slack=(1e-6, 0.0)
-    )
+    return difference.test("Is the sampling informative?", sampling.df, slack=(1e-6, 0.0))
 
 
 def _curvature(context: Context) -> Check | None:
@@ -74,10 +70,7 @@ class Diagnostics(Reportable):
     """
 
     def __init__(
-        self,
-        context: Context,
-        influence: pd.DataFrame,
-        weights: WeightModelResults | None,
+        self, context: Context, influence: pd.DataFrame, weights: WeightModelResults | None
     ) -> None:
         w = context.sample.w
         self.informativeness = _informativeness(context)
@@ -85,16 +78,10 @@ class Diagnostics(Reportable):
         self.effective_n = effective_rows(w)
         self.effective_n_modelled = None
         if weights is not None:
-            self.effective_n_modelled = effective_rows(
-                w / weights.fittedvalues.to_numpy()
-            )
+            self.effective_n_modelled = effective_rows(w / weights.fittedvalues.to_numpy())
         self.influence = influence
-        strongest = np.argsort(-influence.abs().max(axis=1).to_numpy(), kind="stable")[
-            :10
-        ]
-        self.influential = influence.iloc[strongest].assign(
-            **{"(weight)": w[strongest]}
-        )
+        strongest = np.argsort(-influence.abs().max(axis=1).to_numpy(), kind="stable")[:10]
+        self.influential = influence.iloc[strongest].assign(**{"(weight)": w[strongest]})
 
     def summary(self) -> Summary:
         """The test, the effective sample sizes and the influential rows."""
@@ -109,10 +96,6 @@ class Diagnostics(Reportable):
             ("Table", "the rows that pull hardest, in standard errors"),
         ]
         if self.curvature is not None and self.curvature.df_num:
-            verdict = (
-                "the mean model misses a curve"
-                if self.curvature.rejected
-                else "none seen"
-            )
+            verdict = "the mean model misses a curve" if self.curvature.rejected else "none seen"
             facts.insert(1, ("Curvature?", f"{self.curvature._words()}: {verdict}"))
         return Summary("Diagnostics", facts, self.influential)

@@ -24,17 +24,13 @@ def _joint_covariance(fits: list[SurveyResults]) -> Array:
             [(s[0], own.rows) for s, own in zip(spreads, samplings, strict=True)]
         )
     else:
-        deviations = np.hstack([spread[1] for spread in spreads])
+        deviations = np.hstack([own for _, own in spreads if own is not None])
         joint = deviations.T @ deviations
     plain = np.sqrt(np.maximum(np.diag(joint), 0))
-    ratio = np.concatenate([fit._bse for fit in fits]) / np.where(
-        plain > 0, plain, np.inf
-    )
+    ratio = np.concatenate([fit._bse for fit in fits]) / np.where(plain > 0, plain, np.inf)
     own = block_diag(*(np.ones_like(fit._covariance) for fit in fits)) > 0
     return np.where(
-        own,
-        block_diag(*(fit._covariance for fit in fits)),
-        joint * np.outer(ratio, ratio),
+        own, block_diag(*(fit._covariance for fit in fits)), joint * np.outer(ratio, ratio)
     )
 
 
@@ -90,25 +86,16 @@ class DomainResults(Fit):
             np.concatenate([fit._df for fit in members]),
             min(fit.df_resid for fit in members),
         )
-        self._labels, self._messages, self._sample_words = (
-            labels,
-            messages,
-            sample_words,
-        )
+        self._labels, self._messages, self._sample_words = (labels, messages, sample_words)
         self.method, self.cov_type = first.method, first.cov_type
         self.nobs = sum(fit.nobs for fit in members)
         self.setting = (
-            first.setting
-            if all(fit.setting == first.setting for fit in members)
-            else None
+            first.setting if all(fit.setting == first.setting for fit in members) else None
         )
         self._ht = None
         if first._ht is not None:
             self._ht = DomainResults(
-                {key: fit.ht for key, fit in fits.items()},
-                labels,
-                Messages(),
-                sample_words,
+                {key: fit.ht for key, fit in fits.items()}, labels, Messages(), sample_words
             )
 
     def __getitem__(self, level: Any) -> SurveyResults:
@@ -119,9 +106,7 @@ class DomainResults(Fit):
         return self.domains[level]
 
     def _limits(self, alpha: float) -> tuple[Array, Array]:
-        low, high = zip(
-            *(fit._limits(alpha) for fit in self.domains.values()), strict=True
-        )
+        low, high = zip(*(fit._limits(alpha) for fit in self.domains.values()), strict=True)
         return np.concatenate(low), np.concatenate(high)
 
     def _facts(self) -> list[tuple[str, str]]:

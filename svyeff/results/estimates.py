@@ -56,9 +56,7 @@ class WaldTest(Reportable):
     def summary(self) -> Summary:
         law = f"F({self.df_num}, {self.df_denom:.4g})"
         law = f"chi2({self.df_num})" if np.isinf(self.df_denom) else law
-        return Summary(
-            "Wald test", [(law, f"{self.statistic:.4g}"), ("p", p_value(self.pvalue))]
-        )
+        return Summary("Wald test", [(law, f"{self.statistic:.4g}"), ("p", p_value(self.pvalue))])
 
 
 class Estimates(Reportable):
@@ -191,13 +189,7 @@ class Estimates(Reportable):
     ) -> "Contrasts":
         covariance = gradient @ self._covariance @ gradient.T
         return Contrasts(
-            title,
-            names,
-            values,
-            covariance,
-            self._combined_df(gradient),
-            self.df_resid,
-            null,
+            title, names, values, covariance, self._combined_df(gradient), self.df_resid, null
         )
 
     def t_test(self, r_matrix: Any) -> "Contrasts":
@@ -224,14 +216,11 @@ class Estimates(Reportable):
         """
         matrix, null = restrictions(r_matrix, self._names)
         names = [
-            _statement(row, value, self._names)
-            for row, value in zip(matrix, null, strict=True)
+            _statement(row, value, self._names) for row, value in zip(matrix, null, strict=True)
         ]
         return self._derived("t tests", names, matrix @ self._params, matrix, null)
 
-    def wald_test(
-        self, r_matrix: Any, use_f: bool | None = True, scalar: bool = True
-    ) -> WaldTest:
+    def wald_test(self, r_matrix: Any, use_f: bool | None = True, scalar: bool = True) -> WaldTest:
         """Test linear hypotheses jointly.
 
         Parameters
@@ -266,9 +255,7 @@ class Estimates(Reportable):
         if use_f is False:
             return WaldTest(square, float(special.chdtrc(rank, square)), rank, np.inf)
         df = float(1 / np.mean(1 / np.maximum(self._combined_df(matrix), 1e-300)))
-        return WaldTest(
-            square / rank, float(special.fdtrc(rank, df, square / rank)), rank, df
-        )
+        return WaldTest(square / rank, float(special.fdtrc(rank, df, square / rank)), rank, df)
 
     def f_test(self, r_matrix: Any) -> WaldTest:
         """`wald_test` under its other name in statsmodels."""
@@ -299,17 +286,14 @@ class Estimates(Reportable):
         if not isinstance(functions, Mapping):
             listed = functions if isinstance(functions, list | tuple) else [functions]
             functions = {
-                f if isinstance(f, str) else f"contrast {j + 1}": f
-                for j, f in enumerate(listed)
+                f if isinstance(f, str) else f"contrast {j + 1}": f for j, f in enumerate(listed)
             }
         parts = [self._as_function(function) for function in functions.values()]
 
         def values(params: Array) -> Array:
             return np.array([part(params) for part in parts])
 
-        gradient = jacobian(
-            values, self._params, np.where(self._bse > 0, 10 * self._bse, 1)
-        )
+        gradient = jacobian(values, self._params, np.where(self._bse > 0, 10 * self._bse, 1))
         return self._derived(
             "Contrasts (delta method)", list(functions), values(self._params), gradient
         )
@@ -318,9 +302,7 @@ class Estimates(Reportable):
         if isinstance(function, str):
             return as_function(function, self._names)
         if not callable(function):
-            raise SvyeffError(
-                "contrast() takes text or functions. Give t_test() a matrix."
-            )
+            raise SvyeffError("contrast() takes text or functions. Give t_test() a matrix.")
         return lambda params: float(function(self._series(params)))
 
 

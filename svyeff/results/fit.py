@@ -47,7 +47,7 @@ class Fit(Estimates):
     setting: int | None
     nobs: int
     _messages: Messages
-    _ht: Self | None
+    _ht: Any  # of the same class; None if this is the HT fit
 
     @property
     def ht(self) -> Self:
@@ -58,9 +58,7 @@ class Fit(Estimates):
     def efficiency(self) -> pd.Series:
         """HT's variance over this fit's, for each parameter."""
         own, ht = self._bse, self.ht._bse
-        return self._series(
-            np.divide(ht, own, out=np.ones_like(own), where=own > 0) ** 2
-        )
+        return self._series(np.divide(ht, own, out=np.ones_like(own), where=own > 0) ** 2)
 
     @property
     def warnings(self) -> list[str]:
@@ -73,9 +71,7 @@ class Fit(Estimates):
         if self._ht is None:
             return table
         return table.assign(
-            ht_estimate=self.ht.params,
-            ht_std_error=self.ht.bse,
-            efficiency=self.efficiency,
+            ht_estimate=self.ht.params, ht_std_error=self.ht.bse, efficiency=self.efficiency
         )
 
     def _claims_gain(self) -> bool:
@@ -162,19 +158,12 @@ class SurveyResults(Fit):
     (1, True)
     """
 
-    def __init__(
-        self, context: Context, solution: Solution, messages: Messages
-    ) -> None:
+    def __init__(self, context: Context, solution: Solution, messages: Messages) -> None:
         params, self._mapping = context.model.report(solution.theta)
         covariance = self._mapping @ solution.covariance @ self._mapping.T
         df_resid = residual_df(context.model, context.sampling)
         super().__init__(
-            context.title,
-            context.model.names,
-            params,
-            covariance,
-            solution.df,
-            df_resid,
+            context.title, context.model.names, params, covariance, solution.df, df_resid
         )
         self._context, self._messages = context, messages
         self._solution = replace(solution, ht=None, weights=[])
@@ -182,14 +171,8 @@ class SurveyResults(Fit):
         self.nobs = len(context.sample)
         self.setting = None if solution.method == "ht" else context.setting
         self.check: Check | None = solution.check
-        self._ht = (
-            None
-            if solution.ht is None
-            else type(self)(context, solution.ht, Messages())
-        )
-        self._weights = [
-            WeightModelResults(*pair, context) for pair in solution.weights
-        ]
+        self._ht = None if solution.ht is None else type(self)(context, solution.ht, Messages())
+        self._weights = [WeightModelResults(*pair, context) for pair in solution.weights]
         self.weight_model = self._weights[0] if self._weights else None
 
     def _spread(self) -> tuple[Array, Array | None]:
@@ -201,9 +184,7 @@ class SurveyResults(Fit):
         )
 
     def _error_words(self, df: Array) -> str:
-        target = (
-            "finite population" if self._context.sampling.finite else "superpopulation"
-        )
+        target = "finite population" if self._context.sampling.finite else "superpopulation"
         return f"{_COV_TYPES[self.cov_type]}; {_range(df)} df; about the {target}"
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -223,14 +204,10 @@ class SurveyResults(Fit):
         findings = []
         if self._claims_gain() and not np.array_equal(self._params, self.ht._params):
             rows = _range(self.nobs * self.efficiency.to_numpy())
-            findings.append(
-                ("Gain", f"HT would need {rows} rows to match these {self.nobs:,}")
-            )
+            findings.append(("Gain", f"HT would need {rows} rows to match these {self.nobs:,}"))
         if self.check is not None:
             verdict = "they disagree" if self.check.rejected else "no sign of conflict"
-            findings.append(
-                ("Check", f"efficient against HT, {self.check._words()}: {verdict}")
-            )
+            findings.append(("Check", f"efficient against HT, {self.check._words()}: {verdict}"))
         return findings
 
     def diagnostics(self) -> Diagnostics:

@@ -21,9 +21,7 @@ def marginal_effects(
     def fitted(name: str, values: Any) -> Array:
         changed = table.assign(**{name: values})
         changed = layout.conformed(changed, layout.columns, "marginal effects")
-        return np.column_stack(
-            model.fitted(theta, layout.rows(changed, "marginal effects"))
-        )
+        return np.column_stack(model.fitted(theta, layout.rows(changed, "marginal effects")))
 
     assert layout.terms[0] is not None
     uses = layout.terms[0].side.uses
@@ -40,8 +38,6 @@ def marginal_effects(
                 )
         else:
             values = column.to_numpy(dtype=float)
-            step = 1e-5 * np.minimum(
-                values.std(), values if values.min() > 0 else np.inf
-            )
+            step = 1e-5 * np.minimum(values.std(), values if values.min() > 0 else np.inf)
             up, down = values + step, values - step
             yield name, (share / (up - down)) @ (fitted(name, up) - fitted(name, down))

@@ -16,9 +16,7 @@ _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
 
 def _figure(rows: int, columns: int, size: tuple[float, float]) -> tuple[Any, Any]:
     pyplot = import_extra("matplotlib.pyplot", "matplotlib", "plot")
-    figure, axes = pyplot.subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False
-    )
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     if "inline" in pyplot.get_backend():  # else the notebook would draw it twice
         pyplot.close(figure)
     for panel in axes.flat:
@@ -36,9 +34,7 @@ def _thinned(count: int) -> slice:
 
 def intervals(tables: Mapping[str, pd.DataFrame], alpha: float) -> Any:
     """One strip for each parameter, since their scales can differ widely."""
-    terms = list(
-        dict.fromkeys(term for table in tables.values() for term in table.index)
-    )
+    terms = list(dict.fromkeys(term for table in tables.values() for term in table.index))
     height = 0.9 + len(terms) * (0.35 + 0.17 * len(tables))
     figure, axes = _figure(len(terms), 1, (7, height))
     handles = {}
@@ -48,9 +44,7 @@ def intervals(tables: Mapping[str, pd.DataFrame], alpha: float) -> Any:
                 row, colour = table.loc[term], _GREY if name == "ht" else f"C{position}"
                 panel.hlines(-position, row["conf_low"], row["conf_high"], colour)
                 label = "HT" if name == "ht" else _text(name)
-                (handles[label],) = panel.plot(
-                    row["estimate"], -position, "o", color=colour
-                )
+                (handles[label],) = panel.plot(row["estimate"], -position, "o", color=colour)
         low, high = panel.get_xlim()
         if low < 0 < high:
             panel.axvline(0, color=_GREY, linewidth=0.7, linestyle=":")
@@ -59,23 +53,15 @@ def intervals(tables: Mapping[str, pd.DataFrame], alpha: float) -> Any:
         panel.spines["left"].set_visible(False)
     axes[-1].set_xlabel(f"estimate and {100 * (1 - alpha):g}% interval")
     figure.legend(
-        handles.values(),
-        handles,
-        loc="outside upper right",
-        ncols=len(handles),
-        frameon=False,
+        handles.values(), handles, loc="outside upper right", ncols=len(handles), frameon=False
     )
     return figure
 
 
 def weights(y: Array, w: Array, fitted: Array | None, response: str) -> Any:
-    figure, axes = _figure(
-        1, 1 + (fitted is not None), (5.5 if fitted is None else 9.5, 3.8)
-    )
+    figure, axes = _figure(1, 1 + (fitted is not None), (5.5 if fitted is None else 9.5, 3.8))
     part = _thinned(len(y))
-    axes[0].scatter(
-        y[part], w[part], 14, _GREY, alpha=0.6, linewidths=0, label="weight"
-    )
+    axes[0].scatter(y[part], w[part], 14, _GREY, alpha=0.6, linewidths=0, label="weight")
     axes[0].set(xlabel=_text(response), ylabel="weight", yscale="log")
     if fitted is not None:
         label = "fitted E(W | x, y)"
@@ -91,13 +77,9 @@ def residuals(fitted: Array, standardised: Array, w: Array) -> Any:
     figure, (panel,) = _figure(1, 1, (6.5, 4))
     part = _thinned(len(w))
     sizes = 4 + 150 * w[part] / w.max()
-    panel.scatter(
-        fitted[part], standardised[part], sizes, _BLUE, alpha=0.35, linewidths=0
-    )
+    panel.scatter(fitted[part], standardised[part], sizes, _BLUE, alpha=0.35, linewidths=0)
     groups = np.array_split(np.argsort(fitted), int(np.clip(len(w) // 25, 1, 12)))
-    means = [
-        [np.average(v[g], weights=w[g]) for g in groups] for v in (fitted, standardised)
-    ]
+    means = [[np.average(v[g], weights=w[g]) for g in groups] for v in (fitted, standardised)]
     panel.axhline(0, color=_GREY, linewidth=0.7)
     panel.plot(*means, "o-", color=_ORANGE, markersize=4, label="weighted local mean")
     panel.set(xlabel="fitted value", ylabel="standardised residual (area: weight)")
@@ -110,23 +92,17 @@ def normal_qq(standardised: Array, w: Array) -> Any:
     order = np.argsort(standardised)
     normal = special.ndtri((np.cumsum(w[order]) - w[order] / 2) / w.sum())
     part = _thinned(len(w))
-    panel.scatter(
-        normal[part], standardised[order][part], 14, _BLUE, alpha=0.7, linewidths=0
-    )
+    panel.scatter(normal[part], standardised[order][part], 14, _BLUE, alpha=0.7, linewidths=0)
     panel.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
     panel.set(xlabel="normal quantile", ylabel="weighted quantile of the residuals")
     return figure
 
 
-def boxplots(
-    estimates: Mapping[str, Array], truth: float, term: str, panel: Any = None
-) -> Any:
+def boxplots(estimates: Mapping[str, Array], truth: float, term: str, panel: Any = None) -> Any:
     if panel is None:
         _, (panel,) = _figure(1, 1, (max(4.5, 0.8 * len(estimates) + 1.5), 4))
     style = {"marker": ".", "markersize": 3, "alpha": 0.5}
-    panel.boxplot(
-        list(estimates.values()), flierprops=style, medianprops={"color": _BLUE}
-    )
+    panel.boxplot(list(estimates.values()), flierprops=style, medianprops={"color": _BLUE})
     panel.axhline(truth, color=_ORANGE, linewidth=1, linestyle="--")
     labels = [_text(name) for name in estimates]
     panel.set_xticks(range(1, len(labels) + 1), labels, rotation=35, ha="right")

@@ -60,9 +60,5 @@ class Prediction(Reportable):
         table = self.summary_frame()
         notes = [f"Showing 20 of {len(table):,} rows."] * (len(table) > 20)
         return Summary(
-            "Predicted means, with 95% intervals",
-            (),
-            table,
-            table.head(20),
-            notes=notes,
+            "Predicted means, with 95% intervals", (), table, table.head(20), notes=notes
         )

@@ -43,12 +43,7 @@ class QuantileResults(SurveyResults):
     def _limits(self, alpha: float) -> tuple[Array, Array]:
         half = critical_values(self._df, alpha) * self._share_errors
         low, high = (
-            np.array(
-                [
-                    curve.quantile(p)
-                    for curve, p in zip(self._curves, shares, strict=True)
-                ]
-            )
+            np.array([curve.quantile(p) for curve, p in zip(self._curves, shares, strict=True)])
             for shares in (self._shares - half, self._shares + half)
         )
         return low, high

@@ -65,40 +65,27 @@ class RegressionResults(SurveyResults):
     def resid(self) -> pd.Series:
         return self._context.sample.y - self.fittedvalues
 
-    def _new_rows(
-        self, exog: Any, offset: Any, exposure: Any
-    ) -> tuple[Rows, pd.Index, Array]:
+    def _new_rows(self, exog: Any, offset: Any, exposure: Any) -> tuple[Rows, pd.Index, Array]:
         """The complete rows of the new data, its index, and which rows those are."""
         context, layout = self._context, self._context.layout
         if exog is None:
             if offset is not None or exposure is not None:
-                raise SvyeffError(
-                    "offset and exposure go with new data. Give exog too."
-                )
+                raise SvyeffError("offset and exposure go with new data. Give exog too.")
             return context.sample.rows, context.index, np.ones(self.nobs, dtype=bool)
-        if isinstance(exog, dict) and not any(
-            np.ndim(value) for value in exog.values()
-        ):
+        if isinstance(exog, dict) and not any(np.ndim(value) for value in exog.values()):
             exog = {name: [value] for name, value in exog.items()}
         data = tidy.as_pandas(exog, "exog")
         for keyword, values in (("offset", offset), ("exposure", exposure)):
             column = context.offset_columns.get(keyword)
             if values is not None and column is None:
-                raise SvyeffError(
-                    f"The model was fitted without {keyword}=, so leave it out."
-                )
+                raise SvyeffError(f"The model was fitted without {keyword}=, so leave it out.")
             if values is None and column == f"_{keyword}":
                 raise SvyeffError(
                     f"The model was fitted with an array as {keyword}=. Give one here too."
                 )
             if values is not None:
-                data = data.assign(**{column: values})
-        complete = (
-            data[[c for c in layout.columns if c in data]]
-            .notna()
-            .all(axis=1)
-            .to_numpy()
-        )
+                data = data.assign(**{str(column): values})
+        complete = data[[c for c in layout.columns if c in data]].notna().all(axis=1).to_numpy()
         return (
             layout.rows(layout.conformed(data[complete], layout.columns, _NEW), _NEW),
             data.index,
@@ -106,12 +93,7 @@ class RegressionResults(SurveyResults):
         )
 
     def get_prediction(
-        self,
-        exog: Any = None,
-        which: str = "mean",
-        *,
-        offset: Any = None,
-        exposure: Any = None,
+        self, exog: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
     ) -> Prediction:
         """Predict the mean response, with standard errors and intervals.
 
@@ -146,14 +128,9 @@ class RegressionResults(SurveyResults):
         if link is not None:
             x = rows.blocks[0]
             eta = x @ theta[: x.shape[1]] + rows.offset
-            through_link = which == "mean" and np.allclose(
-                link.inverse(eta), values, 1e-9, 1e-14
-            )
+            through_link = which == "mean" and np.allclose(link.inverse(eta), values, 1e-9, 1e-14)
             if through_link or which == "linear":
-                values, gradient = (
-                    eta,
-                    np.pad(x, [(0, 0), (0, len(theta) - x.shape[1])]),
-                )
+                values, gradient = (eta, np.pad(x, [(0, 0), (0, len(theta) - x.shape[1])]))
         variance = np.einsum("ij,ij->i", gradient @ self._solution.covariance, gradient)
         df = self._combined_df(gradient @ np.linalg.inv(self._mapping))
         full = np.full((3, len(index)), np.nan)
@@ -162,17 +139,10 @@ class RegressionResults(SurveyResults):
         return Prediction(pd.Series(full[0], index), full[1], full[2], inverse)
 
     def predict(
-        self,
-        exog: Any = None,
-        which: str = "mean",
-        *,
-        offset: Any = None,
-        exposure: Any = None,
+        self, exog: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
     ) -> pd.Series:
         """The predicted means of `get_prediction`, which takes the same arguments."""
-        return self.get_prediction(
-            exog, which, offset=offset, exposure=exposure
-        ).predicted_mean
+        return self.get_prediction(exog, which, offset=offset, exposure=exposure).predicted_mean
 
     def wald_test_terms(self) -> TermTests:
         """Test each term of the formula; a factor's levels are tested together."""
@@ -181,15 +151,10 @@ class RegressionResults(SurveyResults):
         groups = terms.term_columns
         if self._context.link is None:  # a user's mean function has no terms
             groups = {name: [j] for j, name in enumerate(self._names)}
-        tests = [
-            self.wald_test(np.eye(len(self._names))[columns])
-            for columns in groups.values()
-        ]
+        tests = [self.wald_test(np.eye(len(self._names))[columns]) for columns in groups.values()]
         rows = [(t.statistic, t.pvalue, t.df_num, t.df_denom) for t in tests]
         return TermTests(
-            pd.DataFrame(
-                rows, list(groups), ["statistic", "pvalue", "df_constraint", "df_denom"]
-            )
+            pd.DataFrame(rows, list(groups), ["statistic", "pvalue", "df_constraint", "df_denom"])
         )
 
     def _ratios(self, name: str, link: str, alpha: float) -> pd.DataFrame:
@@ -200,9 +165,7 @@ class RegressionResults(SurveyResults):
             )
         table = self.tidy(alpha).iloc[: self._model.coefficients]
         ratios = np.exp(table[["estimate", "conf_low", "conf_high"]])
-        return ratios.rename(columns={"estimate": name}).assign(
-            p_value=table["p_value"]
-        )
+        return ratios.rename(columns={"estimate": name}).assign(p_value=table["p_value"])
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Exponentiated coefficients and intervals, under the logit link."""
@@ -238,13 +201,9 @@ class RegressionResults(SurveyResults):
         >>> list(fit.get_margeff().params.index)
         ['employment']
         """
-        effects = dict(
-            marginal_effects(self._context, self._model, self._solution.theta, dummy)
-        )
+        effects = dict(marginal_effects(self._context, self._model, self._solution.theta, dummy))
         if not effects:
-            raise SvyeffError(
-                "The model has no covariates, so it has no marginal effects."
-            )
+            raise SvyeffError("The model has no covariates, so it has no marginal effects.")
         table = np.array(list(effects.values()))
         gradient = table[:, 1:]
         return Contrasts(

@@ -52,11 +52,7 @@ class WeightModelResults(Reportable):
 
     def __init__(self, fitted: FittedWeights, sample: Sample, context: Context) -> None:
         self._held, self._context = _Held(fitted, sample.y), context
-        self.name, self.description, self.llf = (
-            fitted.name,
-            fitted.description,
-            fitted.loglike,
-        )
+        self.name, self.description, self.llf = (fitted.name, fitted.description, fitted.loglike)
         if isinstance(fitted.model, CrossFitted):
             self.description += (
                 f", {fitted.model.aggregate} of {fitted.model.splits:,} two-fold splits"
@@ -72,9 +68,7 @@ class WeightModelResults(Reportable):
 
     def _expected(self, rows: Rows, y: Array) -> Array:
         expected = self._held.fitted.expected
-        return in_pieces(
-            lambda part: expected(rows[part], y[part, None])[:, 0], len(y), 32
-        )
+        return in_pieces(lambda part: expected(rows[part], y[part, None])[:, 0], len(y), 32)
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
@@ -101,11 +95,7 @@ class WeightModelResults(Reportable):
 
     def summary(self) -> Summary:
         """The model, how well it fits, its parameters, and what "auto" compared."""
-        facts = [
-            ("Model", self.description),
-            ("Fit", self._fit_words()),
-            *self._held.fitted.facts,
-        ]
+        facts = [("Model", self.description), ("Fit", self._fit_words()), *self._held.fitted.facts]
         if self.llf is not None:
             facts.append(("Log-likelihood", f"{self.llf:.2f}"))
         table = self.params
@@ -114,9 +104,7 @@ class WeightModelResults(Reportable):
             ("Tried", f"held-out loss {loss:.3f} for {name}")
             for name, loss in self.comparison.items()
         ]
-        return Summary(
-            "Weight model", facts, table if len(table) else None, findings=tried
-        )
+        return Summary("Weight model", facts, table if len(table) else None, findings=tried)
 
     def plot(self) -> Any:
         """Draw the weights against the outcome and against their fit; return the Figure."""

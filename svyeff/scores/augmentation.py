@@ -1,6 +1,6 @@
 """The augmentation C, as the solver and the covariance need it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +31,7 @@ def constant(value: Array, rows: int, size: float) -> Augmentation:
 def over_frame(
     sample: Array,
     frame: Iterable[tuple[Rows, Array]],
-    functions: list[tuple[float, Callable[[Rows], Array]]],
+    functions: Sequence[tuple[float, Callable[[Rows], Array]]],
 ) -> Augmentation:
     """Setting 1. Cross-fitting gives each fold's function a share of the frame."""
     return summed(

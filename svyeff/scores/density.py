@@ -49,19 +49,15 @@ def score_and_slope(
         for k in range(j + 1):
             curvature = -bend[j][k]
             if integrals is not None:
-                curvature = (
-                    curvature + integrals.h[j, k] / integrals.p - centre[j] * centre[k]
-                )
+                curvature = curvature + integrals.h[j, k] / integrals.p - centre[j] * centre[k]
             grid[j][k] = gram(blocks[j], weight * curvature, blocks[k])
             grid[k][j] = grid[j][k].T
-    equation, slope = total(blocks, factors), np.block(grid)
+    equation = total(blocks, factors)
+    slope = np.concatenate([np.concatenate(row, axis=1) for row in grid])
     if augmentation is not None and integrals is not None:
         share = weight / integrals.p
         equation += augmentation.total - share @ augmentation.sample
         slope -= np.hstack(
-            [
-                gram(augmentation.sample, share * c, b)
-                for b, c in zip(blocks, centre, strict=True)
-            ]
+            [gram(augmentation.sample, share * c, b) for b, c in zip(blocks, centre, strict=True)]
         )
     return equation, slope, factors

@@ -17,12 +17,7 @@ class Moments(NamedTuple):
 
 
 def weight_moments(
-    weights: FittedWeights,
-    rows: Rows,
-    mu: Array,
-    variance: Array | float,
-    rule: Rule,
-    floor: float,
+    weights: FittedWeights, rows: Rows, mu: Array, variance: Array | float, rule: Rule, floor: float
 ) -> Moments:
     """Integrate E(W | x, y), at least `floor`, over a working law for y.
 
@@ -69,9 +64,7 @@ def frame_factor(moments: Moments) -> Array:
     return moments.m1 / moments.m2 / _unexplained(moments)
 
 
-def size_constant(
-    moments: Moments, gradient: Array, slope: Array, mass: Array
-) -> Array:
+def size_constant(moments: Moments, gradient: Array, slope: Array, mass: Array) -> Array:
     """Setting 2:  C = E[mu' m1 / m2] / E[m0 - m1 ** 2 / m2], for mu' = slope * gradient."""
     top = (mass * slope * moments.m1 / moments.m2) @ gradient
     return top / (mass @ _unexplained(moments))

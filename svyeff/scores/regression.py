@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from svyeff.arrays import (
-    Array,
-    effective_rows,
-    gram,
-    mapped_rows,
-    rows_of_groups,
-    whitener,
-)
+from svyeff.arrays import Array, effective_rows, gram, mapped_rows, rows_of_groups, whitener
 from svyeff.sample import Sample
 
 _ROWS_PER_TERM = 6

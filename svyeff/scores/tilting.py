@@ -67,9 +67,7 @@ class _Nodes:
         self.index = None if tilt.in_sample else weights.single_index(rows)
 
     def at(self, y: Array) -> Array:
-        return in_pieces(
-            lambda piece: self._probability(piece, y[piece, None])[:, 0], len(y), 4
-        )
+        return in_pieces(lambda piece: self._probability(piece, y[piece, None])[:, 0], len(y), 4)
 
     def _probability(self, piece: slice, y: Array) -> Array:
         if self.index is None:
@@ -84,10 +82,7 @@ class _Nodes:
     def _sums(self, pi: Array, y: Array, eta: Predictors) -> Array:
         score, bend = self.tilt.family._derivatives(y, eta, self.tilt.steps)
         pairs = range(len(eta))
-        terms = [
-            *score,
-            *(score[j] * score[k] + bend[j][k] for j in pairs for k in pairs),
-        ]
+        terms = [*score, *(score[j] * score[k] + bend[j][k] for j in pairs for k in pairs)]
         if len(y) == 1:
             return (np.vstack([np.ones_like(y), *terms]) * self.chances) @ pi.T
         return np.array([pi @ self.chances, *((pi * t) @ self.chances for t in terms)])
@@ -100,13 +95,9 @@ class _Nodes:
             errors = family._quantile(self.z, centred)
 
             def at(centre: Array) -> Array:
-                return self._sums(
-                    self._from_index(centre[:, None], errors), errors, centred
-                )
+                return self._sums(self._from_index(centre[:, None], errors), errors, centred)
 
-            return _unpack(
-                tabulated(at, index.level + index.slope * eta[0][:, 0]), len(eta)
-            )
+            return _unpack(tabulated(at, index.level + index.slope * eta[0][:, 0]), len(eta))
 
         def on_piece(piece: slice) -> Array:
             own = _cut(eta, piece)
@@ -130,9 +121,7 @@ class _Steps:
         def on_piece(piece: slice) -> Array:
             expected = 1 / tilt.probability(weights, rows[piece], points[None, :])
             # The mean of both ends, so a jump inside a bin cannot leave a weight huge.
-            return (
-                2 / (expected[:, where[: len(lows)]] + expected[:, where[len(lows) :]])
-            ).T
+            return (2 / (expected[:, where[: len(lows)]] + expected[:, where[len(lows) :]])).T
 
         self.table = np.ascontiguousarray(in_pieces(on_piece, len(rows), len(points)).T)
 
@@ -145,13 +134,9 @@ class _Steps:
             p, (first, second) = self.tilt.family._step_moments(
                 self.edges[None, :], -np.diff(table), _cut(eta, piece), self.tilt.steps
             )
-            return np.array(
-                [p + table[:, -1], *first, *(h for row in second for h in row)]
-            )
+            return np.array([p + table[:, -1], *first, *(h for row in second for h in row)])
 
-        return _unpack(
-            in_pieces(on_piece, len(self.table), 2 * len(self.edges)), len(eta)
-        )
+        return _unpack(in_pieces(on_piece, len(self.table), 2 * len(self.edges)), len(eta))
 
 
 def accurate_tilt(

@@ -34,13 +34,12 @@ class Study(Reportable):
     """
 
     def __init__(self, records: pd.DataFrame, targets: Mapping[str, pd.Series]) -> None:
-        errors = (
-            records["error"].dropna() if "error" in records else pd.Series(dtype=str)
-        )
+        errors = records["error"].dropna() if "error" in records else pd.Series(dtype=str)
         self._count, self.warnings = records["draw"].nunique(), []
         failures = records.loc[errors.index].groupby("estimator")
         for name, own in failures:
-            text = f"{name!r} failed on {len(own)} of {self._count} draws, first with: {own['error'].iloc[0]}"
+            first = own["error"].iloc[0]
+            text = f"{name!r} failed on {len(own)} of {self._count} draws, first with: {first}"
             if len(own) == self._count:
                 raise SvyeffError(text)
             self.warnings.append(text)
@@ -51,19 +50,10 @@ class Study(Reportable):
         ]
         self.draws = draws.assign(target=known).reset_index(drop=True)
         groups = dict(
-            iter(
-                self.draws.dropna(subset="target").groupby(
-                    ["estimator", "term"], sort=False
-                )
-            )
+            iter(self.draws.dropna(subset="target").groupby(["estimator", "term"], sort=False))
         )
-        rows = {
-            key: self._measures(own, groups.get(("ht", key[1])))
-            for key, own in groups.items()
-        }
-        self.table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(
-            ["estimator", "term"]
-        )
+        rows = {key: self._measures(own, groups.get(("ht", key[1]))) for key, own in groups.items()}
+        self.table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["estimator", "term"])
 
     def _measures(self, own: pd.DataFrame, ht: pd.DataFrame | None) -> dict[str, float]:
         def errors(draws: pd.DataFrame) -> pd.Series:
@@ -74,9 +64,7 @@ class Study(Reportable):
             ours, theirs = (error**2).align(errors(ht) ** 2, join="inner")
             ratio = ours.sum() / theirs.sum() if theirs.sum() else np.nan
             ratio_error = (ours - ratio * theirs).sem() / (theirs.mean() or np.nan)
-        covered = (own["conf_low"] <= own["target"]) & (
-            own["target"] <= own["conf_high"]
-        )
+        covered = (own["conf_low"] <= own["target"]) & (own["target"] <= own["conf_high"])
         rejected = (own["check_p"].dropna() < 0.05).astype(float)
         return {
             "bias": error.mean(),
@@ -98,24 +86,17 @@ class Study(Reportable):
 
         def with_error(column: str, style: str) -> list[str]:
             pairs = zip(self.table[column], self.table[f"{column}_mcse"], strict=True)
-            return [
-                "" if np.isnan(v) else f"{v:{style}} ({error:{style}})"
-                for v, error in pairs
-            ]
+            return ["" if np.isnan(v) else f"{v:{style}} ({error:{style}})" for v, error in pairs]
 
         shown = {
             "bias": with_error("bias", ".2g"),
             "MSE / HT's": with_error("mse_ratio", ".2f"),
             "coverage": with_error("coverage", ".2f"),
-            "rejects": [
-                "" if np.isnan(v) else f"{v:.2f}" for v in self.table["rejected"]
-            ],
+            "rejects": ["" if np.isnan(v) else f"{v:.2f}" for v in self.table["rejected"]],
         }
         labels = [f"{name}: {term}" for name, term in self.table.index]
         title = f"Study of {self._count:,} draws (Monte Carlo errors in brackets)"
-        return Summary(
-            title, (), self.table, pd.DataFrame(shown, labels), warnings=self.warnings
-        )
+        return Summary(title, (), self.table, pd.DataFrame(shown, labels), warnings=self.warnings)
 
     def plot(self, term: str | None = None, ax: Any = None) -> Any:
         """Draw boxplots of the estimates of `term` (by default the first slope).
@@ -127,7 +108,6 @@ class Study(Reportable):
         require_choice("term", term, terms)
         own = self.draws[self.draws["term"] == term]
         estimates = {
-            name: g["estimate"].to_numpy()
-            for name, g in own.groupby("estimator", sort=False)
+            name: g["estimate"].to_numpy() for name, g in own.groupby("estimator", sort=False)
         }
         return plots.boxplots(estimates, own["target"].iloc[0], term, ax)

@@ -53,9 +53,7 @@ def _systematic(chances: Array, rng: np.random.Generator) -> Array:
     return np.sort(order[np.minimum(hits, len(order) - 1)])
 
 
-def _drawn(
-    population: pd.DataFrame, rows: Array, w: Array, **design: Any
-) -> pd.DataFrame:
+def _drawn(population: pd.DataFrame, rows: Array, w: Array, **design: Any) -> pd.DataFrame:
     sample = population.iloc[rows].assign(w=w)
     sample.attrs["design"] = design
     return sample
@@ -170,9 +168,7 @@ def stratified(strata: str, n: int | Mapping[Any, int], size: Any = None) -> Rul
         codes, labels = label_codes(*one_column(strata, population, "strata"))
         counts = n if isinstance(n, Mapping) else dict.fromkeys(labels, n)
         if absent := [label for label in labels if label not in counts]:
-            raise SvyeffError(
-                f"n gives no sample size for stratum {listing(absent)}. Add it."
-            )
+            raise SvyeffError(f"n gives no sample size for stratum {listing(absent)}. Add it.")
         groups = [(code, counts[label]) for code, label in enumerate(labels)]
         rows, chances = _within(codes, groups, _sizes(size, population), rng)
         return _drawn(population, rows, 1 / chances, strata=strata)
@@ -211,9 +207,7 @@ def two_stage(psu: str, clusters: int, per_cluster: int, size: Any = None) -> Ru
         codes, _ = label_codes(*one_column(psu, population, "psu"))
         sizes, members = _sizes(size, population), np.bincount(codes)
         first = _probabilities(np.bincount(codes, sizes), clusters)
-        groups = [
-            (code, min(per_cluster, members[code])) for code in _systematic(first, rng)
-        ]
+        groups = [(code, min(per_cluster, members[code])) for code in _systematic(first, rng)]
         rows, second = _within(codes, groups, sizes, rng)
         return _drawn(population, rows, 1 / (first[codes[rows]] * second), psu=psu)
 

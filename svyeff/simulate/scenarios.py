@@ -13,11 +13,7 @@ from svyeff.simulate.rules import Rule, poisson, pps
 
 _SIZE, _PRECISION = 10_000, 2_500
 # logit(m) = a + b x + c y + d z + e y ** 2
-_LOGITS = {
-    "S1": (-3.2, 0, 0, 0, 0),
-    "S2": (-3.6, 0.75, 0.5, 0, 0),
-    "S3": (-3.3, 0.3, 0, 0.3, 0.1),
-}
+_LOGITS = {"S1": (-3.2, 0, 0, 0, 0), "S2": (-3.6, 0.75, 0.5, 0, 0), "S3": (-3.3, 0.3, 0, 0.3, 0.1)}
 
 
 @dataclass(frozen=True)
@@ -48,18 +44,14 @@ class Scenario:
     formula: str
     truth: Mapping[str, float]
 
-    def draw(
-        self, seed: int | np.random.Generator = 0
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def draw(self, seed: int | np.random.Generator = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Generate a population and draw from it; return (sample, population)."""
         rng = np.random.default_rng(seed)
         population = self.population(rng)
         return self.rule(population, rng), population
 
 
-def _beta_population(
-    logit: tuple[float, ...], rng: np.random.Generator
-) -> pd.DataFrame:
+def _beta_population(logit: tuple[float, ...], rng: np.random.Generator) -> pd.DataFrame:
     x, z, error = rng.normal(0, np.sqrt(0.5), (3, _SIZE))
     y = x - z + error
     m = expit(np.dot(logit, [np.ones(_SIZE), x, y, z, y**2]))
@@ -100,14 +92,9 @@ def scenario(name: str, d: float = 0.0) -> Scenario:
     if name == "S4":
         truth = {"Intercept": d, "x": 1.0, "sigma2": 2 + 2 * d**2}
         return Scenario(
-            partial(_curved_population, d),
-            pps("size", 400, replace=True),
-            "y ~ x",
-            truth,
+            partial(_curved_population, d), pps("size", 400, replace=True), "y ~ x", truth
         )
     if d:
         raise SvyeffError(f"d belongs to scenario S4, not {name}. Leave it out.")
     truth = {"Intercept": 0.0, "x": 1.0, "sigma2": 1.0}
-    return Scenario(
-        partial(_beta_population, _LOGITS[name]), poisson("prob"), "y ~ x", truth
-    )
+    return Scenario(partial(_beta_population, _LOGITS[name]), poisson("prob"), "y ~ x", truth)

@@ -33,21 +33,15 @@ class _Plan:
         function, setting = keywords.pop("fit"), keywords.pop("setting")
         if setting not in (None, 1, 2):
             raise SvyeffError(f"setting={setting!r} must be 1, 2 or None.")
-        known = {1: {"population": population}, 2: {"N": len(population)}, None: {}}[
-            setting
-        ]
+        known = {1: {"population": population}, 2: {"N": len(population)}, None: {}}[setting]
         design = SurveyDesign(sample, "w", **sample.attrs.get("design", {}), **known)
         return function(
-            keywords.pop("formula", self.formula),
-            design,
-            **{"progress": False, **keywords},
+            keywords.pop("formula", self.formula), design, **{"progress": False, **keywords}
         )
 
     def one_draw(self, draw: int) -> list[dict[str, Any]]:
         rng = np.random.default_rng([self.seed, draw])
-        population = (
-            self.population(rng) if callable(self.population) else self.population
-        )
+        population = self.population(rng) if callable(self.population) else self.population
         sample, records = self.rule(population, rng), []
         for name in self.estimators:
             own = {"draw": draw, "estimator": name}
@@ -61,9 +55,7 @@ class _Plan:
             check = getattr(fit, "check", None)
             own["check_p"] = np.nan if check is None else check.pvalue
             columns = ("term", "estimate", "std_error", "conf_low", "conf_high")
-            for row in zip(
-                fit._names, fit._params, fit._bse, *fit._limits(0.05), strict=True
-            ):
+            for row in zip(fit._names, fit._params, fit._bse, *fit._limits(0.05), strict=True):
                 records.append({**own, **dict(zip(columns, row, strict=True))})
         return records
 
@@ -148,8 +140,7 @@ def run_study(
         }
     shared = {"fit": fit, "setting": setting, **keywords}
     every = {
-        name: {**shared, **own}
-        for name, own in {"ht": {"method": "ht"}, **estimators}.items()
+        name: {**shared, **own} for name, own in {"ht": {"method": "ht"}, **estimators}.items()
     }
     plan = _Plan(population, rule, formula, every, seed)
     targets = plan.census(population) if truth is None else dict.fromkeys(every, truth)

@@ -61,8 +61,7 @@ def _wins(loss: Array, incumbent: Array, evidence: float) -> bool:
         return True  # one wild prediction inflates the error as much as the gain
     error = gain.std() / np.sqrt(len(gain))
     return bool(
-        gain.mean()
-        > max(evidence * error, _NEGLIGIBLE_LOSS / 2 if evidence > 0 else -np.inf)
+        gain.mean() > max(evidence * error, _NEGLIGIBLE_LOSS / 2 if evidence > 0 else -np.inf)
     )
 
 
@@ -90,12 +89,7 @@ def _candidates(sample: Sample) -> Iterator[tuple[WeightModel, float]]:
             shift = float(y.min() == 0) * y[y > 0].min()
             floor = (y.min() + shift) / 2
             name = f"log({RESPONSE}{f' + {shift:g}' if shift else ''})"
-            yield (
-                _LogLinearIn(
-                    [Curve(name, lambda at: np.log(np.maximum(at + shift, floor)))]
-                ),
-                2,
-            )
+            yield (_LogLinearIn([Curve(name, lambda at: np.log(np.maximum(at + shift, floor)))]), 2)
     # A beta law's mean differs from a log-linear one only where weights are near 1.
     if 1 < sample.w.min() < 5:
         yield BetaWeights(), 2

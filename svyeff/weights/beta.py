@@ -41,9 +41,7 @@ class BetaWeights(WeightModel):
 
     _name = "beta"
 
-    def __init__(
-        self, formula: str | None = None, precision: str | None = None
-    ) -> None:
+    def __init__(self, formula: str | None = None, precision: str | None = None) -> None:
         self.formula = formula
         self.precision = precision
 
@@ -127,9 +125,7 @@ class _FittedBeta(FittedWeights):
         return beta_law.population_mean(special.expit(logit), np.exp(self._gamma[0]))
 
     def single_index(self, rows: Rows) -> SingleIndex | None:
-        line = (
-            self._mean.linear_in_y(rows, self._beta) if len(self._gamma) == 1 else None
-        )
+        line = self._mean.linear_in_y(rows, self._beta) if len(self._gamma) == 1 else None
         return None if line is None else SingleIndex(*line, self._curve)
 
     def held_out(self) -> Array:

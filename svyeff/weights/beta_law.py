@@ -37,17 +37,12 @@ def _trigamma(x: Array) -> Array:
     return 1 / (x * x) + r * (1 + r * (0.5 + r / 6))
 
 
-def fit(
-    w: Array, freq: Array, by_mean: Array, by_precision: Array
-) -> tuple[Array, Array, Point]:
+def fit(w: Array, freq: Array, by_mean: Array, by_precision: Array) -> tuple[Array, Array, Point]:
     """Maximum likelihood for logit(m) and log(phi); both matrices start with 1."""
     split = by_mean.shape[1]
 
     def evaluate(theta: Array) -> Point:
-        m, phi = (
-            special.expit(by_mean @ theta[:split]),
-            np.exp(by_precision @ theta[split:]),
-        )
+        m, phi = (special.expit(by_mean @ theta[:split]), np.exp(by_precision @ theta[split:]))
         a, b, turn = (1 - m) * phi, m * phi, phi * m * (1 - m)
         of_a, of_b = _trigamma(a), _trigamma(b + 1)
         scores = score(w, m, phi)
@@ -57,11 +52,9 @@ def fit(
         # The expected curvature in log(phi) vanishes with m phi; a floor keeps steps sane.
         precision = (by_precision.T * (freq * np.maximum(spread, 0.05))) @ by_precision
         return Point(
-            np.concatenate(
-                [(freq * scores[0]) @ by_mean, (freq * scores[1]) @ by_precision]
-            ),
+            np.concatenate([(freq * scores[0]) @ by_mean, (freq * scores[1]) @ by_precision]),
             np.block([[mean, mixed], [mixed.T, precision]]),
-            lambda: -freq @ log_density(w, m, phi),
+            lambda: -float(freq @ log_density(w, m, phi)),
             scores,
         )
 
@@ -85,13 +78,7 @@ def moment_precision(w: Array, m: Array, freq: Array) -> float:
         return float(freq @ ((1 - m) / (m * phi - 1)) - observed)
 
     low, high = -20.0, 25.0
-    margin = (
-        high
-        if excess(high) >= 0
-        else low
-        if excess(low) <= 0
-        else brentq(excess, low, high)
-    )
+    margin = high if excess(high) >= 0 else low if excess(low) <= 0 else brentq(excess, low, high)
     return float((1 + np.exp(margin)) / m.min())
 
 

@@ -48,9 +48,7 @@ class _HeldOut(FittedWeights):
 
     smooth = False
 
-    def __init__(
-        self, model: WeightModel, fits: list[FittedWeights], second: float
-    ) -> None:
+    def __init__(self, model: WeightModel, fits: list[FittedWeights], second: float) -> None:
         super().__init__(model)
         self._fits, self._shares = fits, (1 - second, second)
 

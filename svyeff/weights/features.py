@@ -46,9 +46,7 @@ class Features:
         else:
             parsed = parse(formula, rows.data.columns)
             if parsed.offsets:
-                raise SvyeffError(
-                    f"The weight formula {formula!r} cannot hold an offset."
-                )
+                raise SvyeffError(f"The weight formula {formula!r} cannot hold an offset.")
             side = parsed.right.without(RESPONSE)
             self._joint = RESPONSE in side.uses.values
             curves = () if self._joint or side == parsed.right else (LINEAR,)
@@ -101,9 +99,7 @@ class Features:
         data = rows.data.take(np.repeat(np.arange(len(rows)), y.shape[1]))
         values = np.broadcast_to(y, (len(rows), y.shape[1])).ravel()
         data = data.reset_index(drop=True).assign(**{RESPONSE: values})
-        return self._terms.matrix(
-            data, "the values of _y that the outcome model allows"
-        )
+        return self._terms.matrix(data, "the values of _y that the outcome model allows")
 
     def predictor(self, rows: Rows, y: Array, coefficients: Array) -> Array:
         """Shape (rows, nodes), or (classes, rows, nodes) for a matrix of coefficients."""
@@ -116,9 +112,7 @@ class Features:
             values = values + np.multiply.outer(slope, curve.function(y))
         return np.broadcast_to(values, (*values.shape[:-1], y.shape[1]))
 
-    def linear_in_y(
-        self, rows: Rows, coefficients: Array
-    ) -> tuple[Array, float] | None:
+    def linear_in_y(self, rows: Rows, coefficients: Array) -> tuple[Array, float] | None:
         """The level and slope of the predictor, if it is a line in y."""
         if self._joint or self._curves not in ((), (LINEAR,)):
             return None
@@ -134,9 +128,7 @@ class Features:
             )
         of_x = int((self._kept < self._width).sum())
         x = self._x(rows)[:, self._kept[:of_x]]
-        curves = np.array([curve.function(y) for curve in self._curves]).reshape(
-            -1, len(y)
-        )
+        curves = np.array([curve.function(y) for curve in self._curves]).reshape(-1, len(y))
         curves = curves[self._kept[of_x:] - self._width].T
         return (
             (x - self._centre[:of_x]) / self._spread[:of_x],

@@ -90,17 +90,13 @@ class _FittedKernel(GridWeights):
         exact = len(points) <= model.landmarks
         self._centres = points if exact else points[chosen[: model.landmarks]]
         distances = pdist(self._centres, "sqeuclidean") if points.size else np.zeros(1)
-        self._width = (
-            np.median(distances[distances > 0]) / 2 if distances.any() else 1.0
-        )
+        self._width = np.median(distances[distances > 0]) / 2 if distances.any() else 1.0
         if model.variant == "separate":
             weight, targets = sample.freq, np.array([self._w, self._w**2]).T
         else:
             weight, targets = sample.freq * self._w, self._w[:, None]
         values, projected, back = self._decompose(points, weight, targets, exact)
-        candidates = (
-            _PAPER_PENALTIES if model.penalties is None else np.array(model.penalties)
-        )
+        candidates = _PAPER_PENALTIES if model.penalties is None else np.array(model.penalties)
         # One eigendecomposition serves every penalty and both moments.
         shrink = 1 / (values + candidates[:, None])
         explained = (shrink * (2 - values * shrink)) @ projected**2
@@ -108,12 +104,8 @@ class _FittedKernel(GridWeights):
         best = ((weight @ targets**2 - explained) / freedom**2).argmin(axis=0)
         self._penalties = candidates[best]
         self._coefficients = back @ (projected * shrink[best].T)
-        method = (
-            "exact" if exact else f"Nystroem approximation, {model.landmarks} landmarks"
-        )
-        self.description = (
-            f"kernel ridge ({model.variant}; {method}), {self._features.formula}"
-        )
+        method = "exact" if exact else f"Nystroem approximation, {model.landmarks} landmarks"
+        self.description = f"kernel ridge ({model.variant}; {method}), {self._features.formula}"
 
     def _kernel(self, points: Array, columns: slice) -> Array:
         points = np.clip(points, self._box[0][columns], self._box[1][columns])
@@ -151,7 +143,5 @@ class _FittedKernel(GridWeights):
         return [by_x @ (by_y * column).T for column in self._coefficients.T]
 
     def parameters(self) -> pd.Series:
-        penalties = {
-            f"penalty {j + 1}": value for j, value in enumerate(self._penalties)
-        }
+        penalties = {f"penalty {j + 1}": value for j, value in enumerate(self._penalties)}
         return pd.Series({"squared width": self._width, **penalties})

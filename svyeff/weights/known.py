@@ -59,9 +59,7 @@ class KnownWeights(WeightModel):
         if not needs_more([name for name in columns if name in modelled]):
             return Uses()
         others = [name for name in columns if name not in modelled]
-        return Uses(
-            tuple(n for n in others if needs_more([c for c in columns if c != n]))
-        )
+        return Uses(tuple(n for n in others if needs_more([c for c in columns if c != n])))
 
     def _fit(self, sample: Sample) -> FittedWeights:
         return _FittedKnown(self)
@@ -81,9 +79,7 @@ class _FittedKnown(FittedWeights):
         y = np.broadcast_to(y, shape).flatten()
         try:
             with np.errstate(over="ignore"):
-                values = np.asarray(
-                    self._fn(data.reset_index(drop=True), y), dtype=float
-                )
+                values = np.asarray(self._fn(data.reset_index(drop=True), y), dtype=float)
         except KeyError as error:
             raise SvyeffError(
                 f"The KnownWeights function asks for {error}, but its data has the "

@@ -53,17 +53,13 @@ class LearnerWeights(CrossFitted):
     ) -> None:
         super().__init__(splits, formula, aggregate)
         import_extra("sklearn", "scikit-learn", "learn")
-        methods = all(
-            hasattr(regressor, name) for name in ("fit", "predict", "get_params")
-        )
+        methods = all(hasattr(regressor, name) for name in ("fit", "predict", "get_params"))
         if isinstance(regressor, type) or not methods:
             raise SvyeffError(
                 "regressor must be a scikit-learn regressor object, such as "
                 f"RandomForestRegressor(), not {regressor!r}."
             )
-        choices = (
-            ("weighted", "separate") if _takes_weights(regressor) else ("separate",)
-        )
+        choices = ("weighted", "separate") if _takes_weights(regressor) else ("separate",)
         require_choice("variant", variant or choices[0], choices)
         self.regressor, self.variant = regressor, variant or choices[0]
 
@@ -86,9 +82,7 @@ class _FittedLearner(GridWeights):
             tasks = [(self._w, sample.freq * self._w)]
         else:
             tasks = [(self._w, sample.freq), (self._w**2, sample.freq)]
-        self._regressors = [
-            self._trained(model.regressor, *task, sample.seed) for task in tasks
-        ]
+        self._regressors = [self._trained(model.regressor, *task, sample.seed) for task in tasks]
         kind = type(model.regressor).__name__
         self.description = f"{kind} ({model.variant}), {self._features.formula}"
 

@@ -65,16 +65,9 @@ class MixtureWeights(WeightModel):
     ) -> None:
         require_count("classes", 1 if classes is None else classes, 1)
         require_count("starts", starts, 1)
-        self.classes, self.formula, self.mean, self.starts = (
-            classes,
-            formula,
-            mean,
-            starts,
-        )
+        self.classes, self.formula, self.mean, self.starts = (classes, formula, mean, starts)
         self.alpha, self.m, self.phi = alpha, m, phi
-        if len({value is None for value in (alpha, m, phi)}) > 1 or (
-            mean and m is not None
-        ):
+        if len({value is None for value in (alpha, m, phi)}) > 1 or (mean and m is not None):
             raise SvyeffError(
                 "Fixed mixture parameters need all of alpha, m and phi, and no mean formula."
             )
@@ -96,9 +89,7 @@ def _partitions(log_w: Array, classes: int, starts: int, seed: int) -> Iterator[
         if attempt == 0:
             labels = merge_strata(codes, log_w, classes)
         elif attempt == 1:
-            labels = np.searchsorted(
-                np.quantile(log_w, np.arange(1, classes) / classes), log_w
-            )
+            labels = np.searchsorted(np.quantile(log_w, np.arange(1, classes) / classes), log_w)
         else:
             centres = np.sort(rng.choice(values, classes, replace=False))
             labels = np.searchsorted((centres[1:] + centres[:-1]) / 2, log_w)
@@ -111,10 +102,7 @@ class _FittedMixture(FittedWeights):
     name = "mixture"
 
     def __init__(
-        self,
-        model: MixtureWeights,
-        sample: Sample,
-        warm: "_FittedMixture | None" = None,
+        self, model: MixtureWeights, sample: Sample, warm: "_FittedMixture | None" = None
     ) -> None:
         super().__init__(model)
         self._by_share = Features(sample, model.formula)
@@ -127,11 +115,11 @@ class _FittedMixture(FittedWeights):
             self._mixture = self._likelihood(sample, classes).unpack(self._theta)
             how = "EM" if model.classes else "EM, classes chosen by BIC"
         classes = len(self._mixture.log_phi)
-        posterior, self.loglike = self._likelihood(sample, classes).posterior(
-            self._mixture
-        )
+        posterior, self.loglike = self._likelihood(sample, classes).posterior(self._mixture)
         self._sizes = posterior @ sample.freq
-        self.description = f"beta mixture with {classes} classes ({how}), logit {self._by_share.formula}"
+        self.description = (
+            f"beta mixture with {classes} classes ({how}), logit {self._by_share.formula}"
+        )
 
     def _likelihood(self, sample: Sample, classes: int) -> MixtureLikelihood:
         matrices = self._by_share.matrix, self._by_mean.matrix
@@ -154,9 +142,7 @@ class _FittedMixture(FittedWeights):
             )
         logits = np.zeros((len(m), len(names)))
         logits[len(m) - alpha.size // len(names) :] = alpha.reshape(-1, len(names))
-        return Mixture(
-            self._by_share.standardised(logits.T), special.logit(m)[None], np.log(phi)
-        )
+        return Mixture(self._by_share.standardised(logits.T), special.logit(m)[None], np.log(phi))
 
     def _estimate(
         self, model: MixtureWeights, sample: Sample, warm: "_FittedMixture | None"
@@ -174,23 +160,13 @@ class _FittedMixture(FittedWeights):
         # Where the weights are few and exact, tight classes are the truth.
         exact = distinct <= MOST_CLASSES
         fits = []
-        counts = (
-            [model.classes]
-            if model.classes
-            else range(1, min(distinct, MOST_CLASSES) + 1)
-        )
+        counts = [model.classes] if model.classes else range(1, min(distinct, MOST_CLASSES) + 1)
         for classes in counts:
             likelihood = self._likelihood(sample, classes)
-            for labels in _partitions(
-                np.log(sample.w), classes, model.starts, sample.seed
-            ):
+            for labels in _partitions(np.log(sample.w), classes, model.starts, sample.seed):
                 theta = likelihood.maximise(likelihood.start(labels))
-                bic = 2 * likelihood.loss(theta, None)[0] + likelihood.size * np.log(
-                    len(sample)
-                )
-                fits.append(
-                    (not exact and likelihood.collapsed(theta), bic, classes, theta)
-                )
+                bic = 2 * likelihood.loss(theta, None)[0] + likelihood.size * np.log(len(sample))
+                fits.append((not exact and likelihood.collapsed(theta), bic, classes, theta))
             if fits and min(fits, key=lambda fit: fit[:2])[2] < classes:
                 break
         if not fits:
@@ -217,9 +193,7 @@ class _FittedMixture(FittedWeights):
         shares = softmax(self._by_share.predictor(rows, y, self._mixture.logits))
         if len(self._mixture.means) == 1:
             return shares, special.expit(self._mixture.means[0])[:, None, None]
-        return shares, special.expit(
-            self._by_mean.predictor(rows, y, self._mixture.means)
-        )
+        return shares, special.expit(self._by_mean.predictor(rows, y, self._mixture.means))
 
     def expected(self, rows: Rows, y: Array) -> Array:
         shares, m = self._shares_and_means(rows, y)
@@ -241,6 +215,4 @@ class _FittedMixture(FittedWeights):
         for label, features, coefficients in parts:
             names = (f"{label}: {name}" for name in features.names)
             table.update(zip(names, features.in_user_units(coefficients), strict=True))
-        return pd.DataFrame(
-            table, [f"class {g + 1}" for g in range(len(self._sizes))]
-        ).T
+        return pd.DataFrame(table, [f"class {g + 1}" for g in range(len(self._sizes))]).T

@@ -102,13 +102,7 @@ class MixtureLikelihood:
         options = {"maxiter": steps, "ftol": 1e-11, "maxcor": 30}
         with np.errstate(all="ignore"):  # a line search may overshoot
             return optimize.minimize(
-                self.loss,
-                theta,
-                (membership,),
-                "L-BFGS-B",
-                True,
-                bounds=bounds,
-                options=options,
+                self.loss, theta, (membership,), "L-BFGS-B", True, bounds=bounds, options=options
             ).x
 
     def maximise(self, theta: Array, rounds: int = _EM_ROUNDS) -> Array:
@@ -120,6 +114,4 @@ class MixtureLikelihood:
     def collapsed(self, theta: Array) -> bool:
         """Whether a class has shrunk onto tied weights, or onto very few rows."""
         sizes = self.posterior(self.unpack(theta))[0] @ self.freq
-        return bool(
-            (theta[-self.classes :] > _TIGHTEST - 1e-3).any() or sizes.min() < 4
-        )
+        return bool((theta[-self.classes :] > _TIGHTEST - 1e-3).any() or sizes.min() < 4)

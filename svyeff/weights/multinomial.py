@@ -38,8 +38,7 @@ class Multinomial:
                 (((membership - chance)[1:] * freq) @ z).ravel() - ridge * theta,
                 slope,
                 lambda: (
-                    ridge @ theta**2 / 2
-                    - freq @ (membership * np.log(chance + 1e-300)).sum(axis=0)
+                    ridge @ theta**2 / 2 - freq @ (membership * np.log(chance + 1e-300)).sum(axis=0)
                 ),
                 chance,
             )
@@ -63,7 +62,5 @@ class Multinomial:
             )
             spread = chance[:, :, None] * (np.eye(free) - chance[:, None, :])
             pull = reach @ (self._membership[1:].T - chance)[:, :, None]
-            logits[1:] -= np.linalg.solve(1.0001 * np.eye(free) - reach @ spread, pull)[
-                ..., 0
-            ].T
+            logits[1:] -= np.linalg.solve(1.0001 * np.eye(free) - reach @ spread, pull)[..., 0].T
         return logits

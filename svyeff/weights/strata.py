@@ -47,11 +47,7 @@ class StrataWeights(WeightModel):
     _name = "strata"
 
     def __init__(
-        self,
-        formula: str | None = None,
-        *,
-        strata: Any = None,
-        classes: int = MOST_CLASSES,
+        self, formula: str | None = None, *, strata: Any = None, classes: int = MOST_CLASSES
     ) -> None:
         require_count("classes", classes, 1)
         self.formula = formula
@@ -102,9 +98,7 @@ def merge_strata(strata: Array, log_w: Array, most: int) -> Array:
 class _FittedStrata(FittedWeights):
     name = "strata"
 
-    def __init__(
-        self, model: StrataWeights, sample: Sample, classes: Array, strata: int
-    ) -> None:
+    def __init__(self, model: StrataWeights, sample: Sample, classes: Array, strata: int) -> None:
         super().__init__(model)
         self._features = Features(sample, model.formula)
         self._classes = classes
@@ -119,9 +113,7 @@ class _FittedStrata(FittedWeights):
         self._m, self._phi = np.array(laws).T
         self._means = beta_law.population_mean(self._m, self._phi) / self._scale
         merged = f" merged into {len(laws)}" if len(laws) < strata else ""
-        self.description = (
-            f"observed strata ({strata:,}{merged}), logit {self._features.formula}"
-        )
+        self.description = f"observed strata ({strata:,}{merged}), logit {self._features.formula}"
 
     def _shares(self, logits: Array) -> Array:
         """Population shares of the classes: the sample's, over the sampling rates."""
@@ -142,20 +134,9 @@ class _FittedStrata(FittedWeights):
     def parameters(self) -> pd.DataFrame:
         logits = self._features.in_user_units(self._logit.coefficients)
         logits[0] += np.log(self._m[0] / self._m)
-        laws = [
-            np.bincount(self._classes),
-            self._m * self._scale,
-            self._phi,
-            self._means,
-        ]
+        laws = [np.bincount(self._classes), self._m * self._scale, self._phi, self._means]
         return pd.DataFrame(
             np.vstack([*laws, logits]),
-            [
-                "rows",
-                "m",
-                "phi",
-                "E(W)",
-                *(f"logit: {n}" for n in self._features.names),
-            ],
+            ["rows", "m", "phi", "E(W)", *(f"logit: {n}" for n in self._features.names)],
             [f"class {g + 1}" for g in range(len(self._m))],
         )
