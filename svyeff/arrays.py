@@ -20,8 +20,15 @@ def pieces(rows: int, width: int) -> Iterator[slice]:
 
 def in_pieces(compute: Callable[[slice], Array], rows: int, width: int) -> Array:
     """Join `compute(piece)` along its last axis, which runs over rows."""
-    parts = [compute(piece) for piece in pieces(rows, width)]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+    first, *others = pieces(rows, width)
+    head = compute(first)
+    if not others:
+        return head
+    joined = np.empty((*head.shape[:-1], rows))
+    joined[..., first] = head
+    for piece in others:
+        joined[..., piece] = compute(piece)
+    return joined
 
 
 def gram(left: Array, weight: Array, right: Array | None = None) -> Array:
@@ -35,10 +42,11 @@ def gram(left: Array, weight: Array, right: Array | None = None) -> Array:
 
 def mapped_rows(matrix: Array, mapping: Array, scale: Array | None = None) -> Array:
     """Rows of `matrix @ mapping.T`, each times its `scale`."""
-    mapped = (mapping @ matrix.T).T
-    if scale is not None:
-        mapped *= scale[:, None]
-    return mapped
+    mapped = np.empty((len(mapping), len(matrix)))
+    for piece in pieces(*matrix.shape):
+        factor = 1.0 if scale is None else scale[piece]
+        np.multiply(mapping @ matrix[piece].T, factor, out=mapped[:, piece])
+    return mapped.T
 
 
 def group_sums(values: Array, codes: Array, groups: int) -> Array:

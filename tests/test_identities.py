@@ -157,11 +157,9 @@ def test_route_b_is_the_papers_formula(setting):
 def test_route_c_is_the_papers_formula(setting):
     x, y, w = (S2[name].to_numpy() for name in "xyw")
 
-    def score(x, error, variance):
-        return (
-            np.stack([error + 0 * x, error * x, (error**2 / variance - 1) / 2 + 0 * x], -1)
-            / variance
-        )
+    def score(x, error, variance):  # in a, b and log(variance)
+        parts = [error + 0 * x, error * x, (error**2 - variance) / 2 + 0 * x]
+        return np.stack(parts, -1) / variance
 
     def moments(x, theta):
         weight, error, chance = normal_nodes(x, *theta)

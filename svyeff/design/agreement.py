@@ -41,7 +41,11 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
 
 def is_calibrated(size: float, sampling: Sampling) -> bool:
     """Whether the weights were made to sum to N, up to the rounding of a file."""
-    return abs(sampling.w.sum() / size - 1) < 1e-4 * sampling.relative_error()
+    w = sampling.w
+    chance = sampling.relative_error() * size
+    whole = (w[:1000] == np.round(w[:1000])).all()
+    rounding = min(np.sqrt(len(w)), 0.02 * chance) if whole else 0
+    return bool(abs(w.sum() - size) < max(1e-3 * chance, rounding))
 
 
 class FrameAudit:

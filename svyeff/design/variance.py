@@ -77,14 +77,16 @@ class Sampling:
         first stage's deviations, whose shape is (columns, units).
         """
         shares: list[Array] = []
+        cuts = np.cumsum([values.shape[1] for values in parts])[:-1]
         for stage, scale in zip(self.stages, self.scales, strict=True):
             totals = [stage.totals(values, self.rows) for values in parts]
             sums = [group_sums(part, stage.stratum, len(stage.size)) for part in totals]
             centres = np.ascontiguousarray(self._centres(stage, np.hstack(sums)).T)
             share = np.zeros((len(centres),) * 2)
             for piece in pieces(len(scale), len(centres)):
-                deviations = np.concatenate([part[piece].T for part in totals])
-                deviations -= centres.take(stage.stratum[piece], axis=1)
+                deviations = centres.take(stage.stratum[piece], axis=1, mode="clip")
+                for part, own in zip(totals, np.split(deviations, cuts), strict=True):
+                    np.subtract(part[piece].T, own, out=own)
                 if inflate is not None and not shares:
                     inflate(deviations, piece)
                 deviations *= np.sqrt(scale[piece])

@@ -60,16 +60,16 @@ class Normal(Likelihood):
     ) -> tuple[Array, Derivatives]:
         sigma = np.exp(eta[1] / 2)
         z = (self._scale(edges) - eta[0]) / sigma
-        term = drops * np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
-        sums = [term.sum(axis=1)]  # of term * z ** k
+        term, density = drops * np.exp(-0.5 * z * z), np.full(z.shape[1], (2 * np.pi) ** -0.5)
+        sums = [term @ density]  # of term * z ** k
         for _ in range(3):
             term *= z
-            sums.append(term.sum(axis=1))
+            sums.append(term @ density)
         sigma = sigma[:, 0]
         mixed = (sums[0] - sums[2]) / (2 * sigma)
         first = [-sums[0] / sigma, -sums[1] / 2]
         second = [[-sums[1] / sigma**2, mixed], [mixed, (sums[1] - sums[3]) / 4]]
-        return (special.ndtr(z) * drops).sum(axis=1), (first, second)
+        return np.einsum("ij,ij->i", special.ndtr(z), drops), (first, second)
 
 
 class LogNormal(Normal):

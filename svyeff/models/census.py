@@ -1,6 +1,7 @@
 """The census coefficient: route (a) with a regression's own score as U."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from svyeff.arrays import Array, gram, mapped_rows
+from svyeff.errors import ConvergenceError
 from svyeff.inference.estimate import Estimate, Model, mapped_augmentation
 from svyeff.models.lack_of_fit import curvature_scores
 from svyeff.sample import Rows, Sample
@@ -45,11 +47,20 @@ class RegressionModel(Model):
         """The response's variance, up to a constant."""
         raise NotImplementedError
 
+    def _warm_start(self, sample: Sample, start: Array) -> Array:
+        """A large sample starts from a subsample's fit, which saves passes over it."""
+        if len(sample) >= 100_000 and len(start) < 100:
+            with suppress(ConvergenceError):  # a rare level may be absent from it
+                return self.weighted(sample.for_tuning(), start).theta
+        return start
+
     def _residuals(self, sample: Sample, theta: Array) -> Sequence[Array]:
         """The score with respect to each linear predictor."""
         raise NotImplementedError
 
     def weighted_influence(self, sample: Sample, pilot: Estimate, theta: Array) -> Array:
+        # The pilot's slope goes with its own scale parameters, so those are kept.
+        theta = np.concatenate([theta[: self.coefficients], pilot.theta[self.coefficients :]])
         blocks = [x for x, _ in self._information(theta, sample.rows)]
         u = augmentation.spread_over(blocks, self._residuals(sample, theta))
         return mapped_rows(u, pilot.state["parts"].bread, sample.mass)

@@ -174,7 +174,7 @@ class LikelihoodModel(RegressionModel):
 
         theta, point = failure.solve_weighted(
             self._equation(sample, sample.mass, None, None),
-            self._start if start is None else start,
+            self._warm_start(sample, self._start) if start is None else start,
             self._unit,
             len(sample),
             drifting,
@@ -252,4 +252,5 @@ class LikelihoodModel(RegressionModel):
 
 
 def _tolerance(sample: Sample) -> float:
-    return 1e-5 if len(sample) < 100_000 else 1e-4
+    """Far below a standard error. A last Newton step then squares it."""
+    return 1e-3 if sample.rows.fold is not None else 1e-5 if len(sample) < 100_000 else 1e-4

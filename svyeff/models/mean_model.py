@@ -82,6 +82,7 @@ class MeanModel(RegressionModel):
                 *tries, start = self.mean.starts(sample)
                 valid = (s for s in tries if np.isfinite(self.variance(s, sample.rows)).all())
                 start = next(valid, start)
+            start = start if self.mean.is_linear else self._warm_start(sample, start)
         if self.mean.is_linear:
             point = evaluate(start)
             theta = start + _bread(point) @ point.total

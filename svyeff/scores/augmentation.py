@@ -55,5 +55,10 @@ def summed(sample: Array, batches: Iterable[tuple[Array, Array]]) -> Augmentatio
 
 def spread_over(blocks: Iterable[Array], factors: Iterable[Array]) -> Array:
     """Each block's rows times its factors, side by side: a score from its parts."""
-    parts = [block.T * factor for block, factor in zip(blocks, factors, strict=True)]
-    return (parts[0] if len(parts) == 1 else np.concatenate(parts)).T
+    blocks = list(blocks)
+    joined = np.empty((sum(block.shape[1] for block in blocks), len(blocks[0])))
+    start = 0
+    for block, factor in zip(blocks, factors, strict=True):
+        np.multiply(block.T, factor, out=joined[start : start + block.shape[1]])
+        start += block.shape[1]
+    return joined.T

@@ -132,7 +132,7 @@ class _Steps:
         def on_piece(piece: slice) -> Array:
             table = self.table[piece]
             p, (first, second) = self.tilt.family._step_moments(
-                self.edges[None, :], -np.diff(table), _cut(eta, piece), self.tilt.steps
+                self.edges[None, :], table[:, :-1] - table[:, 1:], _cut(eta, piece), self.tilt.steps
             )
             return np.array([p + table[:, -1], *first, *(h for row in second for h in row)])
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from svyeff.arrays import Array
 from svyeff.errors import SvyeffError, counted
@@ -88,6 +88,8 @@ class _FittedBeta(FittedWeights):
             self._fit_moments(sample, "it makes E(W | x, y) infinite for many rows")
 
     def _fit_moments(self, sample: Sample, reason: str) -> None:
+        from scipy import optimize  # slow to import, and seldom needed
+
         z, root = self._mean.matrix, np.sqrt(sample.freq) / sample.w.mean()
         odds = np.maximum(sample.w - 1, 1e-3 * (sample.w.mean() - 1) + 1e-9)
         start = np.linalg.lstsq(z, -np.log(odds), rcond=None)[0]

@@ -5,7 +5,6 @@ Among sampled units, w - 1 is then beta prime with shapes (1 - m) phi and m phi 
 
 import numpy as np
 from scipy import special
-from scipy.optimize import brentq
 
 from svyeff.arrays import Array
 from svyeff.solver import NoRoot, Point, solve
@@ -71,6 +70,8 @@ def fit(w: Array, freq: Array, by_mean: Array, by_precision: Array) -> tuple[Arr
 
 def moment_precision(w: Array, m: Array, freq: Array) -> float:
     """The phi that matches E(w m - 1) ** 2 = (1 - m) / (m phi - 1) in the sample."""
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
     observed = freq @ (w * m - 1) ** 2
 
     def excess(log_margin: float) -> float:

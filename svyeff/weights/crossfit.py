@@ -35,8 +35,9 @@ class CrossFitted(WeightModel):
 def assign_folds(sample: Sample, split: int) -> Array:
     """0 or 1 for each row: whole PSUs, dealt alternately within each stratum."""
     rng = np.random.default_rng([sample.seed, 1, split])
-    psu = np.arange(len(sample)) if sample.psu is None else sample.psu
-    _, first, unit = np.unique(psu, return_index=True, return_inverse=True)
+    first = unit = np.arange(len(sample))
+    if sample.psu is not None:
+        _, first, unit = np.unique(sample.psu, return_index=True, return_inverse=True)
     strata = rng.permutation(sample.strata.max() + 1)[sample.strata[first]]
     fold = np.empty(len(first), dtype=np.intp)
     fold[np.argsort(strata + rng.random(len(first)))] = np.arange(len(first))

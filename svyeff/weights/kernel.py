@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist, pdist
 
 from svyeff.arrays import Array, gram, whitener
 from svyeff.errors import SvyeffError, require_choice, require_count
@@ -79,6 +78,14 @@ class KernelWeights(CrossFitted):
         return _FittedKernel(self, sample)
 
 
+def _squared_distances(points: Array, centres: Array) -> Array:
+    from scipy.spatial.distance import cdist  # slow to import
+
+    if not centres.size:
+        return np.zeros((len(points), len(centres)))
+    return cdist(points, centres, "sqeuclidean")
+
+
 class _FittedKernel(GridWeights):
     name = "kernel"
 
@@ -89,13 +96,15 @@ class _FittedKernel(GridWeights):
         chosen = np.random.default_rng(sample.seed).permutation(len(points))
         exact = len(points) <= model.landmarks
         self._centres = points if exact else points[chosen[: model.landmarks]]
-        distances = pdist(self._centres, "sqeuclidean") if points.size else np.zeros(1)
-        self._width = np.median(distances[distances > 0]) / 2 if distances.any() else 1.0
+        distances = _squared_distances(self._centres, self._centres)
+        apart = distances[distances > 1e-12]
+        self._width = np.partition(apart, len(apart) // 2)[len(apart) // 2] / 2 if len(apart) else 1
+        among_centres = np.exp(distances / -self._width)
         if model.variant == "separate":
             weight, targets = sample.freq, np.array([self._w, self._w**2]).T
         else:
             weight, targets = sample.freq * self._w, self._w[:, None]
-        values, projected, back = self._decompose(points, weight, targets, exact)
+        values, projected, back = self._decompose(points, among_centres, weight, targets)
         candidates = _PAPER_PENALTIES if model.penalties is None else np.array(model.penalties)
         # One eigendecomposition serves every penalty and both moments.
         shrink = 1 / (values + candidates[:, None])
@@ -109,20 +118,16 @@ class _FittedKernel(GridWeights):
 
     def _kernel(self, points: Array, columns: slice) -> Array:
         points = np.clip(points, self._box[0][columns], self._box[1][columns])
-        centres = self._centres[:, columns]
-        if not centres.size:
-            return np.ones((len(points), len(centres)))
-        distances = cdist(points, centres, "sqeuclidean")
+        distances = _squared_distances(points, self._centres[:, columns])
         distances *= -1 / self._width
         return np.exp(distances, out=distances)
 
     def _decompose(
-        self, points: Array, weight: Array, targets: Array, exact: bool
+        self, points: Array, kernel: Array, weight: Array, targets: Array
     ) -> tuple[Array, Array, Array]:
         """The ridge problem on orthogonal features: their squared lengths, their
         products with the targets, and the map back to kernel coefficients."""
-        kernel = self._kernel(points, slice(None))
-        if exact:
+        if len(kernel) == len(points):
             root = np.sqrt(weight)[:, None]
             values, vectors = np.linalg.eigh(root * kernel * root.T)
             values, vectors = values[values > 1e-10], vectors[:, values > 1e-10] * root
@@ -131,8 +136,8 @@ class _FittedKernel(GridWeights):
                 np.sqrt(values)[:, None] * (vectors.T @ targets),
                 vectors / np.sqrt(values),
             )
-        basis = whitener(self._kernel(self._centres, slice(None)), 1e-6)
-        features = kernel @ basis
+        basis = whitener(kernel, 1e-6)
+        features = self._kernel(points, slice(None)) @ basis
         values, vectors = np.linalg.eigh(gram(features, weight))
         return values, vectors.T @ gram(features, weight, targets), basis @ vectors
 

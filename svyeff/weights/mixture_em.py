@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from svyeff.arrays import Array
 from svyeff.weights import beta_law
@@ -96,6 +96,8 @@ class MixtureLikelihood:
         return np.concatenate([logits[:, 1:].ravel(), means.ravel(), tightness])
 
     def _descend(self, theta: Array, membership: Array | None, steps: int) -> Array:
+        from scipy import optimize  # slow to import, and seldom needed
+
         bounds = [(-500.0, 500.0)] * self._shares
         bounds += [(-25.0, 25.0)] * (self.size - self._shares - self.classes)
         bounds += [(-3.0, _TIGHTEST)] * self.classes

@@ -1,0 +1,64 @@
+"""Large inputs for speed.py. As a script it runs one job, and prints seconds and peak MB."""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import svyeff
+from svyeff.weights import KernelWeights
+
+COVARIATES = [f"x{j}" for j in range(10)]
+FORMULA = " ~ " + " + ".join(COVARIATES)
+
+
+def large_sample(rows: int, strata: int = 50) -> pd.DataFrame:
+    """Ten covariates, and noisy weights that depend on the outcomes and the stratum."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({name: rng.normal(size=rows) for name in COVARIATES})
+    index = data.to_numpy() @ np.linspace(0.1, 0.5, 10)
+    y, event = index + rng.normal(size=rows), (rng.logistic(size=rows) < index) * 1.0
+    stratum = rng.integers(strata, size=rows)
+    log_odds = 3 - 0.3 * y - 0.5 * event + stratum / strata + rng.normal(0, 0.3, rows)
+    return data.assign(y=y, event=event, stratum=stratum, w=1 + np.exp(log_odds))
+
+
+def write_frame(folder: Path, rows: int, files: int = 10) -> None:
+    """A Parquet frame with no repeated rows, and a sample of about 5,000 from it."""
+    (folder / "frame").mkdir()
+    rng, samples = np.random.default_rng(0), []
+    for number in range(files):
+        part = pd.DataFrame({name: rng.normal(size=rows // files) for name in ("x", "z")})
+        part["g"] = pd.Categorical.from_codes(rng.integers(4, size=len(part)), list("abcd"))
+        part["y"] = part["x"] - part["z"] + rng.normal(size=len(part))
+        part.to_parquet(folder / "frame" / f"{number}.parquet")
+        chance = 3_800 / rows * np.exp(0.4 * part["y"])
+        samples.append(part.assign(w=1 / chance)[rng.random(len(part)) < chance])
+    pd.concat(samples).to_parquet(folder / "sample.parquet")
+
+
+def peak_megabytes() -> float:
+    """From Linux's own count, since ru_maxrss is inherited from the parent process."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e6
+
+
+def main(job: str, fit: str, argument: str) -> None:
+    warnings.simplefilter("ignore", svyeff.SvyeffWarning)
+    function = getattr(svyeff, fit)
+    if job == "kernel":
+        data, formula = large_sample(int(argument)), "y" + FORMULA
+        known, keywords = {}, {"weight_model": KernelWeights(5)}
+    else:
+        data, formula = pd.read_parquet(Path(argument) / "sample.parquet"), "y ~ x + z + g"
+        known, keywords = {"population": Path(argument) / "frame"}, {}
+    start = time.perf_counter()
+    function(formula, svyeff.SurveyDesign(data, "w", **known), **keywords)
+    print(f"{time.perf_counter() - start:.1f} {peak_megabytes():.0f}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
