@@ -1,0 +1,111 @@
+"""The package as a whole: its layers, its public surface, its docs and its extras."""
+
+import ast
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import svyeff
+from svyeff.datasets import load_wes
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "formula",
+    "design",
+    "families",
+    "weights",
+    "scores",
+    "inference",
+    "models",
+    "results",
+    "api",
+    "datasets",
+    "simulate",
+]
+PUBLIC = [svyeff, svyeff.datasets, svyeff.families, svyeff.results, svyeff.simulate, svyeff.weights]
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    def layer(name):
+        return LAYERS.index(name) if name in LAYERS else -1
+
+    for path in (ROOT / "svyeff").rglob("*.py"):
+        own = path.relative_to(ROOT / "svyeff").parts[0]
+        for package, *inside in (name.split(".") for name in imported_modules(path)):
+            assert package != "formulaic" or own == "formula", path
+            if package == "svyeff" and own != "__init__.py":
+                assert layer(inside[0]) <= layer(own), (path, inside)
+
+
+def test_public_names_are_documented_with_examples():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for module in PUBLIC:
+        for name in module.__all__:
+            if callable(value := getattr(module, name)):
+                assert ">>>" in inspect.getdoc(value), name
+                assert f"::: {module.__name__}.{name}\n" in reference
+
+
+def test_importing_loads_nothing_slow_or_optional():
+    code = "import svyeff, sys; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert not loaded & {"statsmodels", "matplotlib", "sklearn", "joblib", "scipy.stats"}
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch, data):
+    fit = svyeff.svymean_eff("~y", svyeff.SurveyDesign(data, "w"))
+    for module, package, action in [
+        ("matplotlib.pyplot", "matplotlib", fit.plot),
+        ("sklearn", "scikit-learn", lambda: svyeff.weights.LearnerWeights(None)),
+        (
+            "pyarrow",
+            "pyarrow",
+            lambda: svyeff.SurveyDesign({"w": [2]}, "w", population="a.parquet"),
+        ),
+    ]:
+        with monkeypatch.context() as patch:
+            patch.setitem(sys.modules, module, None)
+            with pytest.raises(ImportError, match=f"pip install {package}") as caught:
+                action()
+        assert isinstance(caught.value, svyeff.SvyeffError)
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in sorted(ROOT.glob("docs/*.md")) if python_blocks(p)], ids=lambda p: p.name
+)
+def test_the_code_in_the_docs_runs(page):
+    namespace = {}
+    exec("\n".join(python_blocks(page)), namespace)
+    pyplot.close("all")
+    assert any(type(value).__module__.startswith("svyeff") for value in namespace.values())
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    (code,) = python_blocks(ROOT / "README.md")
+    exec(code, {})
+    assert capsys.readouterr().out in (ROOT / "README.md").read_text(encoding="utf-8")
+    assert code in (ROOT / "examples" / "wes.py").read_text(encoding="utf-8")
+
+
+def test_the_generator_makes_the_bundled_sample(tmp_path):
+    runpy.run_path(str(ROOT / "datasets" / "make_wes.py"))["main"](tmp_path)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "wes_sample.csv"), load_wes())
