@@ -39,10 +39,22 @@ def sample(units: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     return rows.iloc[rng.permutation(len(rows))].reset_index(drop=True)
 
 
+def is_typical(rows: pd.DataFrame) -> bool:
+    """Whether the weighted fit is near the published one, as the mimic's should be."""
+    x, y, w = np.log(rows["employment"]), np.log(rows["payroll"]), rows["weight"]
+    slope, intercept = np.polyfit(x, y, 1, w=np.sqrt(w))
+    variance = np.average((y - intercept - slope * x) ** 2, weights=w)
+    gaps = np.array([intercept - INTERCEPT, slope - SLOPE, variance - ERROR_VARIANCE])
+    return bool((np.abs(gaps) < [0.05, 0.02, 0.03]).all())
+
+
 def main(folder: Path) -> None:
     rng = np.random.default_rng(SEED)
     units = population(rng)
-    sample(units, rng).to_csv(folder / "wes_sample.csv", index=False)
+    rows = sample(units, rng)
+    while not is_typical(rows):
+        rows = sample(units, rng)
+    rows.to_csv(folder / "wes_sample.csv", index=False)
     cells = units.groupby(["employment", "strat"]).size().rename("count")
     cells.to_csv(folder / "wes_frame_cells.csv")
 

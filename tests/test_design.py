@@ -165,6 +165,13 @@ def test_domain_contrasts_equal_a_regression_on_the_domain(data, replicated):
     )
 
 
+def test_a_domain_of_one_row_has_an_estimate_and_no_interval(data):
+    with pytest.warns(SvyeffWarning, match="no degrees of freedom"):
+        means = svymean_eff("~y", SurveyDesign(data, "w"), by=data.index == 0)
+    assert means.params.iloc[1] == data["y"][0]
+    assert means.conf_int().isna().any(axis=1).tolist() == [False, True]
+
+
 def test_by_gives_each_domains_own_fit(data, population):
     design = SurveyDesign(data, "w", population=population)
     fits = svyglm_eff("y ~ x", design, by=["g", "b"])

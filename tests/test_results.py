@@ -100,6 +100,15 @@ def test_a_lognormal_fit_predicts_the_mean(data):
     )
 
 
+def test_a_variances_interval_is_on_the_log_scale(data):
+    fit = svymle_eff("y ~ x", SurveyDesign(data, "w"))
+    assert_allclose(
+        np.log(fit.conf_int().loc["sigma2"]),
+        fit.contrast("log(sigma2)").conf_int().iloc[0],
+        atol=1e-7,
+    )
+
+
 def test_marginal_effects_match_statsmodels(data):
     ours = svyglm_eff("k ~ x + b", SurveyDesign(data, 5.0), "poisson", method="ht").get_margeff(
         dummy=True

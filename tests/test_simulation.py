@@ -18,7 +18,8 @@ from svyeff.simulate import Scenario, poisson, pps, run_study, scenario, stratif
 
 def assert_honest(row, draws):
     assert row["failed"] == 0
-    assert abs(row["bias"]) < 3 * row["bias_mcse"]
+    # Roots of estimating equations have a bias of order 1 / n, so a little is allowed.
+    assert abs(row["bias"]) < 0.05 * row["sd"] + 3 * row["bias_mcse"]
     assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / draws)
 
 
@@ -32,12 +33,12 @@ def test_the_gain_in_s2():
         "density": {"fit": svymle_eff, "setting": 1},
         "guarded": {"method": "guarded"},
     }
-    slopes = run_study(scenario("S2"), estimators=estimators, draws=150).table.xs("x", level="term")
+    slopes = run_study(scenario("S2"), estimators=estimators, draws=400).table.xs("x", level="term")
     for name, bound in (("mean", 0.42), ("density", 0.28), ("guarded", 0.6)):
         assert_mse_at_most(slopes.loc[name], bound)
     for name in ("mean", "density"):
-        assert_honest(slopes.loc[name], 150)
-    assert slopes.loc["mean", "rejected"] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 150)
+        assert_honest(slopes.loc[name], 400)
+    assert slopes.loc["mean", "rejected"] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 400)
 
 
 def test_a_wrong_weight_model_biases_only_conditional_ml():

@@ -76,6 +76,7 @@ def test_awkward_column_names(data, population):
     formula = "`revenu médian` ~ âge.net + I(âge.net^2) + class + log(scale)"
     expected = table(data, "y ~ x + I(x**2) + g + log(time)", population=population)
     assert_allclose(table(sample, formula, population=frame), expected)
+    assert_allclose(table(sample, "Q('revenu médian') ~ Q('âge.net')"), table(data, "y ~ x"))
     design = SurveyDesign(sample, "w").subset("`revenu médian` > 0 and âge.net < 1")
     assert svymean_eff("revenu médian", design).nobs == len(data.query("y > 0 and x < 1"))
 
@@ -175,6 +176,8 @@ def test_zero_weights_are_out_of_scope(data, known, setting):
         ("y ~ .", "gaussian", "cannot be read"),
         ("~ x", "gaussian", "no response"),
         ("y ~ log(k)", "gaussian", r"log\(k\) is infinite"),
+        ("y ~ pd.cut(x, [0, 1, 9])", "gaussian", "pd.cut.* undefined"),
+        ("y ~ g + sqrt(x)", "gaussian", r"sqrt\(x\) is infinite or undefined"),
         ("log(y) ~ x", "gaussian", r"log\(y\) is infinite"),
         ("y ~ x + age + I(x - 2 * age)", "gaussian", "collinear with 'x', 'age'"),
         ("y ~ I(0 * x + 3)", "gaussian", "constant"),

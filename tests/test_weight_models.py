@@ -236,6 +236,16 @@ def test_weight_formulas_may_mix_x_and_y(data, known):
     assert (abs(richer.params - default.params) < default.bse).all()
 
 
+def test_known_weights_may_fail_far_in_the_tail():
+    def exact(data, y):  # negative where m * phi < 1
+        return 2499 / (2500 * special.expit(-3.6 + 0.75 * data["x"] + y / 2) - 1)
+
+    design = SurveyDesign(S2, "w")
+    with pytest.warns(SvyeffWarning, match="stands in"):
+        fit = svymle_eff("y ~ x", design, weight_model=models.KnownWeights(exact))
+    assert_allclose(fit.params, svymle_eff("y ~ x", design, weight_model="beta").params, atol=0.01)
+
+
 def test_a_working_model_outside_the_outcome_model_warns(data):
     design = SurveyDesign(data, "w")
     for model in (models.BetaWeights("b + _y"), models.KnownWeights(lambda d, y: 5 + d.b)):
@@ -248,7 +258,7 @@ def test_a_working_model_outside_the_outcome_model_warns(data):
     [
         (models.BetaWeights("x + y"), "response's column 'y'"),
         (models.KnownWeights(lambda d, y: 2 + d["y"] ** 2), "response's column 'y'"),
-        (models.KnownWeights(lambda d, y: 10 - y), "must be positive"),
+        (models.KnownWeights(lambda d, y: 1 - y), "must be positive"),
         (models.KnownWeights(lambda d, y: [1, 2]), "one for each"),
         (models.KernelWeights(formula="x * _y"), "term of its own"),
         (models.MixtureWeights(2, alpha=[0], m=[0.1, 0.2], phi=[9, 9]), "alpha needs"),

@@ -44,6 +44,8 @@ def read_options(
     require_choice("missing", missing, ("drop", "raise"))
     require_count("replicates", replicates, 2)
     require_count("seed", seed or 0, 0)
+    if n_jobs == 0:
+        raise SvyeffError("n_jobs=0 has no meaning. Use 1 for one process, or -1 for every core.")
     if cov_type is not None:
         require_choice("cov_type", cov_type, _COV_TYPES)
     has_replicates = design._whole.replicates is not None

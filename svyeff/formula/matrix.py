@@ -1,6 +1,7 @@
 """Model matrices that come out the same on the sample, a frame and new data."""
 
 import math
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -42,7 +43,7 @@ class Terms:
             self.names = labels
             self.term_columns = {label: [j] for j, label in enumerate(labels)}
         else:
-            self._spec = ModelSpec(self.side.formula(), na_action="ignore")
+            self._spec = ModelSpec(self.side.formula(), na_action="raise")
             built = self._materialize(data, "the sample")
             self._spec = built.model_spec
             self.names = [str(name) for name in self._spec.column_names]
@@ -87,6 +88,8 @@ class Terms:
             except DataMismatchWarning as mismatch:
                 raise self._unseen(data, place) from mismatch
             except (FormulaicError, TypeError, ValueError) as error:
+                if undefined := re.search(r"`([^`]*)` contains null", str(error)):
+                    raise _undefined(undefined.group(1), "some rows", place) from error
                 raise SvyeffError(
                     f"The terms '{self.side}' cannot be computed on {place}: {error}"
                 ) from error
@@ -165,7 +168,9 @@ def _evaluate(
             raise unknown_column(factor.expr, data.columns, "in the formula")
         return data[factor.expr]
     columns = {name: data[name] for name in factor_uses(factor.expr).values if name in data}
-    scope = LayeredMapping(columns, dict(namespace), FUNCTIONS, TRANSFORMS)
+    scope = LayeredMapping(
+        LayeredMapping(columns, name="data"), dict(namespace), FUNCTIONS, TRANSFORMS
+    )
     try:
         with np.errstate(all="ignore"):
             return stateful_eval(factor.expr, scope, None, state, None)
@@ -184,12 +189,16 @@ def _finite(matrix: Array, names: list[str], place: str) -> Array:
         suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=0)))
     if len(suspects):
         rows = int((~np.isfinite(matrix[:, suspects[0]])).sum())
-        raise SvyeffError(
-            f"{names[suspects[0]]} is infinite or undefined in {counted(rows, 'row')} "
-            f"of {place}, as the log of zero or of a negative number is. Recode the "
-            "values, use log1p, or leave the rows out with design.subset()."
-        )
+        raise _undefined(names[suspects[0]], counted(rows, "row"), place)
     return matrix
+
+
+def _undefined(term: str, rows: str, place: str) -> SvyeffError:
+    return SvyeffError(
+        f"{term} is infinite or undefined in {rows} of {place}, as the log of zero or a value "
+        "outside every bin is. Recode the values, use log1p, or leave the rows out with "
+        "design.subset()."
+    )
 
 
 def _refuse_single_level(term_columns: dict[str, list[int]]) -> None:

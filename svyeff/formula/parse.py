@@ -132,6 +132,8 @@ def factor_uses(expression: str, kind: str = "python") -> Uses:
         return f"_quoted_{len(quoted) - 1}"
 
     def visit(node: ast.AST, parent: ast.AST | None) -> Uses:
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q":  # patsy's quoting
+            node = ast.Name(str(getattr(node.args[0], "value", "")))
         if not isinstance(node, ast.Name):
             found = Uses()
             for child in ast.iter_child_nodes(node):

@@ -28,13 +28,14 @@ class Procedure:
         def fit_weights(own: Sample) -> FittedWeights:
             training = own.for_tuning()
             fitted = self.options.weight_model._fit(training)
-            messages.extend(fitted.messages)
             if len(training) < len(own):
                 fitted.description += f", fitted on {len(training):,} random rows"
             self.weights.append((fitted, own))
             return fitted
 
         estimate = self._solve(sample, pilot, fit_weights, messages)
+        for fitted, _ in self.weights:
+            messages.extend(fitted.messages)
         if self.model.population.calibrated and estimate.augmentation is not None:
             return _for_calibrated_weights(estimate, sample.w)
         return estimate

@@ -35,6 +35,8 @@ class _Block(NamedTuple):
 class RegressionModel(Model):
     """What mean models and likelihoods share."""
 
+    positive = np.zeros(0, dtype=np.intp)  # the parameters fitted on the log scale
+
     def _information(self, theta: Array, rows: Rows) -> list[tuple[Array, Array | float]]:
         """Each linear predictor's matrix, and each row's information about it."""
         raise NotImplementedError

@@ -22,7 +22,7 @@ class Basis:
 
     def __init__(self, matrix: Array, names: Sequence[str]) -> None:
         rows, width = matrix.shape
-        if width >= rows:
+        if width >= max(rows, 2):
             raise SvyeffError(
                 f"The model has {counted(width, 'parameter')} but only "
                 f"{counted(rows, 'row')}. Remove terms, or merge a factor's levels."

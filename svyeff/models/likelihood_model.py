@@ -44,6 +44,7 @@ class LikelihoodModel(RegressionModel):
             slice(int(end) - len(own), int(end)) for end, own in zip(ends, maps, strict=True)
         ]
         self.coefficients = len(maps[0])
+        self.positive = ends[self._constant] - 1
         self._unit = np.ones(len(self.names))
         rough = family._rough_predictor(sample.y)
         if hasattr(family.link, "power"):
@@ -88,9 +89,8 @@ class LikelihoodModel(RegressionModel):
 
     def report(self, theta: Array) -> tuple[Array, Array]:
         params, mapping = self._to_user @ theta, self._to_user.copy()
-        for columns, constant in zip(self._columns, self._constant, strict=True):
-            if constant:
-                params[columns] = mapping[columns, columns] = np.exp(theta[columns])
+        positive = self.positive
+        params[positive] = mapping[positive, positive] = np.exp(theta[positive])
         return params, mapping
 
     def _eta(self, theta: Array, rows: Rows) -> list[Array]:

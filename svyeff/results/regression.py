@@ -57,6 +57,17 @@ class RegressionResults(SurveyResults):
         assert isinstance(self._context.model, RegressionModel)
         return self._context.model
 
+    def _limits(self, alpha: float) -> tuple[Array, Array]:
+        """A variance or shape is positive and skewed, so its interval is on the log scale."""
+        low, high = super()._limits(alpha)
+        positive = self._model.positive
+        factor = np.exp((high - low)[positive] / 2 / self._params[positive])
+        low[positive], high[positive] = (
+            self._params[positive] / factor,
+            self._params[positive] * factor,
+        )
+        return low, high
+
     @property
     def fittedvalues(self) -> pd.Series:
         return self.predict()
@@ -72,6 +83,7 @@ class RegressionResults(SurveyResults):
             if offset is not None or exposure is not None:
                 raise SvyeffError("offset and exposure go with new data. Give exog too.")
             return context.sample.rows, context.index, np.ones(self.nobs, dtype=bool)
+        exog = exog.to_dict() if isinstance(exog, pd.Series) else exog
         if isinstance(exog, dict) and not any(np.ndim(value) for value in exog.values()):
             exog = {name: [value] for name, value in exog.items()}
         data = tidy.as_pandas(exog, "exog")

@@ -62,23 +62,39 @@ class KnownWeights(WeightModel):
         return Uses(tuple(n for n in others if needs_more([c for c in columns if c != n])))
 
     def _fit(self, sample: Sample) -> FittedWeights:
-        return _FittedKnown(self)
+        return _FittedKnown(self, sample)
 
 
 class _FittedKnown(FittedWeights):
     name = "known"
     description = "known (the user's function)"
 
-    def __init__(self, model: KnownWeights) -> None:
+    def __init__(self, model: KnownWeights, sample: Sample) -> None:
         super().__init__(model)
         self._fn = model.fn
+        observed = self._call(sample.rows, sample.y[:, None])[:, 0]
+        if len(bad := np.flatnonzero(~((observed > 0) & np.isfinite(observed)))):
+            raise SvyeffError(
+                f"The KnownWeights function returned {observed[bad[0]]:.4g} at the observed "
+                f"y = {sample.y[bad[0]]:.4g}. It must be positive and finite, so bound it."
+            )
+        self._stand_in = 20 * observed.max()
 
     def expected(self, rows: Rows, y: Array) -> Array:
+        values = self._call(rows, y)
+        if not (valid := values > 0).all():
+            self.messages.warn(
+                "The KnownWeights function is not positive at some values of y that the model "
+                "allows, so a large weight stands in there. The fit stays valid."
+            )
+        return np.where(valid, np.minimum(values, 1e100), self._stand_in)
+
+    def _call(self, rows: Rows, y: Array) -> Array:
         shape = len(rows), y.shape[1]
         data = rows.data.take(np.repeat(np.arange(shape[0]), shape[1]))
         y = np.broadcast_to(y, shape).flatten()
         try:
-            with np.errstate(over="ignore"):
+            with np.errstate(all="ignore"):
                 values = np.asarray(self._fn(data.reset_index(drop=True), y), dtype=float)
         except KeyError as error:
             raise SvyeffError(
@@ -90,11 +106,4 @@ class _FittedKnown(FittedWeights):
                 f"The KnownWeights function returned {values.size} values for {len(y)} "
                 "rows. It must return one for each."
             )
-        values = np.broadcast_to(values.ravel(), y.shape)
-        if not (values > 0).all():
-            bad = np.flatnonzero(~(values > 0))[0]
-            raise SvyeffError(
-                f"The KnownWeights function returned {values[bad]:.4g} at y = {y[bad]:.4g}. "
-                "It must be positive at every y that the model allows, so bound it."
-            )
-        return np.minimum(values, 1e100).reshape(shape)
+        return np.broadcast_to(values.ravel(), y.shape).reshape(shape)
