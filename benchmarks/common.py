@@ -20,6 +20,7 @@ def arguments(description: str | None, parts: Sequence[str]) -> argparse.Namespa
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--splits", type=int, default=11, help="for the paper's DML estimator")
     parser.add_argument("--write", action="store_true", help="update the tables in docs/")
     parsed = parser.parse_args()
     if unknown := set(parsed.parts) - set(parts):

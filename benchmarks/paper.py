@@ -39,7 +39,7 @@ PAPER_MIXTURE = MixtureWeights(
 )
 
 
-def estimators(name: str) -> dict[str, dict]:
+def estimators(name: str, splits: int) -> dict[str, dict]:
     curved = name.startswith("S4")
     beta = BetaWeights("x * _y + I(x^2) + I(_y^2)" if curved else None)
     density = {"fit": svymle_eff, "weight_model": beta}
@@ -55,7 +55,7 @@ def estimators(name: str) -> dict[str, dict]:
     code = "11" if name == "S3" else "00"
     found[f"DML {code}"] = {
         "fit": svymle_eff,
-        "weight_model": KernelWeights(11),
+        "weight_model": KernelWeights(splits),
         "setting": SETTINGS[code],
     }
     return found
@@ -100,7 +100,7 @@ def boxplots(studies: dict[str, Study], path: Path) -> None:
 
 def scenarios(given: argparse.Namespace) -> None:
     studies = {
-        name: case.study(estimators(name), given.draws, n_jobs=given.jobs)
+        name: case.study(estimators(name, given.splits), given.draws, n_jobs=given.jobs)
         for name, case in cases.paper_scenarios().items()
     }
     scenario_tables(studies, given.write)

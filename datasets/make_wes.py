@@ -9,6 +9,7 @@ SEED = 1999
 SIZES = {1: 3_432, 2: 10_718, 3: 72_364}
 SAMPLED = {1: 93, 2: 16, 3: 33}
 INTERCEPT, SLOPE, ERROR_VARIANCE = 9.745, 0.931, 0.3
+SLOPE_ERROR = 0.054
 # Our own choices, where no figure is published.
 LOG_EMPLOYMENT = 1.6, 1.1  # mean and standard deviation
 STRATIFIER_NOISE = 0.4
@@ -44,8 +45,11 @@ def is_typical(rows: pd.DataFrame) -> bool:
     x, y, w = np.log(rows["employment"]), np.log(rows["payroll"]), rows["weight"]
     slope, intercept = np.polyfit(x, y, 1, w=np.sqrt(w))
     variance = np.average((y - intercept - slope * x) ** 2, weights=w)
-    gaps = np.array([intercept - INTERCEPT, slope - SLOPE, variance - ERROR_VARIANCE])
-    return bool((np.abs(gaps) < [0.05, 0.02, 0.03]).all())
+    centred = x - np.average(x, weights=w)
+    error = np.linalg.norm(w * centred * (y - intercept - slope * x)) / (w @ centred**2)
+    published = [INTERCEPT, SLOPE, ERROR_VARIANCE, SLOPE_ERROR]
+    gaps = np.abs(np.array([intercept, slope, variance, error]) - published)
+    return bool((gaps < [0.05, 0.02, 0.03, 0.005]).all())
 
 
 def main(folder: Path) -> None:

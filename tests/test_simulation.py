@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svymean_eff, svymle_eff
+from svyeff.inference.guard import limited
 from svyeff.simulate import Scenario, poisson, pps, run_study, scenario, stratified, two_stage
 
 
@@ -88,6 +89,14 @@ def test_the_guard_lies_between_and_allows_for_its_move(data, known):
     move, whole = (fit.params - efficient.ht.params for fit in (guarded, efficient))
     assert (move / whole).drop("Intercept").between(0, 1 + 1e-9).all()
     assert_allclose(guarded.bse**2, efficient.ht.bse**2 + move**2, rtol=0.01)
+
+
+@pytest.mark.parametrize("limit", [0.35, 0.56, 0.81])
+def test_the_guards_large_sample_risk_is_bounded_for_any_bias(limit):
+    noise = np.linspace(-8, 8, 3201)  # the worst case: the efficient fit has none of its own
+    chance = np.exp(-(noise**2) / 2) / np.exp(-(noise**2) / 2).sum()
+    risks = [chance @ (limited(noise + bias, limit) - noise) ** 2 for bias in np.arange(0, 40, 0.5)]
+    assert risks[0] < 0.6 and max(risks) <= 1.01 + limit**2 and abs(risks[-1] - 1) < 0.01
 
 
 def fanned(rng):

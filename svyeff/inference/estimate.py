@@ -88,8 +88,8 @@ class Model:
     def census(self, sample: Sample, pilot: Estimate) -> Estimate:
         raise NotImplementedError
 
-    def weighted_influence(self, sample: Sample, pilot: Estimate, theta: Array) -> Array:
-        """For a regression, the pilot's influence values with residuals from `theta`."""
+    def unit_influence(self, sample: Sample, pilot: Estimate, theta: Array) -> Array:
+        """For a regression, the pilot's influence values over w, with residuals from `theta`."""
         raise NotImplementedError
 
     def curvature_scores(self, sample: Sample, pilot: Estimate) -> Array:

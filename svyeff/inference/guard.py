@@ -1,10 +1,7 @@
-"""The guarded estimate: HT, moved a limited way towards the efficient fit.
-
-Limited translation (Efron and Morris) is nearly the best way to adapt to a bias of
-unknown size (Armstrong, Kline and Sun). docs/mathematics.md gives the rule's risk.
-"""
+"""The guarded estimate: HT, moved a limited way towards the efficient fit."""
 
 import numpy as np
+from scipy import special
 
 from svyeff.arrays import Array, whitener
 from svyeff.inference.check import Difference
@@ -12,7 +9,7 @@ from svyeff.inference.check import Difference
 # Moves are measured in standard errors of the difference between the two fits.
 # The constants were set by simulation; benchmarks/trust.py measures the result.
 USUAL_LIMIT, WARY_LIMIT = 0.56, 0.35
-_RETREAT = 4.0  # past a difference this large, the move shrinks back to nothing
+_RETREAT = 8.0  # at a difference this large, the move has halved on its way to nothing
 _WARY_P = 0.02
 
 
@@ -29,8 +26,13 @@ def limit_for(rows: int, df: float, curvature_p: float) -> float:
 
 
 def limited(t: Array, limit: float) -> Array:
-    """The move for a difference of t standard errors."""
-    return np.clip(t, -limit, limit) * (_RETREAT / np.maximum(np.abs(t), _RETREAT)) ** 2
+    """The move for a difference of t standard errors.
+
+    It retreats at the fastest rate that keeps the risk, in large samples and for any
+    bias, within 1 + limit ** 2 times HT's.
+    """
+    retreat = special.expit(limit * (_RETREAT - np.maximum(np.abs(t), limit)))
+    return np.clip(t, -limit, limit) * retreat / special.expit(limit * (_RETREAT - limit))
 
 
 def guarded(difference: Difference, coordinates: Array, limit: float) -> tuple[Array, Array]:

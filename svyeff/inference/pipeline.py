@@ -63,6 +63,8 @@ def calibration(model: Model, sample: Sample, options: Options) -> tuple[Array, 
 
 
 class _Assembly:
+    """The joint covariance of HT and a method, and all that follows from it."""
+
     def __init__(
         self,
         procedure: Procedure,
@@ -164,7 +166,8 @@ class _Assembly:
         else:
             # HT fits its heaviest rows closely, which hides their variance. If the model
             # is right, the efficient fit's residuals are the better ones.
-            influence = model.weighted_influence(self.sample, ht, estimate.theta)
+            influence = model.unit_influence(self.sample, ht, estimate.theta)
+            influence *= self.sample.mass[:, None]
             pair = [replace(ht, influence=influence), estimate]
             design = np.sum(covariance.linearized(pair, self.sampling), axis=0)
             joint = covariance.complete(design, pair, self.sampling)

@@ -13,8 +13,8 @@ from svyeff.families.likelihood import Likelihood
 from svyeff.families.links import predictor_unit
 from svyeff.inference.estimate import Estimate, FitWeights, Leverage, mapped_augmentation
 from svyeff.models import failure
-from svyeff.models.census import RegressionModel, ScoreParts
 from svyeff.models.layout import Layout
+from svyeff.models.regression_model import RegressionModel
 from svyeff.sample import Population, Rows, Sample
 from svyeff.scores import augmentation, density
 from svyeff.scores.augmentation import Augmentation
@@ -162,7 +162,7 @@ class LikelihoodModel(RegressionModel):
                 self._columns, self._information(theta, sample.rows), strict=True
             )
         ]
-        state = {"parts": ScoreParts(scores, bread)} if integrals is None else {}
+        state = {"residuals": scores, "bread": bread} if integrals is None else {}
         return Estimate(
             theta, mapped_rows(values, bread), blocks, mapped_augmentation(c, bread), state=state
         )

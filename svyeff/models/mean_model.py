@@ -11,8 +11,8 @@ from svyeff.families.gauss_rules import two_point_rule
 from svyeff.families.glm import GlmFamily
 from svyeff.inference.estimate import Estimate, FitWeights, Leverage, mapped_augmentation
 from svyeff.models import dispersion, failure
-from svyeff.models.census import RegressionModel, ScoreParts
 from svyeff.models.mean_function import LinearMean, MeanAt, UserMean
+from svyeff.models.regression_model import RegressionModel
 from svyeff.sample import Population, Rows, Sample
 from svyeff.scores import augmentation
 from svyeff.scores import mean_model as score
@@ -100,7 +100,7 @@ class MeanModel(RegressionModel):
             theta,
             mapped_rows(at.gradient, bread, mass * residual),
             [Leverage(slice(0, len(theta)), at.gradient, curvature, information, point.slope)],
-            state={"at": at, "parts": ScoreParts([residual], bread)},
+            state={"at": at, "residuals": [residual], "bread": bread},
         )
 
     def _working_variance(
@@ -133,35 +133,41 @@ class MeanModel(RegressionModel):
     def prepare(self, sample: Sample, pilot: Estimate) -> None:
         pilot.state["variance"] = self._working_variance(sample, pilot.state["at"])
 
+    def _moments(
+        self, pilot: Estimate, weights: FittedWeights, rows: Rows, mu: Array
+    ) -> score.Moments:
+        variance, floor = pilot.state["variance"](rows, mu), float(self.population.helps)
+        return score.weight_moments(weights, rows, mu, variance, self.family.rule, floor)
+
+    def _augmentation(
+        self, sample: Sample, pilot: Estimate, weights: FittedWeights, moments: score.Moments
+    ) -> augmentation.Augmentation:
+        frozen, population = pilot.state["at"], self.population
+        if population.frame is None:
+            assert population.size is not None
+            value = score.size_constant(moments, frozen.gradient, frozen.slope, sample.mass)
+            return augmentation.constant(value, len(sample), population.size)
+
+        def values(at: MeanAt, own: score.Moments) -> Array:
+            return augmentation.spread_over([at.gradient], [at.slope * score.frame_factor(own)])
+
+        def frame_values(fit: FittedWeights, rows: Rows) -> Array:
+            at, support = self.mean.at(pilot.theta, rows), self.family.support
+            # A frame can reach where the link gives no valid mean; any C will do there.
+            mu = np.clip(at.mu, support.low + 1e-10, support.high - 1e-10)
+            return values(at, self._moments(pilot, fit, rows, mu))
+
+        parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
+        return augmentation.over_frame(values(frozen, moments), population.frame(), parts)
+
     def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
         rows, y, mass = sample.rows, sample.y, sample.mass
         weights, frozen = fit_weights(sample), pilot.state["at"]
-        variance_of, floor = pilot.state["variance"], float(self.population.helps)
-        variance = variance_of(rows, frozen.mu)
-        moments = score.weight_moments(weights, rows, frozen.mu, variance, self.family.rule, floor)
-
-        def frame_values(weights: FittedWeights, rows: Rows) -> Array:
-            at = self.mean.at(pilot.theta, rows)
-            # A frame can reach where the link gives no valid mean; any C will do there.
-            support = self.family.support
-            mu = np.clip(at.mu, support.low + 1e-10, support.high - 1e-10)
-            own = score.weight_moments(
-                weights, rows, mu, variance_of(rows, mu), self.family.rule, floor
-            )
-            return augmentation.spread_over([at.gradient], [at.slope * score.frame_factor(own)])
-
-        # The instrument (m1 C + mu') / m2 is `factor` times `instrument`.
-        c, instrument, factor = None, frozen.gradient, mass * frozen.slope / moments.m2
+        moments = self._moments(pilot, weights, rows, frozen.mu)
+        c = self._augmentation(sample, pilot, weights, moments) if self.population.helps else None
+        # w (m1 C + mu') / m2 is `factor` times `instrument`.
+        instrument, factor = frozen.gradient, mass * frozen.slope / moments.m2
         curvature = factor * frozen.slope
-        if self.population.frame is not None:
-            own = augmentation.spread_over(
-                [frozen.gradient], [frozen.slope * score.frame_factor(moments)]
-            )
-            parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
-            c = augmentation.over_frame(own, self.population.frame(), parts)
-        elif self.population.helps and self.population.size is not None:
-            value = score.size_constant(moments, frozen.gradient, frozen.slope, mass)
-            c = augmentation.constant(value, len(y), self.population.size)
         shift = 0.0
         if c is not None:
             instrument = (frozen.gradient.T * frozen.slope + c.sample.T * moments.m1).T
@@ -191,9 +197,8 @@ class MeanModel(RegressionModel):
         if mapped is not None:
             influence -= (mapped.sample.T * mass).T
         known = point.slope if c is None and self.mean.is_linear else None
-        block = Leverage(
-            slice(0, len(theta)), frozen.gradient, curvature, frozen.slope**2 / variance, known
-        )
+        information = frozen.slope**2 / pilot.state["variance"](rows, frozen.mu)
+        block = Leverage(slice(0, len(theta)), frozen.gradient, curvature, information, known)
         return Estimate(theta, influence, [block], mapped, assumes_model=True)
 
 

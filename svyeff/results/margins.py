@@ -7,7 +7,7 @@ import numpy as np
 
 from svyeff import tidy
 from svyeff.arrays import Array
-from svyeff.models.census import RegressionModel
+from svyeff.models.regression_model import RegressionModel
 from svyeff.results.context import Context
 
 

@@ -9,7 +9,7 @@ from svyeff import tidy
 from svyeff.arrays import Array
 from svyeff.errors import SvyeffError, require_choice
 from svyeff.families.links import link_name
-from svyeff.models.census import RegressionModel
+from svyeff.models.regression_model import RegressionModel
 from svyeff.report import Reportable, Summary, p_value
 from svyeff.results import plots
 from svyeff.results.estimates import Contrasts, Estimates
