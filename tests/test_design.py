@@ -86,6 +86,17 @@ def test_normalised_weights_contradict_n(data, population):
         SurveyDesign(data, data["w"] / data["w"].mean(), N=len(population))
 
 
+def test_a_stratified_design_knows_n_closely():
+    with pytest.raises(SvyeffError, match="weights sum to 86,514"):
+        SurveyDesign(load_wes(), "weight", strata="strat", N=2 * 86_514)
+
+
+def test_a_sample_that_misses_the_heaviest_rows_does_not_refute_the_frame():
+    frame = pd.DataFrame({"x": np.arange(3000.0)})
+    sample = frame[1000::20].assign(w=20.0, y=np.sin(frame["x"]))  # none of the lowest third
+    assert svymean_eff("y ~ x", SurveyDesign(sample, "w", population=frame)).setting == 1
+
+
 def test_a_lonely_psu_is_named(data):
     data.loc[0, "h"] = 9
     with pytest.raises(SvyeffError, match="Stratum 9 has only one PSU"):

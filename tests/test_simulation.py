@@ -114,6 +114,16 @@ def test_the_variance_function_keeps_the_gain_and_its_absence_warns():
         svyglm_eff("y ~ x", design, variance="constant")
 
 
+def test_census_does_not_trust_a_regression_that_misses_the_influential_rows():
+    rng = np.random.default_rng(0)
+    size = rng.lognormal(6, 1.4, 3000)
+    rate = 0.15 * np.exp(rng.normal(0, 0.25, 3000) + 0.3 * np.cos(np.log(size) - 9))
+    towns = pd.DataFrame({"size": size, "y": rng.poisson(rate * size)})
+    rule, keywords = poisson(np.sqrt(size), 200), {"family": "poisson", "setting": 1}
+    study = run_study(towns, rule, "y ~ log(size)", ["census"], draws=80, **keywords)
+    assert_mse_at_most(study.table.loc["census", "log(size)"], 1.1)
+
+
 def test_the_informativeness_test_holds_its_level():
     tests = [
         svyglm_eff(

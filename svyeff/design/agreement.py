@@ -10,8 +10,19 @@ from svyeff.design.variance import Sampling
 from svyeff.errors import Messages, SvyeffError, listing
 
 _CUTS = (0.1, 0.5, 0.9)
-_SUSPECT_ERRORS = 4.5  # standard errors
+_SUSPECT_ERRORS, _PLAIN_ERRORS = 4.5, 6  # standard errors
 _PLAIN_GAP = 0.2
+
+
+def _error_of_sum(sampling: Sampling) -> float:
+    """The weights' sum varies less where the design fixes the sample sizes."""
+    generous, stage = sampling.relative_error(), sampling.stages[0]
+    if sampling.random_size or sampling.replicates is not None:
+        return generous
+    shares = (
+        np.bincount(stage.strata(sampling.rows), sampling.w, len(stage.size)) / sampling.w.sum()
+    )
+    return float(np.sqrt(max(generous**2 - shares**2 @ (1 / stage.size), generous**2 / 4)))
 
 
 def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -> None:
@@ -23,10 +34,10 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
             "the whole population, sampled units included."
         )
     gap = abs(np.log(w.sum() / size))
-    errors = gap / sampling.relative_error()
+    errors = gap / _error_of_sum(sampling)
     facts = f"{name} is {size:,.0f}, but the weights sum to {w.sum():,.0f}."
     normalised = abs(w.mean() - 1) < 1e-6 and gap > 1e-3
-    if normalised or (gap > _PLAIN_GAP and errors > 5) or (gap > 1.1 and errors > 2.5):
+    if normalised or (gap > _PLAIN_GAP and errors > _PLAIN_ERRORS) or (gap > 1.1 and errors > 2.5):
         raise SvyeffError(
             f"{facts} If the weights were normalised or rescaled, give the original "
             "ones (1 / probability). If the frame holds cells, give population_counts. "
@@ -90,7 +101,11 @@ class FrameAudit:
         for name, values in self._sample.items():
             frame = self._counts[name] / self.size
             sample = self._tally(name, values, w) / w.sum()
-            gaps = np.abs(frame - sample)
+            # A sample that misses its heaviest rows falls short, so only an excess counts.
+            cover = min(w.sum() / self.size, 1)
+            gaps = cover * sample - frame
+            if name in self._cuts:
+                gaps = np.maximum(gaps, cover * (1 - sample) - (1 - frame))
             middle = np.clip((frame + sample) / 2, 0.2, 0.8)
             errors = gaps / (noise * np.sqrt(middle * (1 - middle)))
             worst = int(errors.argmax())
@@ -105,7 +120,7 @@ class FrameAudit:
                 f"weighted sample: it is {group} for {frame[worst]:.0%} of the frame "
                 f"and {sample[worst]:.0%} of the sample."
             )
-            if errors[worst] > 6 and gaps[worst] > _PLAIN_GAP:
+            if errors[worst] > _PLAIN_ERRORS and gaps[worst] > _PLAIN_GAP:
                 raise SvyeffError(f"{facts} Give both the same units and coding.")
             if errors[worst] > _SUSPECT_ERRORS:
                 messages.warn(

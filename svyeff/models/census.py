@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from svyeff.arrays import Array, gram
+from svyeff.arrays import Array, gram, whitener
 from svyeff.inference.estimate import Estimate, mapped_augmentation
 from svyeff.sample import Rows, Sample
 from svyeff.scores import augmentation
@@ -61,7 +61,6 @@ def with_frame(
     own = regressors(sample.rows)
     terms = own[0].z.shape[1]
     odds = stable_odds(sample.w, terms)
-    share = trust(sample.w, odds, terms)
     fits = [Regression(block.z, mass * odds * block.k) for block in own]
     residuals = [
         (r / block.k)[:, None] for r, block in zip(pilot.state["residuals"], own, strict=True)
@@ -69,7 +68,7 @@ def with_frame(
     slopes = [fit.coefficients(r) for fit, r in zip(fits, residuals, strict=True)]
 
     def predicted(blocks: list[_Block]) -> Array:
-        factors = (share * b.k * (b.z @ g)[:, 0] for b, g in zip(blocks, slopes, strict=True))
+        factors = (b.k * (b.z @ g)[:, 0] for b, g in zip(blocks, slopes, strict=True))
         return augmentation.spread_over((block.x for block in blocks), factors)
 
     exact = [np.zeros((block.x.shape[1], block.z.shape[1])) for block in own]
@@ -95,14 +94,28 @@ def with_frame(
         as_ht.append(direct * Regression(block.x, mass * block.k).held_out(r, sample.psu).T)
         left_out = fit.held_out(r - block.z @ slopes[j], sample.psu).T
         augmented.append((direct + through_fit) * left_out)
-    held_out = (1 - share) * ht_bread @ np.vstack(as_ht)
-    held_out += share * bread @ np.vstack(augmented)
-    mapped = mapped_augmentation(c, ht_bread)
+    plain, full = ht_bread @ np.vstack(as_ht), bread @ np.vstack(augmented)
+    # The best share is noisy, so it overrules only when it is clearly lower.
+    share = min(trust(sample.w, odds, terms), 1.5 * _best_share(sample, plain.T, full.T))
+    mapped = mapped_augmentation(c, share * ht_bread)
     assert mapped is not None
     return replace(
         pilot,
-        theta=pilot.theta + bread @ (c.total - mass @ c.sample),
+        theta=pilot.theta + share * bread @ (c.total - mass @ c.sample),
         influence=pilot.influence - mapped.sample * mass[:, None],
-        held_out=held_out.T,
+        held_out=(plain + share * (full - plain)).T,
         augmentation=mapped,
     )
+
+
+def _best_share(sample: Sample, plain: Array, full: Array) -> float:
+    """The mixture of two held-out influences with the least sampling variance.
+
+    A regression that suits most rows can still mispredict the few that move the fit.
+    """
+    counted = np.where(sample.freq > 0, sample.freq, np.inf)
+    chance = np.sqrt(np.maximum(1 - 1 / sample.w, 0) / counted)[:, None]
+    plain, change = plain * chance, (plain - full) * chance
+    root = whitener(plain.T @ plain)
+    plain, change = plain @ root, change @ root
+    return float(np.clip((plain * change).sum() / max((change**2).sum(), 1e-300), 0, 1))
