@@ -39,7 +39,7 @@ class Prediction(Reportable):
         self.predicted_mean, self.se_mean = values, pd.Series(errors, values.index)
         if inverse_link is not None:
             self.predicted_mean = pd.Series(inverse_link[0](self._values), values.index)
-            self.se_mean *= np.abs(inverse_link[1])
+            self.se_mean = self.se_mean * np.abs(inverse_link[1])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals, made on the link's scale so that they respect the mean's range."""
