@@ -52,15 +52,16 @@ def small_sample_rows(draws: int, jobs: int) -> list[dict[str, str]]:
         for name, keywords in routes.items()
         for label, setting in (("N unknown", None), ("Setting 1", 1))
     }
-    rows = []
-    for name in ("S2", "S3"):
-        case = cases.Case(replace(scenario(name), rule=poisson("prob", 150)))
-        found = first_slope(case, estimators, draws, jobs)
-        cells = {
-            key: f"{found[key]['coverage']:.3f}, {found[key]['rejected']:.3f}" for key in estimators
+    case = cases.Case(replace(scenario("S2"), rule=poisson("prob", 150)))
+    found = first_slope(case, estimators, draws, jobs)
+    return [
+        {
+            "fit": name,
+            "MSE over HT's, coverage": mse_and_coverage(found[name]),
+            "check rejects": with_error(found[name], "rejected", 3),
         }
-        rows.append({"case": f"{name}, n = 150", **cells})
-    return rows
+        for name in estimators
+    ]
 
 
 def main() -> None:
