@@ -2,15 +2,12 @@
 
 import difflib
 import importlib
-import os
-import sys
 import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from types import FrameType
 from typing import Any
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+from svyeff.caller import calling_frame
 
 
 class SvyeffError(ValueError):
@@ -66,20 +63,6 @@ class Messages:
             self.warn(text)
         for text in other.notes:
             self.note(text)
-
-
-def calling_frame() -> tuple[FrameType, int]:
-    """The nearest frame outside the package, and its distance from our caller."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
-    return frame, depth
-
-
-def caller_variables() -> dict[str, Any]:
-    """The names that the user's code can see."""
-    frame, _ = calling_frame()
-    return {**frame.f_globals, **frame.f_locals}
 
 
 def warn(text: str) -> None:

@@ -193,6 +193,17 @@ def test_a_studys_table_follows_from_its_draws_for_any_n_jobs():
     pyplot.close("all")
 
 
+def test_a_studys_formula_sees_the_callers_functions(population):
+    def doubled(x):
+        return 2 * x
+
+    studies = [
+        run_study(population, poisson(n=100), f"y ~ {term}", [], draws=2)
+        for term in ("doubled(x)", "I(2 * x)")
+    ]
+    assert_allclose(studies[0].draws["estimate"], studies[1].draws["estimate"])
+
+
 def test_a_study_reports_failures(population):
     with pytest.warns(SvyeffWarning, match="failed on .* draws"):
         study = run_study(population, poisson(n=9), "b ~ x", [], family="binomial", draws=30)

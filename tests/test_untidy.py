@@ -87,6 +87,20 @@ def test_a_caret_is_a_power_and_integers_do_not_overflow(data, dtype):
     assert_allclose(table(data.astype({"age": dtype}), "y ~ I(2 * age^2 + 1)"), expected)
 
 
+def test_adding_booleans_counts_them(data):
+    data = data.assign(p=data["x"] > 0, q=data["b"] == 1)
+    assert_allclose(table(data, "y ~ I(p + q)"), table(data, "y ~ I(1 * (x > 0) + b)"))
+    with pytest.raises(SvyeffError, match="adds two conditions"):
+        table(data, "y ~ I((x > 0) + (b == 1))")
+
+
+def test_binned_columns_serve_as_factors_and_domains(data):
+    data["band"] = pd.cut(data["age"], [0, 40, 99])
+    assert_allclose(table(data, "y ~ band"), table(data, "y ~ I(age > 40)"))
+    means = svymean_eff("~y", SurveyDesign(data, "w"), by="band")
+    assert_allclose(means.params, table(data, "y ~ 0 + band")[:, 0])
+
+
 def test_r_spellings_and_the_callers_names(data):
     knot, extra = 0.5, data["time"].to_numpy()  # noqa: F841  (the formula reads them)
 

@@ -11,8 +11,9 @@ from svyeff import tidy
 from svyeff.api.advice import advise
 from svyeff.api.setup import Setup
 from svyeff.arrays import Array
+from svyeff.caller import caller_variables
 from svyeff.design.survey import SurveyDesign
-from svyeff.errors import SvyeffError, caller_variables, require_choice
+from svyeff.errors import SvyeffError, require_choice
 from svyeff.formula.matrix import MOST_CELLS, MOST_COLUMNS, Column
 from svyeff.formula.parse import Side, Uses, parse
 from svyeff.formula.variables import Variables

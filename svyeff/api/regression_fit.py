@@ -9,8 +9,9 @@ from svyeff import tidy
 from svyeff.api.advice import advise
 from svyeff.api.setup import Setup
 from svyeff.arrays import Array
+from svyeff.caller import caller_variables
 from svyeff.design.survey import SurveyDesign
-from svyeff.errors import SvyeffError, caller_variables, listing, unknown_column
+from svyeff.errors import SvyeffError, listing, unknown_column
 from svyeff.families.glm import GlmFamily
 from svyeff.families.likelihood import Likelihood
 from svyeff.families.links import link_name

@@ -9,6 +9,7 @@ import pandas as pd
 
 from svyeff import tidy
 from svyeff.arrays import Array, effective_rows
+from svyeff.caller import caller_variables
 from svyeff.design import columns, replicates, replication
 from svyeff.design.agreement import check_size
 from svyeff.design.conditions import as_condition
@@ -19,7 +20,6 @@ from svyeff.design.variance import LONELY_RULES, Sampling
 from svyeff.errors import (
     Messages,
     SvyeffError,
-    caller_variables,
     counted,
     require_choice,
     require_count,

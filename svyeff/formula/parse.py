@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -27,6 +27,7 @@ class Uses:
     quantities: frozenset[str] = frozenset()  # used bare or in arithmetic
     categories: frozenset[str] = frozenset()  # wrapped in C() or factor()
     bare: frozenset[str] = frozenset()
+    added: frozenset[str] = frozenset()  # True + True is True in an array, but 2 in R
 
     def __or__(self, other: "Uses") -> "Uses":
         return Uses(
@@ -35,6 +36,7 @@ class Uses:
             self.quantities | other.quantities,
             self.categories | other.categories,
             self.bare | other.bare,
+            self.added | other.added,
         )
 
 
@@ -147,7 +149,8 @@ def factor_uses(expression: str, kind: str = "python") -> Uses:
                 return Uses((name,), categories=frozenset([name]))
         if isinstance(parent, ast.Compare | ast.Attribute | ast.keyword):
             return Uses((name,))
-        return Uses((name,), quantities=frozenset([name]))
+        own = frozenset([name])
+        return Uses((name,), quantities=own, added=own if _is_sum(parent) else frozenset())
 
     tree = ast.parse(_TOKEN.sub(stand_in, expression).strip(), mode="eval")
     bound = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)} | {
@@ -155,4 +158,14 @@ def factor_uses(expression: str, kind: str = "python") -> Uses:
     }
     found = visit(tree, None)
     values = tuple(name for name in found.values if name not in bound)
-    return Uses(values, found.functions, found.quantities, found.categories)
+    for node in filter(_is_sum, ast.walk(tree)):
+        if sum(isinstance(part, ast.Compare) for part in ast.iter_child_nodes(node)) == 2:
+            raise SvyeffError(
+                f"{expression} adds two conditions, which Python reads as 'or'. Write "
+                "1 * (a > 0) + 1 * (b > 0) to count them, or use | for 'or'."
+            )
+    return replace(found, values=values)
+
+
+def _is_sum(node: ast.AST | None) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)

@@ -88,6 +88,8 @@ class Variables:
                 )
             if tidy.is_labels(values):
                 values = tidy.as_categories(values)
+            elif values.dtype.kind == "b" and name in self.uses.added:
+                values = values.astype(float)
             prepared[name] = _typed(values, name in self.uses.categories)
         return pd.DataFrame(prepared, index=pd.RangeIndex(size), copy=False)
 

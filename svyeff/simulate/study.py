@@ -1,8 +1,9 @@
 """Runs estimators on repeated samples."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from svyeff import tidy
 from svyeff.api.regression import svyglm_eff
+from svyeff.caller import caller_variables, lending
 from svyeff.design.survey import SurveyDesign
 from svyeff.errors import SvyeffError, SvyeffWarning, require_count, warn
 from svyeff.parallel import run_tasks
@@ -17,6 +19,7 @@ from svyeff.simulate.outcome import Study
 from svyeff.simulate.rules import Rule
 from svyeff.simulate.scenarios import Scenario
 
+_FORMULA_KEYWORDS = ("formula", "variance", "scale")
 _DEFAULT_METHODS = ("efficient", "guarded", "unweighted")
 
 
@@ -27,6 +30,7 @@ class _Plan:
     formula: str
     estimators: dict[str, dict[str, Any]]
     seed: int
+    variables: dict[str, Any]  # the caller's, which the formulas name
 
     def fit(self, name: str, sample: pd.DataFrame, population: pd.DataFrame) -> Any:
         keywords = dict(self.estimators[name])
@@ -46,7 +50,7 @@ class _Plan:
         for name in self.estimators:
             own = {"draw": draw, "estimator": name}
             try:
-                with warnings.catch_warnings():
+                with warnings.catch_warnings(), lending(self.variables):
                     warnings.simplefilter("ignore", SvyeffWarning)
                     fit = self.fit(name, sample, population)
             except SvyeffError as error:
@@ -65,7 +69,7 @@ class _Plan:
         everyone.attrs = {}
         for name, keywords in self.estimators.items():
             plain = {**keywords, "method": "ht", "setting": None, "cov_type": None}
-            plan = _Plan(population, self.rule, self.formula, {name: plain}, self.seed)
+            plan = replace(self, estimators={name: plain})
             targets[name] = plan.fit(name, everyone, population).params
         return targets
 
@@ -142,7 +146,10 @@ def run_study(
     every = {
         name: {**shared, **own} for name, own in {"ht": {"method": "ht"}, **estimators}.items()
     }
-    plan = _Plan(population, rule, formula, every, seed)
+    texts = [own.get(key) or "" for own in every.values() for key in _FORMULA_KEYWORDS]
+    words = set(re.findall(r"\w+", " ".join([formula, *texts])))
+    variables = {name: value for name, value in caller_variables().items() if name in words}
+    plan = _Plan(population, rule, formula, every, seed, variables)
     targets = plan.census(population) if truth is None else dict.fromkeys(every, truth)
     results = run_tasks(plan.one_draw, range(draws), "draws", n_jobs, progress)
     study = Study(pd.DataFrame([record for own in results for record in own]), targets)
