@@ -25,7 +25,12 @@ def caller_variables() -> dict[str, Any]:
     if (lent := _LENT.get()) is not None:
         return dict(lent)
     frame, _ = calling_frame()
-    return {**frame.f_globals, **frame.f_locals}
+    names, module = dict(frame.f_locals), frame.f_globals
+    # A comprehension has a frame of its own, without the enclosing function's names.
+    while frame.f_code.co_name.endswith(("comp>", "<genexpr>")) and frame.f_back:
+        frame = frame.f_back
+        names = {**frame.f_locals, **names}
+    return {**module, **names}
 
 
 @contextmanager
