@@ -13,7 +13,6 @@ import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from common import arguments, publish, publish_text, software
@@ -28,15 +27,15 @@ Work = Callable[[], object]
 Row = dict[str, str]
 
 
-def medians(works: dict[str, Work], rounds: int) -> dict[str, float]:
-    """Median seconds, after a warm-up. Taking turns shares out the machine's noise."""
+def fastest(works: dict[str, Work], rounds: int) -> dict[str, float]:
+    """The least seconds over the rounds. Noise only adds time, and turns share it out."""
     times: dict[str, list[float]] = {name: [] for name in works}
-    for _ in range(rounds + 1):
+    for _ in range(rounds):
         for name, work in works.items():
             start = time.perf_counter()
             work()
             times[name].append(time.perf_counter() - start)
-    return {name: float(np.median(own[1:])) for name, own in times.items()}
+    return {name: min(own) for name, own in times.items()}
 
 
 def ratio_row(work: str, ours: float, peer: str, theirs: float, target: float) -> Row:
@@ -64,7 +63,7 @@ def large() -> list[Row]:
     def ours(fit: Callable, y: str, **keywords: str) -> Work:
         return lambda: fit(y + FORMULA, SurveyDesign(data, "w", strata="stratum"), **keywords).bse
 
-    times = medians(
+    times = fastest(
         {
             "svy": peer("y", "gaussian"),
             "svy logistic": peer("event", "binomial"),
@@ -86,7 +85,7 @@ def large() -> list[Row]:
 def small() -> list[Row]:
     sample, frame = scenario("S2").draw(1)
     wes = load_wes()
-    times = medians(
+    times = fastest(
         {
             "peer": lambda: smf.glm("y ~ x", sample, var_weights=sample["w"]).fit().bse,
             "glm": lambda: svyglm_eff("y ~ x", SurveyDesign(sample, "w")).bse,
@@ -101,7 +100,7 @@ def small() -> list[Row]:
         formula = "log(payroll) ~ log(employment)"
         return svymle_eff(formula, design, weight_model=model, progress=False).bse
 
-    times |= medians({"kernel": kernel}, rounds=1)
+    times |= fastest({"kernel": kernel}, rounds=3)
     return [
         ratio_row(work, times[key], "statsmodels", times["peer"], target)
         for work, key, target in (
@@ -117,7 +116,7 @@ def imports() -> list[Row]:
         return lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
 
     works = {"ours": importing("svyeff"), "peer": importing("pandas, formulaic, scipy.optimize")}
-    times = medians(works, rounds=15)
+    times = fastest(works, rounds=7)
     peer = "pandas, formulaic, scipy.optimize"
     return [ratio_row("import svyeff", times["ours"], peer, times["peer"], 1.2)]
 
@@ -171,7 +170,7 @@ def scaling() -> list[Row]:
     }
     rows = []
     for name, (few, many) in pairs.items():
-        times = medians({"few": few, "many": many}, rounds=5)
+        times = fastest({"few": few, "many": many}, rounds=5)
         rows.append(
             {
                 "ten times the": name,
