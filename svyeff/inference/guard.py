@@ -29,7 +29,7 @@ def limited(t: Array, limit: float) -> Array:
     """The move for a difference of t standard errors.
 
     It retreats at the fastest rate that keeps the risk, in large samples and for any
-    bias, within 1 + limit ** 2 times HT's.
+    bias, within about 1 + limit ** 2 times HT's.
     """
     retreat = special.expit(limit * (_RETREAT - np.maximum(np.abs(t), limit)))
     return np.clip(t, -limit, limit) * retreat / special.expit(limit * (_RETREAT - limit))

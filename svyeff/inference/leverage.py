@@ -11,7 +11,6 @@ from svyeff.inference.estimate import Leverage
 
 _HIGHEST = 0.8  # a unit that alone fixes a parameter would have an infinite correction
 _NEGLIGIBLE = 0.002
-POWER = 1.0
 
 
 @dataclass
@@ -83,7 +82,7 @@ class LeverageAnalysis:
             size = stage.size[stage.stratum[unit]]
             removed = (size * share(chosen) - by_stratum[stage.stratum[unit]]) / max(size - 1, 1)
             values, vectors = np.linalg.eigh(removed)
-            gains = (1 - np.minimum(values, _HIGHEST)) ** -POWER
+            gains = 1 / (1 - np.minimum(values, _HIGHEST))
             matrices[int(unit)] = self.root @ (vectors * gains) @ vectors.T @ back
         return matrices
 

@@ -84,7 +84,6 @@ class _Assembly:
         self.analyses: covariance.Analyses | None = None
         self.sample = sample
         self._joints: dict[str, Array] = {}
-        self._complete: dict[str, Array] = {}
         scheme = sampling.replicates
         if self.cov_type == "bootstrap":
             scheme = replication.bootstrap(sampling, options.replicates, options.seed)
@@ -138,7 +137,7 @@ class _Assembly:
         ht = self._part(0, "ht", ht_type, self._design(ht_type))
         if method == "ht":
             return ht
-        joint = self._joint(cov_type)
+        joint = covariance.complete(self._design(cov_type), self.estimates, self.sampling)
         size = len(ht.theta)
         solution = replace(
             self._part(-1, method, cov_type, joint),
@@ -148,22 +147,12 @@ class _Assembly:
         )
         if not self.checked or len(self.estimates) == 1:
             return solution
-        solution = replace(solution, check=self._check())
+        solution = replace(solution, check=self._check(joint))
         return self._guarded(solution, joint) if method == "guarded" else solution
 
-    def _joint(self, cov_type: str) -> Array:
-        if self._little_leverage():
-            cov_type = "linearized"
-        if cov_type not in self._complete:
-            design = self._design(cov_type)
-            self._complete[cov_type] = covariance.complete(design, self.estimates, self.sampling)
-        return self._complete[cov_type]
-
-    def _check(self) -> Check:
+    def _check(self, joint: Array) -> Check:
         ht, estimate, model = self.ht, self.estimate, self.model
-        if self.deviations is not None or self._little_leverage():
-            joint = self._joint(self.cov_type)
-        else:
+        if self.deviations is None and not self._little_leverage():
             # HT fits its heaviest rows closely, which hides their variance. If the model
             # is right, the efficient fit's residuals are the better ones.
             influence = model.unit_influence(self.sample, ht, estimate.theta)

@@ -61,7 +61,6 @@ class Features:
         self._kept = np.flatnonzero(spread > 1e-13 * np.abs(centre))
         self._centre, self._spread = centre[self._kept], spread[self._kept]
         self.names = ["Intercept", *(names[j] for j in self._kept)]
-        self.absent = [n for n in names if n not in self.names]
         self.matrix = np.ones((len(sample), len(self.names)), order="F")
         self.matrix[:, 1:] = (columns[self._kept].T - self._centre) / self._spread
 
