@@ -32,6 +32,10 @@ class ConvergenceError(SvyeffError):
     """
 
 
+class TooFewRows(SvyeffError):
+    """These rows cannot support the estimate, though others could."""
+
+
 class SvyeffWarning(UserWarning):
     """Something to know before using a result; its summary repeats it.
 
@@ -49,20 +53,24 @@ class Messages:
 
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    topics: dict[str, str] = field(default_factory=dict)  # of texts whose details vary
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
+    def warn(self, text: str, topic: str = "") -> None:
+        self._add(self.warnings, text, topic)
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+    def note(self, text: str, topic: str = "") -> None:
+        self._add(self.notes, text, topic)
+
+    def _add(self, texts: list[str], text: str, topic: str) -> None:
+        if text not in texts:
+            texts.append(text)
+            self.topics[text] = topic or text
 
     def extend(self, other: "Messages") -> None:
         for text in other.warnings:
-            self.warn(text)
+            self.warn(text, other.topics[text])
         for text in other.notes:
-            self.note(text)
+            self.note(text, other.topics[text])
 
 
 def warn(text: str) -> None:
@@ -72,7 +80,8 @@ def warn(text: str) -> None:
 
 def listing(values: Iterable[Any], most: int = 5) -> str:
     """Quote the first few values."""
-    shown = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    plain = (v.item() if hasattr(v, "item") else v for v in values)
+    shown = [repr(v).removesuffix(".0") for v in plain]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
@@ -81,12 +90,18 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A question that offers the nearest known name, whatever its case; or ""."""
+    folded = {str(other).strip().casefold(): other for other in reversed(list(known))}
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else ""
+
+
 def unknown_column(
     name: Any, columns: Iterable[Any], role: str, place: str = "the data"
 ) -> SvyeffError:
-    known = [str(column) for column in columns]
-    close = difflib.get_close_matches(str(name), known, n=1)
-    mend = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(known, 12)}."
+    known = list(columns)
+    mend = suggestion(name, known) or f"Its columns are {listing(known, 12)}."
     return SvyeffError(f"Column {name!r} ({role}) is not in {place}. {mend}")
 
 

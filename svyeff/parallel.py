@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import cloudpickle
+
 T = TypeVar("T")
 
 _SECONDS_BEFORE_BAR = 3
@@ -30,6 +32,17 @@ def run_tasks(
     """Yield `work(task)` in order. With `n_jobs=None`, joblib's context decides."""
     from joblib import Parallel, delayed
 
-    runner = Parallel(n_jobs=n_jobs, return_as="generator")
+    try:
+        runner = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend gives only lists, and cannot send closures
+        packed = cloudpickle.dumps(work)
+        calls = (delayed(_run_packed)(packed, task) for task in tasks)
+        results = Parallel(n_jobs=n_jobs)(with_progress(calls, len(tasks), label, progress))
+        yield from map(cloudpickle.loads, results)
+        return
     results = runner(delayed(work)(task) for task in tasks)
     yield from with_progress(results, len(tasks), label, progress)
+
+
+def _run_packed(work: bytes, task: Any) -> bytes:
+    return cloudpickle.dumps(cloudpickle.loads(work)(task))

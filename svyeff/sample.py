@@ -1,7 +1,7 @@
 """The arrays that weight models and scores work on."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -59,7 +59,7 @@ class Sample:
     psu: Array | None
     covariate_names: tuple[str, ...]
     classes: Array | None = None  # the strata that a weight model asked for
-    namespace: Mapping[str, Any] = field(default_factory=dict)
+    namespace: Any = None  # of the formulas
     seed: int = 0
 
     def __len__(self) -> int:

@@ -1,20 +1,18 @@
-"""Users' tables and columns, turned into the few plain types that we compute with."""
+"""Users' tables and columns, turned into the few plain types that we compute with.
 
-import re
-from decimal import Decimal
-from numbers import Real
+A plain column is an array of numbers, of booleans (masked if some are missing) or of
+dates, or else a Categorical of labels.
+"""
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from svyeff import labels
 from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, counted, listing
-
-_NUMBER = re.compile(r"[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%)$€£]?")
-_MISSING_WORDS = {"", ".", "-", "?", "na", "n/a", "n.a.", "nan", "null", "missing"}
-_MOST_DIGIT_LABELS = 12
+from svyeff.errors import Messages, SvyeffError, counted, listing
 
 
 def as_pandas(data: Any, role: str) -> pd.DataFrame:
@@ -29,10 +27,7 @@ def as_pandas(data: Any, role: str) -> pd.DataFrame:
                 f"{role} must be a pandas or polars DataFrame, not "
                 f"{type(data).__name__}. Read a file first, with pandas.read_csv say."
             )
-        try:
-            data = data.to_pandas()
-        except ImportError:  # polars converts through pyarrow, which is optional
-            data = pd.DataFrame(data.to_dict(as_series=False))
+        data = _converted(data)
     if not data.columns.is_unique:
         repeated = data.columns[data.columns.duplicated()].unique()
         raise SvyeffError(
@@ -41,95 +36,162 @@ def as_pandas(data: Any, role: str) -> pd.DataFrame:
     return data
 
 
-def plain_column(column: pd.Series) -> Any:
-    """Values as a numpy array of numbers, booleans or dates, or as labels.
+def _converted(table: Any) -> pd.DataFrame:
+    try:
+        data = table.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which is optional
+        data = pd.DataFrame(table.to_dict(as_series=False))
+    declared = dict(table.schema.items()) if hasattr(table.schema, "items") else {}
+    for name, dtype in data.dtypes.items():
+        if type(declared.get(name)).__name__ == "Enum":
+            data[name] = pd.Categorical(data[name], list(declared[name].categories), ordered=True)
+        elif isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            # Such levels come in the order of the rows, which means nothing.
+            data[name] = data[name].cat.reorder_categories(labels.in_order(dtype.categories))
+    return data
 
-    Labels are a Categorical if the column was one, else an object array.
-    """
+
+class Source:
+    """A user's table, each of whose columns is read once, when it is first needed."""
+
+    def __init__(self, data: pd.DataFrame) -> None:
+        self.data = data
+        self._read: dict[Any, tuple[Any, Messages]] = {}
+
+    def column(self, name: Any, messages: Messages) -> Any:
+        if name not in self._read:
+            found = Messages()
+            self._read[name] = plain_column(self.data[name], found), found
+        values, found = self._read[name]
+        messages.extend(found)
+        return values
+
+
+def plain_column(column: pd.Series, messages: Messages | None = None, place: str = "") -> Any:
+    """The plain form of a column. `messages` hears of what was mended or looks odd."""
     dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        levels = pd.Index(dtype.categories.to_numpy(dtype=object), dtype=object)
-        return pd.Categorical.from_codes(column.array.codes, levels)
-    if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        wide = {"f": float, "i": np.int64, "u": np.int64}.get(dtype.kind, dtype)
-        return column.to_numpy(dtype=wide)
-    if types.is_datetime64_any_dtype(dtype):
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return _plain_numbers(column.to_numpy())
+    if dtype.kind in "mM":
+        if isinstance(dtype, pd.ArrowDtype):
+            column = (pd.to_datetime if dtype.kind == "M" else pd.to_timedelta)(column.tolist())
         return column.array
-    if not types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
-        labels = column.to_numpy(dtype=object, na_value=np.nan)
-        kind = types.infer_dtype(labels, skipna=True)
-        if kind == "string" or not all(
-            isinstance(value, Real | Decimal | np.bool_) for value in labels
-        ):
-            return labels
-        whole = {"boolean": bool, "integer": np.int64}.get(kind, float)
-        return labels.astype(float if pd.isna(labels).any() else whole)
-    if column.hasnans or dtype.kind not in "biu":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    return column.to_numpy(dtype=bool if dtype.kind == "b" else np.int64)
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes, found = column.array.codes, list(dtype.categories)
+    elif types.is_bool_dtype(dtype):
+        return logical(column.to_numpy(dtype=float, na_value=np.nan))
+    elif types.is_numeric_dtype(dtype) and dtype.kind in "fiu":
+        if dtype.kind == "f" or column.hasnans:
+            single = dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4
+            return _plain_numbers(column.to_numpy(np.float32 if single else float, na_value=np.nan))
+        return _plain_numbers(column.to_numpy(dtype=f"{dtype.kind}8"))
+    else:
+        codes, found = _factorized(column)
+    names = [labels.cleaned(label) for label in found]
+    if messages is not None:
+        subject = "An array" if column.name is None else f"Column {column.name!r}"
+        labels.report(found, names, f"{subject} of {place}" if place else subject, messages)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return labels.relabelled(codes, names, ordered=bool(dtype.ordered))
+    present = [name for name in names if name is not None]
+    if not all(isinstance(name, int | float) for name in present):
+        return labels.relabelled(codes, names, text=True)
+    if present and all(isinstance(name, bool) for name in present):
+        return logical(np.array([*names, None], dtype=float)[codes])
+    if len(present) == len(names) and codes.min(initial=0) >= 0:
+        return np.array(names)[codes]
+    return np.array([*names, None], dtype=float)[codes]
+
+
+def _factorized(column: pd.Series) -> tuple[Array, list[Any]]:
+    if column.dtype == object and types.infer_dtype(column).startswith("mixed"):
+        column = column.mask([labels.is_stata_missing(value) for value in column])
+    try:
+        codes, found = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise SvyeffError(
+            f"Column {column.name!r} holds lists or other nested values. Give one number or "
+            "label for each row."
+        ) from error
+    return codes, list(found)
+
+
+def _plain_numbers(values: Array) -> Array:
+    if values.dtype.kind == "b" or not len(values):
+        return values
+    if values.dtype.kind != "f":
+        too_large = values.dtype == np.uint64 and values.max() >= 2**63
+        return values if too_large else values.astype(np.int64, copy=False)
+    # Single precision is kept, so that a Stata float 0.3 still equals 0.3.
+    single = values.dtype == np.float32
+    values = values if single else values.astype(float, copy=False)
+    size = np.abs(values)
+    missing = labels.STATA_SINGLE_MISSING if single else labels.STATA_MISSING
+    if np.fmax.reduce(size) >= missing:
+        values = np.where((size >= missing) & np.isfinite(size), np.nan, values)
+    if not single and (zero := size == labels.SAS_ZERO).any():
+        values = np.where(zero, 0.0, values)
+    return values
+
+
+def logical(truth: Array) -> Any:
+    """Booleans from 0, 1 and NaN."""
+    unknown = np.isnan(truth)
+    return pd.arrays.BooleanArray(truth == 1, unknown) if unknown.any() else truth == 1
+
+
+def values_of(column: pd.Series) -> Any:
+    """The values in a table of plain columns."""
+    native = isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM"
+    return column.to_numpy() if native else column.array
+
+
+def floats(values: Any) -> Array:
+    """Plain numbers or booleans as floats, with NaN where they are missing."""
+    if isinstance(values, pd.arrays.BooleanArray):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return values.astype(float, copy=False)
 
 
 def is_labels(values: Any) -> bool:
-    return values.dtype.kind == "O"
+    return isinstance(values.dtype, pd.CategoricalDtype)
 
 
-def levels_of(values: Any) -> list[Any]:
-    """The labels that occur: in a Categorical's order, otherwise sorted."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return list(pd.Categorical(values).remove_unused_categories().categories)
-    present = [value for value in pd.unique(values) if not pd.isna(value)]
-    try:
-        return sorted(present)
-    except TypeError:
-        return sorted(present, key=str)
+def as_labels(values: Any) -> pd.Categorical:
+    """A plain column as labels, with numbers and dates in their own order."""
+    if is_labels(values):
+        return values
+    codes, found = pd.factorize(values, sort=True)
+    return labels.relabelled(codes, [labels.native(label) for label in found])
 
 
-def as_categories(values: Any) -> pd.Categorical:
-    """Labels as a Categorical whose levels all occur."""
-    if isinstance(values, pd.Categorical):
-        return values.remove_unused_categories()
-    return pd.Categorical(values, categories=levels_of(values))
+def for_users(table: pd.DataFrame) -> pd.DataFrame:
+    """A table for a user's function, with no integers to overflow in a power."""
+    narrow = [name for name, dtype in table.dtypes.items() if dtype in (np.int64, np.float32)]
+    return table.astype(dict.fromkeys(narrow, float)) if narrow else table
 
 
-def refuse_numbers_as_text(values: Any, name: str) -> bool:
-    """Raise if text is really numbers. Return True for a few digit-only labels."""
-    if not is_labels(values) or isinstance(values.dtype, pd.CategoricalDtype):
-        return False
-    texts = [str(value).strip() for value in pd.unique(values) if not pd.isna(value)]
-    numeric = [text for text in texts if _NUMBER.fullmatch(text)]
-    gaps = [text for text in texts if text.lower() in _MISSING_WORDS]
-    if not numeric or 2 * len(numeric) <= len(texts) - len(gaps):
-        return False
-    whole = all(text.isdigit() for text in numeric)
-    if whole and not gaps and len(texts) <= _MOST_DIGIT_LABELS:
-        return True
-    odd = [text for text in texts if np.isnan(pd.to_numeric(text, errors="coerce"))]
-    raise SvyeffError(
-        f"Column {name!r} holds numbers as text, such as {listing(odd or numeric, 3)}. "
-        "Convert it with pandas.to_numeric, or read it with decimal=, thousands= and "
-        "na_values=. If these are labels, convert it with .astype('category')."
-    )
-
-
-def numbers(column: pd.Series, description: str) -> Array:
+def numbers(column: pd.Series, description: str, if_missing: str = "") -> Array:
     """A column that must be numeric, with no gaps."""
     values = plain_column(column)
-    if values.dtype.kind not in "fib":
+    if values.dtype.kind not in "fiub":
         raise SvyeffError(
             f"{description} holds text, labels or dates, such as "
-            f"{listing(pd.unique(column), 3)}, where numbers are needed. Convert it "
-            "with pandas.to_numeric, or read it with decimal= and thousands=."
+            f"{listing(column.drop_duplicates().head(9), 3)}, where numbers are needed. Convert "
+            "it with pandas.to_numeric, or read it with decimal= and thousands=."
         )
-    values = np.array(values, dtype=float)
-    refuse_rows(np.isnan(values), column, description, "missing", "Fill them in")
+    values = np.array(floats(values))
+    refuse_rows(np.isnan(values), column, description, "missing", if_missing or "Fill them in")
     return values
 
 
 def refuse_rows(bad: Array, column: pd.Series, description: str, fault: str, mend: str) -> None:
+    """Raise for the `bad` rows. A `mend` that is no full sentence also offers their removal."""
     if bad.any():
         raise SvyeffError(
             f"{description} is {fault} in {counted(int(bad.sum()), 'row')} (index "
-            f"{listing(column.index[bad][:3])}). {mend}, or remove those rows."
+            f"{listing(column.index[bad][:3])}). "
+            + (mend if mend.endswith(".") else f"{mend}, or remove those rows.")
         )
 
 

@@ -17,6 +17,7 @@ from svyeff.datasets import load_wes
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    "expressions",
     "formula",
     "design",
     "families",
@@ -47,7 +48,7 @@ def test_imports_run_one_way():
     for path in (ROOT / "svyeff").rglob("*.py"):
         own = path.relative_to(ROOT / "svyeff").parts[0]
         for package, *inside in (name.split(".") for name in imported_modules(path)):
-            assert package != "formulaic" or own == "formula", path
+            assert package != "formulaic" or own == "expressions", path
             if package == "svyeff" and own != "__init__.py":
                 assert layer(inside[0]) <= layer(own), (path, inside)
 

@@ -10,7 +10,14 @@ _ERROR_MARGIN = 1.02  # smaller excesses over HT's standard error are noise
 
 def advise(fit: SurveyResults) -> None:
     messages, sampling = fit._messages, fit._context.sampling
-    if fit.df_resid < 1:
+    if fit.df_resid < 1 <= sampling.df:
+        messages.warn(
+            f"The model has {fit._context.model.rank} coefficients, but the design has only "
+            f"{sampling.df} degrees of freedom, so none are left and intervals and p-values are "
+            "NaN. If the covariates vary within PSUs, give df='design'.",
+            "residual df",
+        )
+    elif sampling.df < 1:
         messages.warn(
             "These rows have no degrees of freedom (one PSU for each stratum), so there "
             "is no interval or p-value, and the standard error means little."
@@ -36,7 +43,7 @@ def advise(fit: SurveyResults) -> None:
             "These intervals hold whether or not the model is right, so they are no "
             "shorter than HT's. The gain is in the estimates."
         )
-    if fit.method in ("efficient", "census") and np.array_equal(fit._params, fit.ht._params):
+    if fit.method in ("efficient", "census") and np.array_equal(fit._params, fit.ht._params, True):
         if not fit._context.size:
             messages.note("With N unknown this estimate is HT's. N= or population= can improve it.")
         return
@@ -55,21 +62,23 @@ def _explain_rejection(fit: SurveyResults) -> None:
     if fit.method == "guarded":
         fit._messages.warn(
             f"{what} The guarded fit stays close to HT, and still describes the best fit "
-            "of this model to the population. Look at plot_residuals() to improve the model."
+            "of this model to the population. Look at plot_residuals() to improve the model.",
+            "check",
         )
     else:
         fit._messages.warn(
             f"{what} The efficient estimates may then be biased, however small their "
             "errors. Mend the model (see plot_residuals()), or use method='guarded', "
-            "'census' or 'ht'."
+            "'census' or 'ht'.",
+            "check",
         )
 
 
 def _compare_errors(fit: SurveyResults) -> None:
     comparable = fit._solution.comparable_ht
     assert comparable is not None
-    own = np.diag(fit._mapping @ fit._solution.covariance @ fit._mapping.T)
-    alike = np.diag(fit._mapping @ comparable @ fit._mapping.T)
+    own = fit._listed(np.diag(fit._mapping @ fit._solution.covariance @ fit._mapping.T))
+    alike = fit._listed(np.diag(fit._mapping @ comparable @ fit._mapping.T))
     worse = (own > _ERROR_MARGIN**2 * alike) & (fit._bse > fit.ht._bse) | (
         fit._bse > 1.1 * fit.ht._bse
     )
@@ -78,7 +87,8 @@ def _compare_errors(fit: SurveyResults) -> None:
         fit._messages.warn(
             f"The efficient standard error exceeds HT's for {names}, "
             "so there is no gain there. A working model may fit poorly, or there may be "
-            "little to gain; method='ht' is a safe choice."
+            "little to gain; method='ht' is a safe choice.",
+            "no gain",
         )
     elif (fit._bse > _ERROR_MARGIN * fit.ht._bse).any():
         fit._messages.note(

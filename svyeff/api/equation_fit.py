@@ -7,16 +7,19 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from svyeff import tidy
+from svyeff import labels, tidy
 from svyeff.api.advice import advise
 from svyeff.api.setup import Setup
 from svyeff.arrays import Array
 from svyeff.caller import caller_variables
 from svyeff.design.survey import SurveyDesign
-from svyeff.errors import SvyeffError, require_choice
-from svyeff.formula.matrix import MOST_CELLS, MOST_COLUMNS, Column
-from svyeff.formula.parse import Side, Uses, parse
-from svyeff.formula.variables import Variables
+from svyeff.errors import Messages, SvyeffError, require_choice
+from svyeff.expressions.evaluate import Expression
+from svyeff.expressions.tree import Constant, Node, called
+from svyeff.expressions.variables import Variables
+from svyeff.formula.factor import Variable
+from svyeff.formula.parse import less_one, listed, parse
+from svyeff.formula.terms import Side
 from svyeff.inference import pipeline
 from svyeff.inference.options import Options
 from svyeff.models import equations
@@ -24,6 +27,7 @@ from svyeff.models.distribution import Distribution
 from svyeff.models.equation_model import EquationModel, TotalModel
 from svyeff.results.fit import SurveyResults
 from svyeff.results.quantiles import QuantileResults
+from svyeff.sizes import MOST_COLUMNS, refuse_too_large
 from svyeff.weights.auto import AutoWeights
 
 R = TypeVar("R", bound=SurveyResults)
@@ -40,16 +44,18 @@ class EquationCall:
         if augmentation == "auto":
             self.kind = "integral" if self.chose_weights else "stable"
 
-    def sides(self, formula: str) -> tuple[Side, Side | None]:
+    def sides(self, formula: str) -> tuple[list[Node], Side | None]:
         """The study variables, and any auxiliaries."""
         parsed = parse(formula, self.columns)
-        study = parsed.left or parsed.right
-        if parsed.offsets or not study.each_term():
+        study = listed(parsed.left or parsed.right)
+        auxiliaries = parsed.side if parsed.left else None
+        unusable = (isinstance(node, Constant) or called(node) == "offset" for node in study)
+        if not study or any(unusable) or (auxiliaries and auxiliaries.offsets):
             raise SvyeffError(f"The formula {formula!r} must list variables, as '~ y + z' does.")
-        return study, parsed.right if parsed.left else None
+        return study, auxiliaries
 
     def auxiliaries(self, formula: str | None) -> Side | None:
-        return None if formula is None else parse(formula, self.columns).right
+        return None if formula is None else parse(formula, self.columns).side
 
 
 class _Assembly:
@@ -57,27 +63,25 @@ class _Assembly:
         self,
         call: EquationCall,
         design: SurveyDesign,
-        study: Uses,
+        study: Sequence[Node],
         auxiliaries: Side | None,
         gaps: Mapping[str, Array] | None = None,
     ) -> None:
         self.call, options = call, call.options
-        named = auxiliaries is not None and auxiliaries.each_term()
+        study = [self._as_meant(node, design) for node in study]
+        named = auxiliaries is not None and auxiliaries.terms
         if named and design.setting != 1:  # still, a misspelt name should not pass
             assert auxiliaries is not None
-            Variables().add(auxiliaries.uses, design._data, call.scope)
+            Variables(design._source, call.scope, Messages()).add(auxiliaries.factors)
         usable = design.setting == 1 and options.uses_population
-        constant = parse("1", ()).right
-        side = (
-            Side((*constant.terms, *auxiliaries.without("1").terms))
-            if auxiliaries and usable
-            else constant
-        )
-        working = (
-            Uses() if usable and call.kind == "integral" and options.uses_weight_model else None
-        )
-        self.setup = setup = Setup(design, options, call.scope, study, side.uses, working, gaps)
+        side = replace(auxiliaries, intercept=True) if auxiliaries and usable else Side()
+        working = () if usable and call.kind == "integral" and options.uses_weight_model else None
+        self.setup = setup = Setup(design, options, call.scope, study, side.factors, working, gaps)
         self.layout = setup.layout([side])
+        if reasons := self.layout.aliasing():
+            setup.messages.note(
+                f"Left out of the auxiliaries: {'; '.join(reasons[:5])}.", "aliased"
+            )
         self.population = setup.population(self.layout)
         if self.population.frame is not None and not named and call.kind != "integral":
             setup.messages.note(
@@ -94,36 +98,49 @@ class _Assembly:
             )
         self.sample = setup.sample(self.layout, np.zeros(len(setup.table)))
 
-    def variables(self, side: Side, labels_allowed: bool = True) -> tuple[list[str], Array]:
-        """The study variables as a matrix; a category gives a column for each level."""
-        setup, names, columns = self.setup, [], []
-        for term in side.each_term():
-            column = Column(term, setup.variables.namespace)
-            values: Any = (
-                column.values(setup.table) if labels_allowed else column.numbers(setup.table)
+    def _as_meant(self, node: Node, design: SurveyDesign) -> Node:
+        """R's `g - 1` asks for every level of a factor, which we always give."""
+        if (alone := less_one(node)) is None:
+            return node
+        variables = Variables(design._source, self.call.scope, Messages())
+        variables.add([alone])
+        values = Expression(alone, variables.namespace)(variables.table(None)).values
+        if not tidy.is_labels(values):
+            raise SvyeffError(
+                f"R reads '{node.text}' as {alone.text} itself. Write that, or I({node.text}) "
+                "to subtract."
             )
+        return alone
+
+    def variables(self, nodes: list[Node], labels_allowed: bool = True) -> tuple[list[str], Array]:
+        """The study variables as a matrix; a category gives a column for each level."""
+        setup, names, columns = self.setup, [], []  # type: tuple[Setup, list[str], list[Array]]
+        for node in nodes:
+            node = self._as_meant(node, setup.design)
+            variable = Variable(node, setup.variables.namespace, setup.table)
+            values = (variable.values if labels_allowed else variable.numbers)(setup.table)
             if not tidy.is_labels(values):
-                names.append(column.name)
+                names.append(variable.name)
                 columns.append(values)
                 continue
-            levels = self._levels(term, values)
-            if len(levels) > MOST_COLUMNS or len(levels) * len(values) > MOST_CELLS:
-                raise SvyeffError(
-                    f"{column.name!r} has {len(levels):,} levels. The limit is {MOST_COLUMNS:,} "
-                    f"levels and {MOST_CELLS:,} cells. Group its levels."
-                )
-            codes = pd.Index(levels, dtype=object).get_indexer(values.categories)[values.codes]
-            names += [f"{column.name}[{level}]" for level in levels]
+            levels = self._levels(variable, values)
+            refuse_too_large(repr(variable.name), len(levels), len(values))
+            refuse_too_large("The formula", len(names) + len(levels), len(values), MOST_COLUMNS)
+            codes = labels.codes_among(values, levels)
+            names += [f"{variable.name}[{level}]" for level in levels]
             columns += [codes == j for j in range(len(levels))]
         return names, np.array(columns, dtype=float).T
 
-    def _levels(self, term: Side, values: pd.Categorical) -> list[Any]:
+    def _levels(self, variable: Variable, values: pd.Categorical) -> list[Any]:
         """A domain reports every level that the whole sample has, even at zero."""
-        name, *others = term.uses.values
-        own = list(values.categories)
-        if others or self.setup.sampling.rows is None or name not in self.setup.variables.columns:
+        own = labels.occurring(values)
+        if self.setup.sampling.rows is None:
             return own
-        whole = tidy.levels_of(self.setup.variables.columns[name])
+        fresh = Expression(variable.expression.node, self.setup.variables.namespace)
+        try:
+            whole = labels.occurring(tidy.as_labels(fresh(self.setup.variables.table(None)).values))
+        except SvyeffError:  # the domain may exclude the rows where it has no meaning
+            return own
         return whole if set(own) <= set(whole) else own
 
     def fit(self, title: str, model: EquationModel, kind: type[R], options: Options) -> R:
@@ -143,7 +160,7 @@ class _Assembly:
 
 def means(call: EquationCall, design: SurveyDesign, formula: str, total: bool) -> SurveyResults:
     study, auxiliaries = call.sides(formula)
-    assembly = _Assembly(call, design, study.uses, auxiliaries)
+    assembly = _Assembly(call, design, study, auxiliaries)
     own = equations.Means(*assembly.variables(study))
     title, model = ("Totals", TotalModel) if total else ("Means", EquationModel)
     return assembly.result(f"{title}: {formula}", own, model)
@@ -157,9 +174,7 @@ def ratios(
     auxiliaries: str | None,
 ) -> SurveyResults:
     (top, named), (bottom, _) = call.sides(numerator), call.sides(denominator)
-    assembly = _Assembly(
-        call, design, top.uses | bottom.uses, call.auxiliaries(auxiliaries) or named
-    )
+    assembly = _Assembly(call, design, top + bottom, call.auxiliaries(auxiliaries) or named)
     (tops, above), (bottoms, below) = (assembly.variables(top), assembly.variables(bottom))
     own = equations.Ratios(
         [f"{a}/{b}" for b in bottoms for a in tops],
@@ -191,7 +206,7 @@ def user(
     assembly = _Assembly(
         call,
         design,
-        Uses(),
+        [],
         call.auxiliaries(auxiliaries),
         {"estfun": gaps} if gaps.any() else None,
     )
@@ -210,7 +225,7 @@ def quantiles(
             f"quantiles={wanted!r} must lie strictly between 0 and 1; 0.5 is the median."
         )
     study, auxiliaries = call.sides(formula)
-    assembly = _Assembly(call, design, study.uses, auxiliaries)
+    assembly = _Assembly(call, design, study, auxiliaries)
     variables, values = assembly.variables(study, labels_allowed=False)
     names = [f"{name}[{share:g}]" for name in variables for share in shares]
     y, shares = np.repeat(values, len(shares), axis=1), np.tile(shares, len(variables))

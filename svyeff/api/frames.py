@@ -9,7 +9,8 @@ from svyeff.arrays import Array
 from svyeff.design.agreement import FrameAudit
 from svyeff.design.population import PLACE, Frame
 from svyeff.design.variance import Sampling
-from svyeff.errors import Messages
+from svyeff.errors import Messages, SvyeffError, listing
+from svyeff.expressions.variables import missing_values
 from svyeff.models.layout import Layout
 from svyeff.sample import Rows
 
@@ -35,30 +36,49 @@ class FrameRows:
         messages: Messages,
     ) -> None:
         self._frame, self._layout, self._progress = frame, layout, progress
-        audit = FrameAudit(layout.sample_rows.data[layout.frame_columns], sampling)
+        self._template = layout.table[layout.frame_columns]
+        layout.refuse_row_dependence(PLACE)
+        audit = FrameAudit(self._template, sampling)
         width = 2 * len(layout.covariate_names) + len(layout.frame_columns)
         kept: list[Batch] | None = []
-        for table, counts in self._tables():
+        for table, counts in frame.batches(self._template, progress, messages):
+            _refuse_gaps(table, layout)
             audit.add(table, counts)
             if kept is not None:
                 kept.append((table, counts))
                 if _repeats(table) and all(len(t) <= _MOST_MERGED_ROWS for t, _ in kept[:-1]):
-                    kept = [_merged(kept)]
+                    table, counts = _merged(kept)
+                    kept = [(layout.conformed(table, layout.frame_columns, PLACE), counts)]
                 if sum(len(t) for t, _ in kept) * width > _MOST_KEPT_CELLS:
                     kept = None
         self.size = audit.size
+        if not self.size:
+            labels = listing(condition.label for condition in frame.conditions)
+            raise SvyeffError(
+                f"No unit of {PLACE} is in the domain {labels}, "
+                "though the sample has some. Give both the same coding; the frame must cover "
+                "the whole population."
+            )
         audit.conclude(messages)
         self._kept = None if kept is None else [(layout.rows(t, PLACE), c) for t, c in kept]
-
-    def _tables(self) -> Iterator[Batch]:
-        columns = self._layout.frame_columns
-        for batch, counts in self._frame.batches(columns, self._progress):
-            yield self._layout.conformed(batch, columns, PLACE), counts
 
     def __call__(self) -> Iterator[tuple[Rows, Array]]:
         if self._kept is not None:
             return iter(self._kept)
-        return ((self._layout.rows(table, PLACE), counts) for table, counts in self._tables())
+        batches = self._frame.batches(self._template, self._progress)
+        return ((self._layout.rows(table, PLACE), counts) for table, counts in batches)
+
+
+def _refuse_gaps(table: pd.DataFrame, layout: Layout) -> None:
+    """Before the audit, which would blame the coding. A term such as is.na(x) may have gaps."""
+    gaps = missing_values(table, table.columns)
+    unusable = layout.incomplete(table) if gaps else False
+    for name, mask in gaps.items():
+        if (mask & unusable).any() or name not in layout.columns:
+            raise SvyeffError(
+                f"Column {name!r} has missing values in {PLACE}. Fill them in, or leave that "
+                "column out of the model."
+            )
 
 
 def _repeats(table: pd.DataFrame) -> bool:
@@ -73,6 +93,10 @@ def _merged(batches: list[Batch]) -> Batch:
     counts = np.concatenate([counts for _, counts in batches])
     if not table.shape[1]:
         return table.head(1), counts.sum(keepdims=True)
-    cell = table.groupby(list(table.columns), observed=True, sort=False).ngroup().to_numpy()
+    cell = (
+        table.groupby(list(table.columns), observed=True, sort=False, dropna=False)
+        .ngroup()
+        .to_numpy()
+    )
     first = np.unique(cell, return_index=True)[1]
     return table.iloc[first].reset_index(drop=True), np.bincount(cell, counts)

@@ -34,6 +34,7 @@ def svyglm_eff(
     n_jobs: int | None = None,
     progress: bool | None = None,
     replicates: int = 200,
+    df: float | str | None = None,
 ) -> Any:
     """Fit a model for the mean of y given x.
 
@@ -74,7 +75,8 @@ def svyglm_eff(
         The default is ``"replicate"`` with replicate weights, otherwise R's
         ``"linearized"`` for ``"ht"`` and ``"unweighted"``, and ``"adjusted"`` for the rest.
     by : str, list or array, optional
-        Fit each domain that these columns define.
+        Fit each domain that these columns or expressions define. One that cannot be
+        fitted gets NaN, with a warning.
     missing : {"drop", "raise"}
         What to do about rows with missing values. Dropping warns.
     seed : int
@@ -85,6 +87,9 @@ def svyglm_eff(
         Show progress bars; by default, only once the work has proved slow.
     replicates : int
         How many replicates ``cov_type="bootstrap"`` draws.
+    df : "design" or float, optional
+        The degrees of freedom of tests and intervals. The default is R's: the design's,
+        less one for each slope. ``"design"`` takes nothing off for the slopes.
 
     Returns
     -------
@@ -110,6 +115,7 @@ def svyglm_eff(
         n_jobs,
         progress,
         replicates,
+        df,
     )
     call = RegressionCall(formula, design, options, offset, exposure)
     glm = as_glm_family(family, "identity" if mean and link is None else link)
@@ -134,6 +140,7 @@ def svymle_eff(
     n_jobs: int | None = None,
     progress: bool | None = None,
     replicates: int = 200,
+    df: float | str | None = None,
 ) -> Any:
     """Fit a model for the whole density of y given x.
 
@@ -154,7 +161,7 @@ def svymle_eff(
     method : {"efficient", "ht", "unweighted", "guarded", "census", "cml"}
         As for `svyglm_eff`. ``"cml"`` is conditional maximum likelihood, which is
         biased if the weight model is wrong.
-    weight_model, offset, exposure, cov_type, by, missing, seed, n_jobs, progress, replicates
+    weight_model, offset, exposure, cov_type, by, missing, seed, n_jobs, progress, replicates, df
         As for `svyglm_eff`.
 
     Returns
@@ -180,6 +187,7 @@ def svymle_eff(
         n_jobs,
         progress,
         replicates,
+        df,
     )
     call = RegressionCall(formula, design, options, offset, exposure)
     law = as_likelihood(family, link)

@@ -3,33 +3,41 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from svyeff import tidy
+from svyeff import labels, tidy
 from svyeff.api.advice import advise
 from svyeff.api.setup import Setup
 from svyeff.arrays import Array
 from svyeff.caller import caller_variables
 from svyeff.design.survey import SurveyDesign
-from svyeff.errors import SvyeffError, listing, unknown_column
+from svyeff.errors import SvyeffError, TooFewRows, counted, listing
+from svyeff.expressions import tree
+from svyeff.expressions.evaluate import columns_in
+from svyeff.expressions.variables import RESPONSE
 from svyeff.families.glm import GlmFamily
 from svyeff.families.likelihood import Likelihood
 from svyeff.families.links import link_name
 from svyeff.families.support import COUNT, REAL, Support
-from svyeff.formula.matrix import Column, Terms
-from svyeff.formula.parse import RESPONSE, Side, Uses, parse
+from svyeff.formula.factor import Variable
+from svyeff.formula.matrix import Terms
+from svyeff.formula.parse import parse
+from svyeff.formula.terms import Side
 from svyeff.inference import pipeline
-from svyeff.inference.estimate import Model
 from svyeff.inference.options import Options
 from svyeff.models import dispersion
 from svyeff.models.equations import named_start
-from svyeff.models.failure import ExtraRanAway
+from svyeff.models.failure import ExtraRanAway, NoFiniteEstimate
 from svyeff.models.layout import Layout
 from svyeff.models.likelihood_model import LikelihoodModel
 from svyeff.models.mean_function import LinearMean, UserMean
 from svyeff.models.mean_model import MeanModel
+from svyeff.models.regression_model import RegressionModel
+from svyeff.models.separation import separated_rows
+from svyeff.results.context import EveryRow
 from svyeff.results.regression import RegressionResults
-from svyeff.sample import Sample
+from svyeff.sample import Population, Sample
 
 
 class RegressionCall:
@@ -43,82 +51,138 @@ class RegressionCall:
         parsed = parse(formula, self.columns)
         if parsed.left is None:
             raise SvyeffError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
-        if "cbind" in parsed.left.uses.functions:
+        if tree.called(parsed.left) == "cbind":
             raise SvyeffError("cbind() responses are not supported. Give one row for each trial.")
-        self.left, self.right, self.offsets = (parsed.left, parsed.right, list(parsed.offsets))
-        self.offset_columns: dict[str, str] = {}
-        for keyword, value, term in (
-            ("offset", offset, "`{}`"),
-            ("exposure", exposure, "log(`{}`)"),
-        ):
+        self.left, self.right = parsed.left, parsed.side
+        if (self.left,) in self.right.terms:
+            raise SvyeffError(f"The response {self.left.text} is a term too. Remove the term.")
+        self.offsets = list(self.right.offsets)
+        self.offset_columns: dict[str, str | None] = {}
+        for keyword, value in (("offset", offset), ("exposure", exposure)):
             if value is None:
                 continue
-            name = value.removeprefix("~").strip() if isinstance(value, str) else f"_{keyword}"
-            if not isinstance(value, str):
-                self.scope[name] = tidy.aligned(value, design._data.index, keyword)
-            elif name not in self.columns:
-                raise unknown_column(name, self.columns, f"given as {keyword}")
-            self.offset_columns[keyword] = name
-            self.offsets += parse(f"offset({term.format(name)})", ()).offsets
+            node: tree.Node = tree.column(f"_{keyword}")
+            if isinstance(value, str):
+                node = parse(value, self.columns).right
+            else:
+                self.scope[f"_{keyword}"] = tidy.aligned(value, design._data.index, keyword)
+            self.offset_columns[keyword] = node.name if isinstance(node, tree.Name) else None
+            if keyword == "exposure":
+                node = tree.Call(tree.Name("log"), (node,), text=f"log({node.text})")
+            self.offsets.append(node)
 
     def side(self, text: str, keyword: str) -> Side:
-        parsed = parse(text, self.columns)
-        if parsed.offsets or {RESPONSE, *self.left.uses.values} & set(parsed.right.uses.values):
+        side = parse(text, self.columns).side
+        banned = {RESPONSE, *columns_in(self.left, self.columns)}
+        if side.offsets or any(columns_in(factor, banned) for factor in side.factors):
             raise SvyeffError(
                 f"{keyword}={text!r} may use covariates only, not the response or an offset."
             )
-        return parsed.right
+        return side
 
     def setup(self, design: SurveyDesign, modelled: Side | None, working: Side | None) -> Setup:
-        covariates = Uses()
-        for side in filter(None, (self.right, modelled, *self.offsets)):
-            covariates |= side.uses
-        extra = (working.uses if working else Uses()) if self.options.uses_weight_model else None
-        return Setup(design, self.options, self.scope, self.left.uses, covariates, extra)
+        covariates = [*self.right.factors, *(modelled.factors if modelled else ()), *self.offsets]
+        extra = (working.factors if working else ()) if self.options.uses_weight_model else None
+        return Setup(design, self.options, self.scope, [self.left], covariates, extra)
 
-    def response(self, setup: Setup, support: Support, family: str) -> tuple[Array, str]:
-        column = Column(self.left, setup.variables.namespace)
-        y, name = column.values(setup.table), column.name
+    def response(self, setup: Setup, support: Support, family: str) -> tuple[Array, str, str]:
+        """Its values, its name, and for two labels the event in words."""
+        variable = Variable(self.left, setup.variables.namespace, setup.table)
+        y, name, event = variable.values(setup.table), variable.name, ""
         if tidy.is_labels(y):
-            if len(y.categories) > 2:
+            levels = labels.occurring(y)
+            if len(levels) > 2:
                 raise SvyeffError(
-                    f"The response {name!r} holds the labels {listing(y.categories)}. It must "
-                    f"be numbers or two labels: write I({name} == {y.categories[-1]!r})."
+                    f"The response {name!r} holds the labels {listing(levels)}. It must "
+                    f"be numbers or two labels: write I({name} == {levels[-1]!r})."
                 )
-            setup.messages.note(f"The response is 1 where {name} is {y.categories[-1]!r}.")
-            y = y.codes.astype(float)
+            event = f"1 where {name} is {levels[-1]!r}, 0 where {levels[0]!r}"
+            y = labels.codes_among(y, levels).astype(float)
         support.check(y, name, family)
         if y.min() == y.max():
-            raise SvyeffError(
+            raise TooFewRows(
                 f"The response {name!r} is constant in these rows, so there is nothing to "
                 "model. Check the column and the domain."
             )
-        return y, name
+        return y, name, event
 
-    def finish(
-        self, setup: Setup, title: str, model: Model, layout: Layout, sample: Sample, **details: Any
+    def fit(
+        self,
+        setup: Setup,
+        sides: list[Side | None],
+        family: GlmFamily | Likelihood,
+        title: str,
+        make_model: Callable[[Layout, Sample, Population], RegressionModel],
+        has_index: bool = True,
     ) -> RegressionResults:
-        if pipeline.residual_df(model, setup.sampling) < 1:
-            raise SvyeffError(
-                f"The model has {model.coefficients} parameters, but the design has only "
-                f"{setup.sampling.df} degrees of freedom (PSUs less strata, or replicates less "
-                "one). Remove terms, or widen the domain."
-            )
-        solution = pipeline.run(model, sample, setup.sampling, self.options, setup.messages)
+        """Fit the model; again without any rows that turn out to be separated."""
+        if isinstance(family, GlmFamily):
+            support, family_name = family.support, family.name
+        else:
+            support, family_name = family._support, family._name
+            support = COUNT if family.discrete and support is REAL else support
+        y, response, event = self.response(setup, support, family_name)
+        layout = whole = setup.layout(sides, self.offsets)
+        every = EveryRow(y, setup.sampling.w, setup.index, np.zeros(len(y), dtype=bool))
+        if has_index and (reasons := layout.aliasing()):
+            setup.messages.warn(_aliased(reasons), "aliased")
+        while True:
+            sample = setup.sample(layout, y[~every.separated])
+            model = make_model(layout, sample, Population())
+            model.rank = len(whole.bases[0].names) if has_index else model.coefficients
+            try:
+                ht = model.weighted(sample)
+                break
+            except NoFiniteEstimate as failure:
+                with np.errstate(all="ignore"):
+                    fitted = model.fitted(failure.theta, sample.rows)[0]
+                found = separated_rows(
+                    sample.rows.blocks[0], sample.y, fitted, support, family.link
+                )
+                if not has_index or not found.any() or (~found).sum() <= model.coefficients:
+                    raise
+            every.separated[~every.separated] = found
+            setup.set_aside(found)
+            layout = whole.without(every.separated)
+        if every.separated.any():
+            setup.messages.warn(_separated(layout, int(every.separated.sum())), "separated")
+        model.population = setup.population(layout)
+        solution = pipeline.run(model, sample, setup.sampling, self.options, setup.messages, ht)
         form = getattr(model, "form", None)
-        words = form.description if form else ""
         context = setup.context(
             f"{title}: {self.formula}",
             model,
             layout,
             sample,
+            every,
+            link=family.link if has_index else None,
+            response=response,
+            event=event,
             offset_columns=self.offset_columns,
-            working_variance=words,
-            **details,
+            working_variance=form.description if form else "",
         )
         fit = RegressionResults(context, solution, setup.messages)
         advise(fit)
         return fit
+
+
+def _aliased(reasons: list[str]) -> str:
+    rest = f"; and {len(reasons) - 5:,} more" if len(reasons) > 5 else ""
+    return (
+        f"{counted(len(reasons), 'coefficient')} cannot be estimated from these rows, and "
+        f"{'is' if len(reasons) == 1 else 'are'} NaN: {'; '.join(reasons[:5])}{rest}. The others "
+        "are for the model without those columns. Remove the terms, or merge levels."
+    )
+
+
+def _separated(layout: Layout, rows: int) -> str:
+    names = layout.infinite[0]
+    mend = "If it is the reference level, choose another" if "Intercept" in names else "Merge it"
+    return (
+        f"There is no finite estimate for {listing(names, 12)}, shown as NaN. The cause is "
+        f"separation: the model fits {counted(rows, 'row')} perfectly, as in a level with no "
+        f"events. The other coefficients do not depend on those rows. {mend}."
+    )
 
 
 def fit_mean_model(
@@ -133,9 +197,6 @@ def fit_mean_model(
         raise SvyeffError("mean= and start= go together, and any offset belongs inside mean().")
     by_formula = None if variance in ("auto", "constant") else call.side(variance, "variance")
     setup = call.setup(design, None, by_formula)
-    y, response = call.response(setup, family.support, family.name)
-    layout = setup.layout([call.right], call.offsets)
-    sample = setup.sample(layout, y)
     form = dispersion.CONSTANT if variance == "constant" else None
     if by_formula is not None and call.options.uses_weight_model:
         terms = Terms(by_formula, setup.variables.namespace)
@@ -143,15 +204,16 @@ def fit_mean_model(
         form = dispersion.Form(
             f"dispersion log-linear in {variance}", lambda rows, mu: terms.matrix(rows.data)
         )
-    mean: LinearMean | UserMean
-    if function is None:
-        mean, link = LinearMean(layout, family, sample), family.link
-        title = f"Mean model ({family.name}, {link_name(link)} link)"
-    else:
-        mean, link = (UserMean(function, named_start(start), layout.columns, sample), None)
-        title = f"Nonlinear mean model ({family.name})"
-    model = MeanModel(mean, family, setup.population(layout), form)
-    return call.finish(setup, title, model, layout, sample, link=link, response=response)
+
+    def make_model(layout: Layout, sample: Sample, population: Population) -> MeanModel:
+        if function is None:
+            return MeanModel(LinearMean(layout, family, sample), family, population, form)
+        mean = UserMean(function, named_start(start), layout.columns, sample)
+        return MeanModel(mean, family, population, form)
+
+    title = f"Mean model ({family.name}, {link_name(family.link)} link)"
+    title = title if function is None else f"Nonlinear mean model ({family.name})"
+    return call.fit(setup, [call.right], family, title, make_model, function is None)
 
 
 def fit_likelihood(
@@ -167,18 +229,14 @@ def fit_likelihood(
     setup = call.setup(design, by_scale, None)
     if warning:
         setup.messages.warn(warning)
-    y, response = call.response(
-        setup,
-        COUNT if family.discrete and family._support is REAL else family._support,
-        family._name,
-    )
-    extras = [*[None] * len(family.extras), by_scale][1:]
-    layout = setup.layout([call.right, *extras], call.offsets)
-    sample = setup.sample(layout, y)
-    model = LikelihoodModel(layout, family, sample, setup.population(layout))
+    sides = [call.right, *[*[None] * len(family.extras), by_scale][1:]]
     title = f"Likelihood model ({family._name}, {link_name(family.link)} link)"
+
+    def make_model(layout: Layout, sample: Sample, population: Population) -> LikelihoodModel:
+        return LikelihoodModel(layout, family, sample, population)
+
     try:
-        return call.finish(setup, title, model, layout, sample, link=family.link, response=response)
+        return call.fit(setup, sides, family, title, make_model)
     except ExtraRanAway:
         if (limit := family._limit()) is None or (scale and not limit.extras):
             raise

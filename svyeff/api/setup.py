@@ -2,9 +2,11 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from svyeff.api.frames import FrameRows
 from svyeff.arrays import Array
@@ -12,13 +14,14 @@ from svyeff.design import agreement
 from svyeff.design.columns import label_codes, one_column
 from svyeff.design.describe import describe_sampling
 from svyeff.design.survey import SurveyDesign
-from svyeff.errors import SvyeffError, counted, listing
-from svyeff.formula.parse import RESPONSE, Side, Uses
-from svyeff.formula.variables import Variables
+from svyeff.errors import SvyeffError, TooFewRows, counted, listing
+from svyeff.expressions.tree import Node
+from svyeff.expressions.variables import RESPONSE, Variables
+from svyeff.formula.terms import Side
 from svyeff.inference.estimate import Model
 from svyeff.inference.options import Options
 from svyeff.models.layout import Layout
-from svyeff.results.context import Context
+from svyeff.results.context import Context, EveryRow
 from svyeff.sample import Population, Sample
 
 
@@ -34,32 +37,29 @@ class Setup:
         design: SurveyDesign,
         options: Options,
         scope: Mapping[str, Any],
-        outcomes: Uses,
-        covariates: Uses,
-        working: Uses | None = None,
+        outcomes: Sequence[Node],
+        covariates: Sequence[Node],
+        working: Sequence[Node] | None = None,
         gaps: Mapping[str, Array] | None = None,
     ) -> None:
         self.design, self.options = design, options
         self.messages = copy.deepcopy(design._messages)
-        self.variables = Variables()
-        self.variables.add(outcomes | covariates, design._data, scope)
+        self.variables = variables = Variables(design._source, scope, self.messages)
+        responses, modelled = variables.add(outcomes), variables.add(covariates)
         self.working_columns: list[str] = []
         if working is not None:
-            working |= options.weight_model._uses(design._data, covariates.values)
-            self.variables.add(working, design._data, scope)
-            self.working_columns = [n for n in working.values if n in self.variables.columns]
-            self._vet_working_columns(outcomes, covariates)
-        self.dropped = 0
-        self.sampling = design._sampling(
-            self._complete({**self.variables.missing(), **(gaps or {})})
-        )
-        self.table = self.variables.table(self.sampling.rows, len(self.sampling.w), self.messages)
+            nodes = options.weight_model._uses(design._data, modelled)
+            self.working_columns = variables.add([*working, *nodes])
+            self._vet_working_columns(responses, modelled)
+        self.dropped = self._separated = 0
+        self.sampling = design._sampling(self._complete({**self._gaps(), **(gaps or {})}))
+        self.table = variables.table(self.sampling.rows)
         self.setting: int | None = None
         self.size: float | None = None
 
-    def _vet_working_columns(self, outcomes: Uses, covariates: Uses) -> None:
-        others = [name for name in self.working_columns if name not in covariates.values]
-        if own := [name for name in others if name in outcomes.values]:
+    def _vet_working_columns(self, outcomes: list[str], covariates: list[str]) -> None:
+        others = [name for name in self.working_columns if name not in covariates]
+        if own := [name for name in others if name in outcomes]:
             raise SvyeffError(
                 f"A working model uses the response's column {listing(own)}, which would "
                 f"bias the fit. In a weight formula write {RESPONSE} for the response, and "
@@ -71,6 +71,14 @@ class Setup:
                 "not. The fit is biased unless that says nothing more about the response. "
                 "Add it to the outcome model, or remove it."
             )
+
+    def _gaps(self) -> dict[str, Array]:
+        rows = self.design._domain_rows()
+        found = self.variables.gaps(rows)
+        for name, within in found.items() if rows is not None else ():
+            found[name] = np.zeros(len(self.design._data), dtype=bool)
+            found[name][rows] = within
+        return found
 
     def _complete(self, gaps: Mapping[str, Array]) -> Array | None:
         if not gaps:
@@ -89,20 +97,36 @@ class Setup:
                 "Fill them in, or use missing='drop'."
             )
         if self.dropped == used.sum():
-            raise SvyeffError(f"Every row has a missing value ({where}). Check those columns.")
+            raise TooFewRows(f"Every row has a missing value ({where}). Check those columns.")
         if self.dropped:
             self.messages.warn(
                 f"Dropped {counted(self.dropped, 'row')} with missing values ({where}). "
-                "The estimates are about the domain of complete rows."
+                "The estimates are about the domain of complete rows.",
+                "dropped",
+            )
+        if self.dropped and (late := self.variables.learning_late()):
+            self.messages.note(
+                f"{listing(late)} is computed on the rows fitted. R computes it before it drops "
+                "rows, so its coefficients differ."
             )
         return ~incomplete
 
-    def layout(self, sides: Sequence[Side | None], offsets: Sequence[Side] = ()) -> Layout:
+    def layout(self, sides: Sequence[Side | None], offsets: Sequence[Node] = ()) -> Layout:
         return Layout(sides, offsets, self.table, self.variables.namespace, self.working_columns)
 
     def of_rows(self, values: Any) -> Any:
         """The fit's rows of something that has a value for each row of the design."""
         return values if self.sampling.rows is None else values[self.sampling.rows]
+
+    @property
+    def index(self) -> pd.Index:
+        return self.of_rows(self.design._data.index)
+
+    def set_aside(self, separated: Array) -> None:
+        """Leave out rows whose score is zero. As in R, they still give degrees of freedom."""
+        rows = self.of_rows(np.arange(len(self.sampling.weights)))[~separated]
+        self.sampling = replace(self.sampling, rows=rows, known_df=self.sampling.df)
+        self._separated += int(separated.sum())
 
     def sample(self, layout: Layout, y: Array) -> Sample:
         sampling, first = self.sampling, self.sampling.stages[0]
@@ -133,6 +157,8 @@ class Setup:
         lost = design._lost_population
         if self.dropped and design.setting:
             lost = "dropping rows breaks the link between the weights and N"
+        if self._separated and design.setting:
+            lost = "setting the separated rows aside breaks the link between the weights and N"
         if lost:
             messages.warn(f"The fit falls back to N unknown, because {lost}.")
         if lost or not design.setting:
@@ -154,14 +180,24 @@ class Setup:
         return population
 
     def context(
-        self, title: str, model: Model, layout: Layout, sample: Sample, **details: Any
+        self,
+        title: str,
+        model: Model,
+        layout: Layout,
+        sample: Sample,
+        every_row: EveryRow | None = None,
+        **details: Any,
     ) -> Context:
         words = describe_sampling(self.sampling, self.design._domain)
         if self.dropped:
             words += f"; {self.dropped:,} dropped for missing values"
         if zeros := int((self.design.weights == 0).sum()) if self.sampling.rows is not None else 0:
             words += f"; {zeros:,} with zero weight"
-        index = self.of_rows(self.design._data.index)
+        if self._separated:
+            words += f"; {self._separated:,} more fitted perfectly"
+        every_row = every_row or EveryRow(
+            sample.y, sample.w, self.index, np.zeros(len(sample), bool)
+        )
         model = copy.copy(model)
         model.population = Population()  # a result should not keep a frame alive
         return Context(
@@ -170,7 +206,8 @@ class Setup:
             layout,
             sample,
             self.sampling,
-            index,
+            self.index,
+            every_row,
             words,
             self.setting,
             self.size,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svyeff import tidy
 from svyeff.arrays import Array
 from svyeff.design.variance import Sampling
 from svyeff.errors import Messages, SvyeffError, listing
@@ -70,9 +71,7 @@ class FrameAudit:
         self._sampling = sampling
         self._sample = {name: _comparable(sample[name]) for name in sample.columns}
         self._levels = {
-            name: sample[name].cat.categories
-            for name in sample.columns
-            if isinstance(sample[name].dtype, pd.CategoricalDtype)
+            name: sample[name].cat.categories for name in sample if tidy.is_labels(sample[name])
         }
         self._cuts = {
             name: _weighted_cuts(values, sampling.w)
@@ -84,7 +83,8 @@ class FrameAudit:
 
     def _tally(self, name: str, values: Array, counts: Array) -> Array:
         if name in self._levels:
-            return np.bincount(values, counts, len(self._levels[name]))
+            levels = len(self._levels[name])  # before them the missing, after them the unseen
+            return np.bincount(values + 1, counts, levels + 1)[1 : levels + 1]
         return np.array([counts[values <= cut].sum() for cut in self._cuts[name]])
 
     def add(self, batch: pd.DataFrame, counts: Array) -> None:
@@ -94,7 +94,10 @@ class FrameAudit:
             self._counts[name] = self._counts[name] + self._tally(name, values, counts)
             if name in self._range:
                 low, high = self._range[name]
-                self._range[name] = min(low, values.min()), max(high, values.max())
+                self._range[name] = (
+                    np.fmin.reduce(values, initial=low),
+                    np.fmax.reduce(values, initial=high),
+                )
 
     def conclude(self, messages: Messages) -> None:
         w, noise = self._sampling.w, self._sampling.relative_error()
@@ -110,7 +113,7 @@ class FrameAudit:
             errors = gaps / (noise * np.sqrt(middle * (1 - middle)))
             worst = int(errors.argmax())
             if name in self._levels:
-                self._refuse_absent_levels(name, frame)
+                self._refuse_absent_levels(name, (frame == 0) & (sample > 0))
                 group = f"equal to {self._levels[name][worst]!r}"
             else:
                 self._refuse_other_range(name, values)
@@ -128,10 +131,10 @@ class FrameAudit:
                     "Setting 1. Check the units, coding and date of both."
                 )
 
-    def _refuse_absent_levels(self, name: str, shares: Array) -> None:
-        if not shares.all():
+    def _refuse_absent_levels(self, name: str, absent: Array) -> None:
+        if absent.any():
             raise SvyeffError(
-                f"Column {name!r} has the level {listing(self._levels[name][shares == 0])}"
+                f"Column {name!r} has the level {listing(self._levels[name][absent])}"
                 " in the sample but not in the population frame. The frame must cover "
                 "the whole population, sampled units included."
             )
@@ -142,20 +145,26 @@ class FrameAudit:
         if ((values < low - slack) | (values > high + slack)).mean() > 0.25:
             raise SvyeffError(
                 f"Column {name!r} runs from {low:.6g} to {high:.6g} in the population "
-                f"frame, but from {values.min():.6g} to {values.max():.6g} in the "
+                f"frame, but from {np.nanmin(values):.6g} to {np.nanmax(values):.6g} in the "
                 "sample. Give both the same units and coding."
             )
 
 
 def _comparable(column: pd.Series) -> Array:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.codes
-    return column.to_numpy().astype(float, copy=False)
+    values = tidy.values_of(column)
+    if tidy.is_labels(values):
+        return values.codes.astype(np.intp)
+    if values.dtype.kind in "mM":
+        return np.where(values.isna(), np.nan, values.as_unit("s").asi8)
+    return tidy.floats(values)
 
 
 def _weighted_cuts(values: Array, w: Array) -> Array:
     step = max(len(values) // 20_000, 1)
-    values, w = values[::step], w[::step]
+    known = ~np.isnan(values[::step])
+    values, w = values[::step][known], w[::step][known]
+    if not len(values):
+        return np.zeros(1)
     order = np.argsort(values)
     cuts = values[order][np.searchsorted(np.cumsum(w[order]) / w.sum(), _CUTS)]
     # A little above the value, so that single precision in one file moves no ties.

@@ -1,117 +1,111 @@
 """Conditions that define a domain, on the sample and on a frame."""
 
-import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svyeff import tidy
+from svyeff import labels, tidy
 from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, unknown_column
+from svyeff.errors import Messages, SvyeffError
+from svyeff.expressions import tree
+from svyeff.expressions.evaluate import Expression
+from svyeff.expressions.syntax import parse_expression
+from svyeff.expressions.values import Vector, truth
+from svyeff.expressions.variables import Variables
 
-_NAME = re.compile(r"""(?:"[^"]*"|'[^']*')|`([^`]*)`|(@?[^\W\d][\w.]*)""")
-_ASKS_ABOUT_GAPS = re.compile(r"\b(isna|notna|isnull|notnull)\b")
+_SUBSET = "in the subset"
+
+
+@dataclass(frozen=True)
+class Rule:
+    """An expression that means the same on a frame, with the types of the columns it reads."""
+
+    expression: Expression
+    template: pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Condition:
-    """A rule for membership. Without `columns` it cannot be applied to a frame."""
+    """Who is in a domain. With a `rule`, a frame can say so too."""
 
     label: str
-    rule: Callable[[pd.DataFrame], Any]
-    columns: tuple[str, ...] | None = None
+    inside: Array  # for each row of the sample
+    unknown: Array  # membership is missing, so the row is out
+    rule: Rule | None = None
+    level: Any = None  # what the rule must give, if not True
 
-    def evaluate(self, data: pd.DataFrame) -> tuple[Array, Array]:
-        """Who is in, and whose membership is unknown (and so is out)."""
-        answer = tidy.aligned(self.rule(data), data.index, "the subset")
-        unknown = answer.isna().to_numpy()
-        if pd.api.types.infer_dtype(answer[~unknown]) not in ("boolean", "empty"):
-            raise SvyeffError(
-                f"The subset {self.label!r} gives {answer.dtype} values, not True or "
-                "False. Write a comparison, such as 'age >= 18'."
-            )
-        if self.columns and not _ASKS_ABOUT_GAPS.search(self.label):
-            gaps = data[list(self.columns)].isna().any(axis=1).to_numpy()
-            # With "or", the known part can settle membership alone.
-            settled = re.search(r"\bor\b|\|", self.label) and not re.search(
-                r"!=|\bnot\b|~", self.label
-            )
-            inside = answer.to_numpy(dtype=bool, na_value=False)
-            unknown = unknown | (gaps & ~inside if settled else gaps)
-        return answer.to_numpy(dtype=bool, na_value=False) & ~unknown, unknown
+    def on_frame(self, table: pd.DataFrame) -> tuple[Array, Array]:
+        """`inside` and `unknown`, for a table like the rule's template."""
+        assert self.rule is not None
+        answer = self.rule.expression(table)
+        if self.level is None:
+            return truth(answer) == 1, answer.missing()
+        return labels.codes_among(
+            tidy.as_labels(answer.values), [self.level]
+        ) == 0, answer.missing()
 
 
-@dataclass(frozen=True)
-class _Query:
-    text: str
-    columns: tuple[str, ...]
-    variables: Mapping[str, Any]
-
-    def __call__(self, data: pd.DataFrame) -> Any:
-        try:
-            return data.eval(self.text, engine="python", local_dict=self.variables)
-        except pd.errors.UndefinedVariableError as error:
-            name = re.findall(r"'([^']*)'", str(error))[0]
-            raise unknown_column(name, data.columns, "in the subset") from error
-        except Exception as error:
-            raise SvyeffError(
-                f"The subset {self.text!r} cannot be evaluated: {error}. It takes the "
-                "syntax of DataFrame.query."
-            ) from error
-
-
-@dataclass(frozen=True)
-class _Equals:
-    column: str
-    value: Any
-
-    def __call__(self, data: pd.DataFrame) -> Any:
-        return data[self.column].isin([self.value])
-
-
-@dataclass(frozen=True)
-class _Fixed:
-    mask: Array
-
-    def __call__(self, data: pd.DataFrame) -> Any:
-        return self.mask
-
-
-def equals(column: Any, value: Any, mask: Any = None) -> Condition:
-    """A column's level; or, if there is no such column, a `mask` under that label."""
-    if mask is not None:
-        return Condition(f"{column}={value}", _Fixed(mask))
-    return Condition(f"{column}={value}", _Equals(column, value), (column,))
-
-
-def as_condition(spec: Any, data: pd.DataFrame, scope: Mapping[str, Any]) -> Condition:
-    """From a query, a function of the data, or a boolean array."""
-    if isinstance(spec, Condition):
-        return spec
-    if not isinstance(spec, str):
-        mask = tidy.aligned(spec(data) if callable(spec) else spec, data.index, "subset")
-        return Condition("the rows given", _Fixed(np.array(mask, dtype=object)))
-    columns: dict[str, None] = {}
-    variables = {}
-
-    def translate(match: re.Match[str]) -> str:
-        name = match.group(1) or match.group(2) or ""
-        head = name.split(".")[0]
-        if name in data.columns:
-            columns[name] = None
-            return f"`{name}`"
-        if head in data.columns:
-            columns[head] = None
-        elif head.startswith("@") and head[1:] in scope:
-            variables[head[1:]] = scope[head[1:]]
-        return match.group()
-
-    query = _Query(_NAME.sub(translate, spec), tuple(columns), variables)
-    # A statistic or a per-row variable would mean something else on a frame.
-    portable = not re.search(r"\.(?!is|not|between|str\.)[a-z]\w*\(", spec) and not any(
-        isinstance(value, pd.Series | np.ndarray | pd.DataFrame) for value in variables.values()
+def computed(
+    node: tree.Node,
+    source: tidy.Source,
+    rows: Array | None,
+    scope: Mapping[str, Any],
+    role: str,
+    messages: Messages,
+) -> tuple[Any, Rule | None]:
+    """An expression on these rows, as a plain column that is missing on all others."""
+    variables = Variables(source, scope, messages)
+    names = variables.add([node], role, with_index=role == _SUBSET)
+    expression, table = Expression(node, variables.namespace), variables.table(rows)
+    if not names and not isinstance(node, tree.Constant) and np.ndim(expression.value(table)) == 0:
+        raise SvyeffError(f"{node.text!r} ({role}) uses no column of the data. Check its names.")
+    vector = expression(table)
+    if len(vector.keys) > 1:
+        raise SvyeffError(f"{node.text} ({role}) must be one column, not {len(vector.keys)}.")
+    values = vector.values.ravel() if vector.keys else vector.values
+    if rows is not None:
+        places = np.full(len(source.data), -1)
+        places[rows] = np.arange(len(rows))
+        values = pd.array(values) if values.dtype.kind in "biu" else values
+        values = pd.api.extensions.take(values, places, allow_fill=True)
+    # A statistic of the sample, or one of the caller's arrays, would mean nothing on a frame.
+    portable = (
+        bool(names)
+        and all(name in source.data.columns for name in names)
+        and not any("value" in memory for memory in expression.memory.values())
+        and not expression.depends_on_other_rows(table)
     )
-    return Condition(spec, query, tuple(columns) if portable else None)
+    return values, Rule(expression, table.head(0).copy()) if portable else None
+
+
+def as_condition(
+    spec: Any, source: tidy.Source, rows: Array | None, scope: Mapping[str, Any], messages: Messages
+) -> Condition:
+    """From text, a function of the data, or a boolean array; within these rows."""
+    data, rule, is_product = source.data, None, False
+    if isinstance(spec, str):
+        whole_name = spec in data.columns
+        node = tree.column(spec) if whole_name else parse_expression(spec, data.columns, "subset")
+        if isinstance(node, tree.Unary) and node.operator == "-":  # query's "not"
+            node = replace(node, operator="~")
+        label, is_product = spec, tree.uses_operator(node, "*")
+        values, rule = computed(node, source, rows, scope, _SUBSET, messages)
+    else:
+        label, own = "the rows given", data if rows is None else data.iloc[rows]
+        given = spec(own.copy()) if callable(spec) else spec
+        if rows is not None and np.shape(given) == (len(rows),):
+            part, given = tidy.aligned(given, own.index, "subset"), np.full(len(data), None)
+            given[rows] = part
+        values = tidy.plain_column(tidy.aligned(given, data.index, "subset"))
+    present = labels.occurring(values) if tidy.is_labels(values) else values[~pd.isna(values)]
+    is_logical = values.dtype.kind == "b" or all(isinstance(v, bool) for v in present[:3])
+    if not is_logical and not (is_product and np.isin(present, (0, 1)).all()):
+        raise SvyeffError(
+            f"The subset {label!r} gives {'labels' if tidy.is_labels(values) else 'numbers'}, "
+            "not True or False. Write a comparison, such as 'age >= 18'."
+        )
+    holds = truth(Vector(values))
+    return Condition(label, holds == 1, np.isnan(holds), rule)

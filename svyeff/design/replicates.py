@@ -1,16 +1,13 @@
 """Replicate weights, held as multipliers of the sampling weights."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from svyeff.arrays import Array, pieces
-from svyeff.design.columns import design_columns, finite_numbers
-from svyeff.errors import SvyeffError, listing, require_choice
+from svyeff.errors import Messages, SvyeffError, listing, require_choice
 
 _TYPES = {
     name.lower(): name for name in ("bootstrap", "JK1", "JKn", "JK2", "BRR", "Fay", "other")
@@ -94,47 +91,14 @@ def fay_scale(rho: float | None, count: int) -> float:
     return 1 / (count * (1 - rho) ** 2)
 
 
-def read_multipliers(
-    spec: Any, data: pd.DataFrame, weights: Array, combined: bool, weight_name: Any
-) -> Array:
-    """Supplied replicate weights, as a (replicates, rows) matrix of multipliers."""
-    if isinstance(spec, str) and not spec.startswith("~"):
-        spec = _matching_columns(spec, data, weight_name)
-    columns = design_columns(spec, data, "repweights")
-    if len(columns) < 2:
-        raise SvyeffError("repweights needs at least two columns. List them all.")
-    matrix = np.array([finite_numbers(*column) for column in columns])
-    if combined:
-        if matrix[:, weights == 0].any():
-            raise SvyeffError(
-                "repweights are not zero in rows whose weight is zero. Check that the "
-                "weights and the replicate weights belong together."
-            )
-        matrix /= np.where(weights > 0, weights, 1)
-    typical = float((matrix @ weights).mean() / weights.sum())
-    if not 0.5 < typical < 2:
-        raise SvyeffError(
-            f"With combined_weights={combined}, repweights sum to {typical:.3g} times "
-            "the weights. Full replicate weights need combined_weights=True, and "
-            "multipliers of the weights need combined_weights=False."
+def centres_at_estimate(name: Any, mse: bool | None, messages: Messages) -> bool:
+    is_acs = str(name).lower() == "acs"
+    if is_acs and mse is not None and not mse:
+        messages.warn(
+            "The American Community Survey measures deviations from the estimate, so with "
+            "mse=False the standard errors are below its own. Leave mse out."
         )
-    return matrix
-
-
-def _matching_columns(pattern: str, data: pd.DataFrame, weight_name: Any) -> list[str]:
-    try:
-        names = [name for name in data.columns if re.search(pattern, str(name))]
-    except re.error as error:
-        raise SvyeffError(
-            f"repweights={pattern!r} is not a regular expression: {error}."
-        ) from error
-    if not names or weight_name in names:
-        fault = f"the weights {weight_name!r} too" if names else "no column"
-        raise SvyeffError(
-            f"The pattern repweights={pattern!r} matches {fault}. Use a regular "
-            "expression such as 'repwt[0-9]+', or list the columns."
-        )
-    return names
+    return is_acs if mse is None else mse
 
 
 def supplied_scales(

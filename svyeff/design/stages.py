@@ -22,6 +22,7 @@ class Stage:
     fraction: Array  # sampling fraction of each unit; zero without an fpc
     reach: Array | float  # product of the fractions of the stages above
     labels: Any  # of each stratum, for messages
+    parent: Array  # of each stratum: its unit at the stage above
 
     def units(self, rows: Array | None) -> Array:
         """The unit of each of these rows."""
@@ -65,15 +66,16 @@ def build_stages(
                 f"{role} lists {len(given)} columns, one per stage, but psu has "
                 f"{depth}. Give a psu for each stage, or combine the columns into one."
             )
-    identifiers = [label_codes(*column) for column in psu]
+    identifiers = [label_codes(*column, messages) for column in psu]
     corrections = [tidy.numbers(*column) for column in fpc]
     as_sizes = _fpc_holds_sizes(corrections, fpc)
     stages: list[Stage] = []
     group, reach = np.zeros(rows, dtype=np.intp), np.ones(1)
     labels: Any = np.array(["the whole sample"])
     for level in range(min(depth, len(fpc) + 1)):
+        parent = group
         if level < len(strata):
-            group, labels = _nest(group, *label_codes(*strata[level]))
+            group, labels = _nest(group, *label_codes(*strata[level], messages))
         unit, unit_labels = _nest(group, *identifiers[level]) if psu else (None, None)
         first = slice(None) if unit is None else _first_rows(unit)
         stratum = group[first]
@@ -85,7 +87,8 @@ def build_stages(
             )
         above = reach[first] if level else 1.0
         unit_fraction = fraction[first] if level < len(fpc) else fraction
-        stages.append(Stage(unit, stratum, size, unit_fraction, above, labels))
+        parent = parent[_first_rows(group)] if level else np.zeros(len(size), dtype=np.intp)
+        stages.append(Stage(unit, stratum, size, unit_fraction, above, labels, parent))
         if unit is not None and level < len(fpc):
             group, labels, reach = unit, unit_labels, reach * fraction
     return stages

@@ -12,10 +12,11 @@ from svyeff.arrays import Array, effective_rows
 from svyeff.caller import caller_variables
 from svyeff.design import columns, replicates, replication
 from svyeff.design.agreement import check_size
-from svyeff.design.conditions import as_condition
+from svyeff.design.conditions import Condition, as_condition
 from svyeff.design.describe import describe_sampling, describe_setting
 from svyeff.design.population import Frame, read_frame
 from svyeff.design.stages import Stage, build_stages
+from svyeff.design.supplied import read_multipliers
 from svyeff.design.variance import LONELY_RULES, Sampling
 from svyeff.errors import (
     Messages,
@@ -27,12 +28,17 @@ from svyeff.errors import (
 )
 from svyeff.report import Reportable, Summary, number
 
+_USE_ZERO = (
+    "If those rows are out of scope, give them the weight 0, with .fillna(0): removing them "
+    "would change the design's variance."
+)
+
 
 class SurveyDesign(Reportable):
     """A sample, how it was drawn, and what is known about its population.
 
-    A design column is given as ``"w"``, ``"~w"`` or an array. The data are never
-    changed.
+    A design column is given as ``"w"``, ``"~w"``, an expression such as ``"1 / p"``, or
+    an array. The data are never changed.
 
     Parameters
     ----------
@@ -60,11 +66,12 @@ class SurveyDesign(Reportable):
         Replicate weights: column names, a regular expression, or a matrix.
     rep_type : str, optional
         ``"bootstrap"``, ``"JK1"``, ``"JKn"``, ``"JK2"``, ``"BRR"``, ``"Fay"``,
-        ``"successive-difference"`` or ``"other"``.
+        ``"successive-difference"``, ``"ACS"`` or ``"other"``.
     lonely_psu : {"fail", "remove", "certainty", "adjust", "average"}
         What to do about a stratum with one PSU, as in R.
     scale, rscales, rho, combined_weights, mse, degf
-        Describe supplied replicate weights, as in R's ``svrepdesign``.
+        Describe supplied replicate weights, as in R's ``svrepdesign``. `mse` is True
+        by default for ``"ACS"``, and otherwise False.
     fixed_size : bool
         Say that a design without strata, PSUs or fpc fixed its sample size. Such
         a design is otherwise taken as Poisson sampling, which gives cautious
@@ -98,7 +105,7 @@ class SurveyDesign(Reportable):
         rscales: Any = None,
         rho: float | None = None,
         combined_weights: bool = True,
-        mse: bool = False,
+        mse: bool | None = None,
         degf: int | None = None,
         fixed_size: bool = False,
     ) -> None:
@@ -107,9 +114,9 @@ class SurveyDesign(Reportable):
         data = tidy.as_pandas(data, "data").copy(deep=pd.__version__ < "3")
         if not len(data):
             raise SvyeffError("data has no rows. Check what was given.")
-        self._data, self._messages = data, Messages()
+        self._data, self._source, self._messages = data, tidy.Source(data), Messages()
         layout = [
-            columns.design_columns(spec, data, role)
+            columns.design_columns(spec, data, role, self._messages)
             for spec, role in ((strata, "strata"), (psu, "psu"), (fpc, "fpc"))
         ]
         stages = build_stages(len(data), layout[0], layout[1], layout[2], self._messages)
@@ -117,8 +124,11 @@ class SurveyDesign(Reportable):
         scheme = None
         if repweights is not None:
             kind = replicates.replicate_type(rep_type)
+            mse = replicates.centres_at_estimate(rep_type, mse, self._messages)
             name = weights.removeprefix("~") if isinstance(weights, str) else None
-            matrix = replicates.read_multipliers(repweights, data, w, combined_weights, name)
+            matrix = read_multipliers(
+                repweights, data, w, combined_weights, name, kind, self._messages
+            )
             scales = replicates.supplied_scales(kind, len(matrix), scale, rscales, rho)
             scheme = replicates.Replicates(kind, matrix.__getitem__, scales, w, mse, degf, True)
         elif any(v is not None for v in (rep_type, scale, rscales, rho, degf)):
@@ -139,7 +149,9 @@ class SurveyDesign(Reportable):
         if weights is not None and probs is not None:
             raise SvyeffError("Give weights or probs, not both.")
         if weights is not None:
-            return columns.nonnegative(*columns.one_column(weights, self._data, "weights"))
+            return columns.nonnegative(
+                *columns.one_column(weights, self._data, "weights"), _USE_ZERO
+            )
         if probs is not None:
             return columns.weights_from_probabilities(probs, self._data)
         fractions = [stage.fraction[stage.units(None)] for stage in stages[:corrected]]
@@ -181,7 +193,7 @@ class SurveyDesign(Reportable):
             self._whole,
             rows=np.flatnonzero(used),
             present=None if present is None else np.flatnonzero(present),
-            domain=None if self._inside is None else np.flatnonzero(self._inside),
+            domain=self._domain_rows(),
         )
 
     @property
@@ -223,7 +235,7 @@ class SurveyDesign(Reportable):
         Parameters
         ----------
         condition : str, callable or boolean array
-            Text takes the syntax of ``DataFrame.query``. A domain stays in
+            Text is written as in R or as for ``DataFrame.query``. A domain stays in
             Setting 1 if the text can be applied to the frame too. Otherwise its
             size is unknown, and fits say so.
 
@@ -239,40 +251,40 @@ class SurveyDesign(Reportable):
         >>> design.subset("strat != 3").nobs
         109
         """
-        domain = self._restricted(condition)
+        said = Messages()
+        found = as_condition(condition, self._source, self._domain_rows(), caller_variables(), said)
+        domain = self._restricted(found, said)
+        if lost := self._unknown_rows(found):
+            domain._messages.warn(
+                f"Left out of the domain {found.label!r}: {counted(lost, 'row')} "
+                "whose membership is unknown because of missing values."
+            )
         for text in domain._messages.warnings[len(self._messages.warnings) :]:
             warn(text)
         return domain
 
-    def _restricted(self, spec: Any) -> "SurveyDesign":
-        if (
-            self._inside is not None
-            and not isinstance(spec, str)
-            and (callable(spec) or np.shape(spec) == (self._inside.sum(),))
-        ):
-            own = spec(self.data) if callable(spec) else spec
-            spec = np.full(len(self._data), False, dtype=object)
-            spec[self._inside] = tidy.aligned(own, self.data.index, "subset")
-        condition = as_condition(spec, self._data, caller_variables())
-        inside, unknown = condition.evaluate(self._data)
-        if self._inside is not None:
-            inside, unknown = inside & self._inside, unknown & self._inside
+    def _domain_rows(self) -> Array | None:
+        return None if self._inside is None else np.flatnonzero(self._inside)
+
+    def _unknown_rows(self, condition: Condition) -> int:
+        unknown = condition.unknown if self._inside is None else condition.unknown & self._inside
+        return int((self._whole.weights[unknown] > 0).sum())
+
+    def _restricted(self, condition: Condition, said: Messages) -> "SurveyDesign":
+        inside = condition.inside if self._inside is None else condition.inside & self._inside
         if not self._whole.weights[inside].any():
+            mend = " ".join(said.warnings) or "Check its values and their types."
             raise SvyeffError(
-                f"The domain {condition.label!r} is empty: no row with a positive "
-                "weight meets the condition. Check its values and their types."
+                f"The domain {condition.label!r} is empty: no row with a positive weight "
+                f"meets the condition. {mend}"
             )
         domain = copy.copy(self)
         domain._messages = copy.deepcopy(self._messages)
+        domain._messages.extend(said)
         domain._inside, domain._domain = inside, (*self._domain, condition.label)
         domain._size = None
-        domain._frame = self._frame and self._frame.within(condition)
-        if (lost := int((unknown & (self._whole.weights > 0)).sum())) > 0:
-            domain._frame = None
-            domain._messages.warn(
-                f"Left out of the domain {condition.label!r}: {counted(lost, 'row')} "
-                "whose membership is unknown because of missing values."
-            )
+        usable = self._frame is not None and not self._unknown_rows(condition)
+        domain._frame = self._frame.within(condition) if usable and self._frame else None
         if self.setting and not domain.setting:
             domain._lost_population = (
                 "the population's size says nothing of the domain's, and no frame "
@@ -369,4 +381,6 @@ class SurveyDesign(Reportable):
                 f"Kish's effective sample size is {effective_rows(w):,.0f}",
             ),
         ]
-        return Summary("Survey design", facts, warnings=self._messages.warnings)
+        return Summary(
+            "Survey design", facts, warnings=self._messages.warnings, notes=self._messages.notes
+        )

@@ -27,6 +27,7 @@ class Sampling:
     rows: Array | None = None  # None for all
     present: Array | None = None  # `rows`, with zero-weight rows too
     domain: Array | None = None  # `present`, with incomplete rows too
+    known_df: int | None = None  # where `rows` leaves out some that count
 
     @cached_property
     def w(self) -> Array:
@@ -36,6 +37,8 @@ class Sampling:
     @cached_property
     def df(self) -> int:
         """PSUs minus strata among the rows in use, as in R."""
+        if self.known_df is not None:
+            return self.known_df
         if self.replicates is not None:
             return self.replicates.df(self.domain)
         first = self.stages[0]
@@ -53,7 +56,7 @@ class Sampling:
         scale = stage.size / np.maximum(stage.size - 1, 1)
         lonely = stage.lonely()
         if lonely.any():
-            visited = np.bincount(stage.strata(self.present), minlength=len(scale)) > 0
+            visited = self._visited(stage)
             lonely &= visited
             if self.lonely_psu == "fail" and lonely.any():
                 raise lonely_error(stage, lonely, level)
@@ -62,10 +65,23 @@ class Sampling:
         by_unit = scale[stage.stratum]
         return by_unit * (1 - stage.fraction) * stage.reach if self.finite else by_unit
 
+    def _visited(self, stage: Stage) -> Array:
+        """The strata that the domain reaches. R forgets the others."""
+        return np.bincount(stage.strata(self.present), minlength=len(stage.size)) > 0
+
     def _centres(self, stage: Stage, sums: Array) -> Array:
+        """What each stratum's units deviate from."""
         centres = sums / stage.size[:, None]
-        if self.lonely_psu == "adjust":
-            centres[stage.size == 1] = 0
+        if self.lonely_psu == "adjust" and (stage.size == 1).any():
+            visited = self._visited(stage)
+            lonely, units = (
+                visited & (stage.size == 1),
+                np.bincount(stage.parent, stage.size * visited),
+            )
+            parents = stage.parent[lonely]
+            centres[lonely] = (
+                group_sums(sums, stage.parent, len(units))[parents] / units[parents, None]
+            )
         return centres
 
     def stage_variances(

@@ -1,1 +1,1 @@
-"""Formulas: the only code that touches formulaic."""
+"""Formulas, model matrices and hypotheses, built on expressions."""

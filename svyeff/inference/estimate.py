@@ -65,9 +65,16 @@ class Model:
     names: list[str]
     population: Population
     coefficients = 0  # leading parameters that form a regression; 0 if there is none
+    rank = 0  # the same, with any that have no finite estimate
+    listed_names: list[str] | None = None  # `names`, with those that cannot be estimated
+    infinite: Sequence[str] = ()  # among the listed names
 
     def weighted(self, sample: Sample, start: Array | None = None) -> Estimate:
         raise NotImplementedError
+
+    def of_no_rows(self, method: str) -> float:
+        """What a replicate that has none of the rows estimates."""
+        return np.nan
 
     def comparable(self, sample: Sample) -> Estimate:
         """A weighted fit that does not depend on the scale of the weights."""

@@ -15,6 +15,7 @@ class Options:
     n_jobs: int | None
     progress: bool | None
     replicates: int
+    df: float | str | None = None
 
     @property
     def uses_population(self) -> bool:

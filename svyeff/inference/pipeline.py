@@ -7,10 +7,11 @@ import numpy as np
 from svyeff.arrays import Array
 from svyeff.design import replication
 from svyeff.design.variance import Sampling
-from svyeff.errors import ConvergenceError, Messages
+from svyeff.errors import ConvergenceError, Messages, listing
 from svyeff.inference import covariance, guard
 from svyeff.inference.check import SLACK, WIDER_SLACK, Check, Difference, lack_of_fit
 from svyeff.inference.estimate import Estimate, Model
+from svyeff.inference.fragile import resting_on_one_unit
 from svyeff.inference.leverage import effective_df
 from svyeff.inference.options import Options
 from svyeff.inference.procedure import Procedure
@@ -28,6 +29,7 @@ class Solution:
     theta: Array
     covariance: Array
     df: Array  # for each parameter as reported
+    df_resid: float
     influence: Array
     deviations: Array | None = None  # of the replicates
     ht: "Solution | None" = None
@@ -36,24 +38,40 @@ class Solution:
     weights: list[tuple[FittedWeights, Sample]] = field(default_factory=list)
 
 
-def residual_df(model: Model, sampling: Sampling) -> int:
-    """R's rule: the design's degrees of freedom, less one for each slope."""
-    return sampling.df - max(model.coefficients - 1, 0)
+def residual_df(model: Model, sampling: Sampling, asked: float | str | None) -> float:
+    """By default R's rule: the design's degrees of freedom, less one for each slope."""
+    if asked is None:
+        return sampling.df - max(model.rank - 1, 0)
+    return sampling.df if isinstance(asked, str) else asked
 
 
 def run(
-    model: Model, sample: Sample, sampling: Sampling, options: Options, messages: Messages
+    model: Model,
+    sample: Sample,
+    sampling: Sampling,
+    options: Options,
+    messages: Messages,
+    ht: Estimate | None = None,
 ) -> Solution:
-    ht = model.weighted(sample)
+    ht = ht or model.weighted(sample)
     procedure = Procedure(model, options)
     try:
         estimate = procedure.run(sample, ht, messages)
     except ConvergenceError as error:
         if options.method != "guarded":
             raise
-        messages.warn(f"The guarded fit is HT's, since the efficient one failed. {error}")
+        messages.warn(f"The guarded fit is HT's, since the efficient one failed. {error}", "guard")
         procedure, estimate = Procedure(model, replace(options, method="ht")), ht
-    return _Assembly(procedure, sample, sampling, options, messages, ht, estimate).solution()
+    assembly = _Assembly(procedure, sample, sampling, options, messages, ht, estimate)
+    if model.coefficients:
+        assembly.name_fragile(messages)
+    solution = assembly.solution()
+    return solution if assembly.has_errors else _without_errors(solution)
+
+
+def _without_errors(solution: Solution) -> Solution:
+    ht = solution.ht and _without_errors(solution.ht)
+    return replace(solution, covariance=solution.covariance * np.nan, ht=ht)
 
 
 def calibration(model: Model, sample: Sample, options: Options) -> tuple[Array, Array | float]:
@@ -82,7 +100,7 @@ class _Assembly:
         self.checked = options.method in ("efficient", "guarded") and self.model.coefficients
         self.deviations: Array | None = None
         self.analyses: covariance.Analyses | None = None
-        self.sample = sample
+        self.sample, self.has_errors = sample, True
         self._joints: dict[str, Array] = {}
         scheme = sampling.replicates
         if self.cov_type == "bootstrap":
@@ -90,11 +108,26 @@ class _Assembly:
         if self.cov_type in ("bootstrap", "replicate"):
             assert scheme is not None
             thetas = ht.theta, estimate.theta
-            self.deviations = replicate_deviations(
-                procedure, sample, thetas, scheme, sampling.rows, messages
-            )[:, : len(self.estimates) * len(ht.theta)]
+            found = replicate_deviations(procedure, sample, thetas, scheme, sampling.rows, messages)
+            self.has_errors = not np.isnan(found).any()
+            self.deviations = np.nan_to_num(found[:, : len(self.estimates) * len(ht.theta)])
         elif self.cov_type == "adjusted" or self.checked:
             self.analyses = covariance.analyse(self.estimates, sampling)
+
+    def name_fragile(self, messages: Messages) -> None:
+        analyses = (self.analyses or covariance.analyse([self.ht], self.sampling))[0]
+        mapping = self.model.report(self.ht.theta)[1]
+        fragile = np.any([resting_on_one_unit(own, mapping) for own in analyses], axis=0)
+        if names := [
+            n for n in np.array(self.model.names)[fragile] if n not in self.model.infinite
+        ]:
+            unit = "row" if self.sampling.stages[0].unit is None else "row or PSU"
+            messages.warn(
+                f"The estimate of {listing(names, 12)} rests on one {unit}, so its standard "
+                "error is too small, perhaps by far. Merge the rare level with another, or "
+                "do not use that interval and test.",
+                "fragile",
+            )
 
     def _design(self, cov_type: str) -> Array:
         """The estimates' joint design variance."""
@@ -111,11 +144,10 @@ class _Assembly:
             self._joints[cov_type] = np.sum(stages, axis=0)
         return self._joints[cov_type]
 
-    def _df(self, which: int, cov_type: str) -> Array:
-        theta = self.estimates[which].theta
-        if cov_type != "adjusted" or self.analyses is None:
-            return np.full(len(theta), float(residual_df(self.model, self.sampling)))
-        most = residual_df(self.model, self.sampling)
+    def _df(self, which: int, cov_type: str, asked: float | str | None) -> Array:
+        theta, most = self.estimates[which].theta, residual_df(self.model, self.sampling, asked)
+        if cov_type != "adjusted" or self.analyses is None or asked not in (None, "design"):
+            return np.full(len(theta), float(most))
         return effective_df(self.analyses[which], self.model.report(theta)[1], most)
 
     def _part(self, which: int, method: str, cov_type: str, joint: Array) -> Solution:
@@ -126,7 +158,8 @@ class _Assembly:
             cov_type,
             estimate.theta,
             joint[own, own],
-            self._df(which, cov_type),
+            self._df(which, cov_type, self.options.df),
+            residual_df(self.model, self.sampling, self.options.df),
             estimate.influence,
             None if self.deviations is None else self.deviations[:, own],
         )
@@ -178,7 +211,7 @@ class _Assembly:
         mapping = model.report(ht.theta)[1]
         coordinates = guard.guard_coordinates(mapping, difference.of_first, slopes)
         as_ht = self._part(0, "guarded", self.cov_type, joint)
-        df = np.median(as_ht.df[: model.coefficients])
+        df = np.median(np.maximum(self._df(0, self.cov_type, None)[: model.coefficients], 0))
         limit = guard.limit_for(len(self.sample), float(df), curvature.pvalue)
         move, variance = guard.guarded(difference, coordinates, limit)
         return replace(

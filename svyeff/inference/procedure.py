@@ -105,7 +105,7 @@ class Procedure:
             text = f"{failed} of {len(splits)} cross-fitting splits had no root"
             if 2 * failed > len(splits):
                 raise ConvergenceError(f"{text}. Use a parametric weight model, or method='ht'.")
-            messages.warn(f"{text}, and were left out.")
+            messages.warn(f"{text}, and were left out.", "failed splits")
         return average.result(weight_model.aggregate)
 
 

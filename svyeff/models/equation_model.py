@@ -160,6 +160,9 @@ class TotalModel(EquationModel):
         blocks = super().weighted(sample).leverage
         return Estimate(values.sum(axis=0), values, blocks, held_out=values)
 
+    def of_no_rows(self, method: str) -> float:
+        return 0.0 if self.population.size is None and method != "unweighted" else np.nan
+
     def comparable(self, sample: Sample) -> Estimate:
         return super().weighted(sample)
 

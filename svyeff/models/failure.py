@@ -1,6 +1,7 @@
 """Solves a regression's equation, and explains it when there is no root."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,14 @@ EFFICIENT_REACH = 12.0
 
 class ExtraRanAway(ConvergenceError):
     """A dispersion or shape parameter heads for the edge of its range."""
+
+
+class NoFiniteEstimate(ConvergenceError):
+    """Some coefficients head for infinity. `theta` is where the search stopped."""
+
+    def __init__(self, reason: str, theta: Any = None) -> None:
+        super().__init__(reason)
+        self.theta = theta
 
 
 def tolerance_for(rows: int) -> float:
@@ -29,6 +38,7 @@ def solve_weighted(
     coefficients: int,
 ) -> tuple[Array, Point]:
     """The weighted fit. `drifting` names the columns that move along a direction."""
+    theta = None
     try:
         theta, point = solve(evaluate, start, unit, tolerance_for(rows))
         # A separated fit can stall where the fitted values round to their limits.
@@ -49,11 +59,12 @@ def solve_weighted(
                 "The weighted fit failed: a scale or shape parameter has no finite "
                 "estimate. Choose a simpler family."
             ) from None
-        raise ConvergenceError(
+        raise NoFiniteEstimate(
             f"The weighted fit did not converge: the coefficient of {listing(drifting(drift))} "
             f"has no finite estimate ({failure}). The usual cause is separation: those "
             "columns predict the response perfectly, as a level with no events does. "
-            "Remove the term or merge levels; otherwise try another link."
+            "Remove the term or merge levels; otherwise try another link.",
+            start + drift if theta is None else theta,
         ) from None
 
 

@@ -1,139 +1,132 @@
-"""Turns tables into `Rows`, on a basis that makes the data's units irrelevant."""
+"""Turns tables into `Rows`: the linear predictors of a model, as the sample fixed them."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array, pieces
-from svyeff.errors import SvyeffError, counted, listing
-from svyeff.formula.matrix import Column, Terms
-from svyeff.formula.parse import Side
-from svyeff.formula.variables import conform
+from svyeff import tidy
+from svyeff.arrays import Array
+from svyeff.errors import SvyeffError, listing
+from svyeff.expressions.conform import conform
+from svyeff.expressions.evaluate import Namespace
+from svyeff.expressions.tree import Node
+from svyeff.expressions.variables import gaps_of
+from svyeff.formula.factor import SAMPLE, Variable
+from svyeff.formula.matrix import Terms
+from svyeff.formula.terms import Side
+from svyeff.models.basis import Basis
 from svyeff.sample import Rows
-
-_COLLINEAR = 1e-13  # the share of a column's variance that the others leave
-
-
-class Basis:
-    """Orthonormal combinations of a model matrix's columns, with mean square 1."""
-
-    def __init__(self, matrix: Array, names: Sequence[str]) -> None:
-        rows, width = matrix.shape
-        if width >= max(rows, 2):
-            raise SvyeffError(
-                f"The model has {counted(width, 'parameter')} but only "
-                f"{counted(rows, 'row')}. Remove terms, or merge a factor's levels."
-            )
-        # Centring first keeps the digits of a column that lies far from zero.
-        self._shift = np.zeros((width, 1))
-        intercept = names.index("Intercept") if "Intercept" in names else None
-        if intercept is not None:
-            self._shift[:, 0] = matrix[:: max(rows // 1000, 1)].mean(axis=0)
-            self._shift[intercept] = 0
-        square = np.zeros((width, width))
-        for piece in pieces(rows, width):
-            centred = matrix[piece].T - self._shift
-            square += centred @ centred.T
-        factor = _cholesky(square / rows, self._shift[:, 0], names)
-        self._rotation = np.tril(np.linalg.inv(factor))
-        self.to_user = self._rotation.T.copy()
-        if intercept is not None:
-            self.to_user[intercept] -= self._shift[:, 0] @ self.to_user
-
-    def apply(self, matrix: Array) -> Array:
-        result = np.empty(matrix.shape, order="F")
-        for piece in pieces(*matrix.shape):
-            result.T[:, piece] = self._rotation @ (matrix[piece].T - self._shift)
-        return result
-
-
-def _cholesky(square: Array, means: Array, names: Sequence[str]) -> Array:
-    """Factor column by column, so that the first redundant one can be named."""
-    factor = np.zeros_like(square)
-    for j in range(len(square)):
-        left = square[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if left[0] <= _COLLINEAR * square[j, j] + (1e-14 * means[j]) ** 2:
-            weights = np.abs(np.linalg.solve(square[:j, :j], square[:j, j]))
-            weights *= np.sqrt(np.diag(square)[:j])
-            partners = [
-                names[int(k)] for k in np.flatnonzero(weights > 1e-6 * np.sqrt(square[j, j]))
-            ]
-            partners = [name for name in partners if name != "Intercept"]
-            cause = (
-                f"collinear with {listing(partners)}"
-                if partners
-                else "constant, so collinear with the intercept,"
-            )
-            raise SvyeffError(
-                f"The column {names[j]!r} is {cause} in these rows. Remove it from the "
-                "formula, or merge the levels of an empty cell."
-            )
-        factor[j:, j] = left / np.sqrt(left[0])
-    return factor
 
 
 class Layout:
-    """The linear predictors of a model, fixed by the sample.
+    """`sides` has a formula for each linear predictor, or None for a constant.
 
-    `sides` has a formula for each predictor, or None for a constant. A frame must
-    also hold `other_columns`, which the working models read.
+    A frame must also hold `other_columns`, which the working models read.
     """
 
     def __init__(
         self,
         sides: Sequence[Side | None],
-        offsets: Sequence[Side],
+        offsets: Sequence[Node],
         table: pd.DataFrame,
-        namespace: Mapping[str, Any],
+        namespace: Namespace,
         other_columns: Sequence[str] = (),
     ) -> None:
         self.terms = [None if side is None else Terms(side, namespace) for side in sides]
-        self._offsets = [Column(side, namespace) for side in offsets]
-        self._table = table
-        used = (name for s in (*sides, *offsets) if s for name in s.uses.values)
-        self.columns = [name for name in dict.fromkeys(used) if name in table]
-        matrices = [terms.fit(table) for terms in self.terms if terms]
+        self.modelled = [terms for terms in self.terms if terms]
+        self._offsets = [Variable(node, namespace, table) for node in offsets]
+        self.table = table
+        matrices = [terms.fit(table) for terms in self.modelled]
         if not all(matrix.shape[1] for matrix in matrices):
             raise SvyeffError("The formula has no terms. Write '~ 1' for an intercept alone.")
-        names = [terms.names for terms in self.terms if terms]
-        self.bases = [Basis(*pair) for pair in zip(matrices, names, strict=True)]
-        every = [name for own in names for name in own] + ["offset"] * bool(offsets)
+        self._variables = [*(f for terms in self.modelled for f in terms.factors), *self._offsets]
+        self.columns = list(dict.fromkeys(name for v in self._variables for name in v.columns))
+        self.frame_columns = list(dict.fromkeys([*self.columns, *other_columns]))
+        self.infinite: list[list[str]] = [[] for _ in matrices]  # see `without`
+        self._settle(table, matrices)
+
+    def _settle(self, table: pd.DataFrame, matrices: list[Array]) -> None:
+        self.bases = [
+            Basis(m, terms.names) for m, terms in zip(matrices, self.modelled, strict=True)
+        ]
+        every = [name for basis in self.bases for name in basis.names]
+        every += ["offset"] * bool(self._offsets)
         self.covariate_names = tuple(dict.fromkeys(every))
         self._distinct = [every.index(name) for name in self.covariate_names]
-        self.frame_columns = list(dict.fromkeys([*self.columns, *other_columns]))
-        self.sample_rows = self._rows(table, matrices, "the sample")
+        self.sample_rows = self.rows_from(table, matrices, self.offset(table, SAMPLE))
 
-    def _rows(self, table: pd.DataFrame, matrices: list[Array], place: str) -> Rows:
-        offset = sum((column.numbers(table, place) for column in self._offsets), 0.0)
+    def without(self, separated: Array) -> "Layout":
+        """The same model on the other rows. What only these rows fixed is `infinite`."""
+        layout, table = copy.copy(self), self.table[~separated].reset_index(drop=True)
+        layout._settle(table, self.matrices(table, SAMPLE))
+        layout.infinite = []
+        for terms, old, new, known in zip(
+            self.modelled, self.bases, layout.bases, self.infinite, strict=True
+        ):
+            lost = [own != 0 for j, own in new.relations.items() if j not in old.relations]
+            names = np.array(terms.names)[np.any(lost, axis=0)].tolist() if lost else []
+            layout.infinite.append(list(dict.fromkeys([*known, *names])))
+        return layout
+
+    def aliasing(self) -> list[str]:
+        """Why each aliased column is, in words."""
+        reasons = []
+        for terms, basis in zip(self.modelled, self.bases, strict=True):
+            for j, relation in basis.relations.items():
+                partners = [terms.names[k] for k in np.flatnonzero(relation) if k != j]
+                others = [name for name in partners if name != "Intercept"]
+                cause = "constant" if partners else "zero in every row, as in an empty cell"
+                cause = f"collinear with {listing(others)}" if others else cause
+                reasons.append(f"{terms.names[j]!r} is {cause}")
+        return reasons
+
+    def matrices(
+        self, table: pd.DataFrame, place: str, fixed: Mapping[Node, Array] | None = None
+    ) -> list[Array]:
+        """Each predictor's whole matrix. `fixed` gives some factors' coded values."""
+        return [terms.matrix(table, place, fixed) for terms in self.modelled]
+
+    def offset(self, table: pd.DataFrame, place: str) -> Array | float:
+        return sum((variable.numbers(table, place) for variable in self._offsets), 0.0)
+
+    def rows_from(self, table: pd.DataFrame, matrices: list[Array], offset: Array | float) -> Rows:
+        matrices = [basis.reduced(m) for basis, m in zip(self.bases, matrices, strict=True)]
         columns = [*matrices, *([np.asarray(offset)[:, None]] if self._offsets else [])]
         covariates = columns[0] if len(columns) == 1 else np.hstack(columns)[:, self._distinct]
         white = (basis.apply(m) for basis, m in zip(self.bases, matrices, strict=True))
-        blocks = (next(white) if t else np.ones((len(table), 1)) for t in self.terms)
+        blocks = (next(white) if t else np.ones((len(covariates), 1)) for t in self.terms)
         return Rows(covariates, tuple(blocks), offset, lambda: table)
 
     def rows(self, table: pd.DataFrame, place: str) -> Rows:
-        """The rows of a table that `conformed` returned."""
-        return self._rows(table, [t.matrix(table, place) for t in self.terms if t], place)
+        """The rows of a table that is typed like the sample's."""
+        self.refuse_row_dependence(place)
+        return self.rows_from(table, self.matrices(table, place), self.offset(table, place))
+
+    def undetermined(self, matrices: list[Array]) -> Array:
+        """The rows for which the model has no estimate, as in an empty cell."""
+        return np.any(
+            [b.undetermined(m) for b, m in zip(self.bases, matrices, strict=True)], axis=0
+        )
 
     def conformed(self, data: pd.DataFrame, columns: Sequence[str], place: str) -> pd.DataFrame:
-        if self._depends_on_other_rows:
+        return conform(tidy.as_pandas(data, place), self.table, columns, place)
+
+    def incomplete(self, table: pd.DataFrame) -> Array:
+        """The rows where missing values leave a term without a value."""
+        gaps = [mask for v in self._variables for mask in gaps_of(v.expression, table).values()]
+        return np.any([np.zeros(len(table), dtype=bool), *gaps], axis=0)
+
+    def refuse_row_dependence(self, place: str) -> None:
+        if self._row_dependent:
             raise SvyeffError(
-                "A term of the formula depends on the other rows, as x - x.mean() does, "
-                f"so it would mean something else in {place}. Use center(), scale() or "
-                "bs(), which remember the sample, or compute the column first."
+                f"{listing(self._row_dependent)} depends on the other rows, as a rank does, so it "
+                f"would mean something else in {place}. Use center(), scale(), cut() or bs(), "
+                "which remember the sample, or compute the column first."
             )
-        return conform(data, self._table, columns, place)
 
     @cached_property
-    def _depends_on_other_rows(self) -> bool:
-        sides = [terms.side for terms in self.terms if terms] + [c.side for c in self._offsets]
-        if all(
-            set(side.uses.values) <= side.uses.bare and not side.uses.functions for side in sides
-        ):
-            return False
-        some = slice(0, min(len(self._table) // 3, 50) + 1)
-        alone = self.rows(self._table.iloc[some], "the sample").covariates
-        return not np.allclose(alone, self.sample_rows.covariates[some], 1e-9, 0)
+    def _row_dependent(self) -> list[str]:
+        return [v.name for v in self._variables if v.expression.depends_on_other_rows(self.table)]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from svyeff.arrays import Array, mapped_rows
-from svyeff.errors import ConvergenceError, SvyeffError
+from svyeff.errors import ConvergenceError, SvyeffError, TooFewRows
 from svyeff.families.likelihood import Likelihood
 from svyeff.families.links import predictor_unit
 from svyeff.inference.estimate import Estimate, FitWeights, Leverage, mapped_augmentation
@@ -33,11 +33,19 @@ class LikelihoodModel(RegressionModel):
     ) -> None:
         self.family, self.population = family, population
         self._constant = [terms is None for terms in layout.terms]
-        self.names, bases, maps = [], iter(layout.bases), []
+        self.names, self.listed_names, self.infinite, maps = [], [], [], []
+        parts = zip(layout.bases, layout.infinite, strict=True)
         for terms, extra in zip(layout.terms, ("", *family.extras), strict=True):
-            prefix = f"log({extra}): " if extra else ""
-            self.names += [extra] if terms is None else [prefix + n for n in terms.names]
-            maps.append(np.eye(1) if terms is None else next(bases).to_user)
+            if terms is None:
+                self.names.append(extra)
+                self.listed_names.append(extra)
+                maps.append(np.eye(1))
+                continue
+            prefix, (basis, infinite) = f"log({extra}): " if extra else "", next(parts)
+            self.names += [prefix + name for name in basis.names]
+            self.listed_names += [prefix + name for name in terms.names]
+            self.infinite += [prefix + name for name in infinite]
+            maps.append(basis.to_user)
         self._to_user = block_diag(*maps)
         ends = np.cumsum([len(own) for own in maps])
         self._columns = [
@@ -76,7 +84,7 @@ class LikelihoodModel(RegressionModel):
                 and np.abs(rough - x @ beta - rows.offset).max() < 1e-11 * np.abs(rough).max()
                 and self.family.extras
             ):
-                raise SvyeffError(
+                raise TooFewRows(
                     "The model fits the response exactly, so it has no density. Check "
                     "that no covariate is the response in disguise."
                 )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from svyeff import tidy
 from svyeff.arrays import Array
 from svyeff.errors import SvyeffError
 from svyeff.families.glm import GlmFamily
@@ -26,8 +27,8 @@ class MeanAt(NamedTuple):
 
 class LinearMean:
     def __init__(self, layout: Layout, family: GlmFamily, sample: Sample) -> None:
-        assert layout.terms[0] is not None
-        self.names, self.to_user = layout.terms[0].names, layout.bases[0].to_user
+        self.names, self.to_user = layout.bases[0].names, layout.bases[0].to_user
+        self.listed_names, self.infinite = layout.modelled[0].names, layout.infinite[0]
         self.family, self.is_linear = family, family.is_linear
         self.unit: Array | float = predictor_unit(family.link, sample.y)
 
@@ -64,7 +65,7 @@ class UserMean:
     ) -> None:
         self._function, self._columns = function, columns
         self.names, self._start = list(start.index), start.to_numpy(dtype=float)
-        self.to_user = np.eye(len(start))
+        self.to_user, self.listed_names, self.infinite = np.eye(len(start)), self.names, []  # type: ignore[var-annotated]
         if not np.isfinite(self._mu(self._start, sample.rows)).all():
             raise SvyeffError("mean(start, data) is not finite in every row. Change start.")
         self.unit: Array | float = natural_units(
@@ -73,7 +74,8 @@ class UserMean:
 
     def _mu(self, theta: Array, rows: Rows) -> Array:
         try:
-            mu = np.asarray(self._function(theta.copy(), rows.data[self._columns]), dtype=float)
+            data = tidy.for_users(rows.data[self._columns])
+            mu = np.asarray(self._function(theta.copy(), data), dtype=float)
         except (KeyError, AttributeError) as error:
             raise SvyeffError(
                 f"mean(theta, data) failed with {error!r}. Its data has the formula's "

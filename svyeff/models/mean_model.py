@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from svyeff.arrays import Array, gram, mapped_rows
-from svyeff.errors import SvyeffError
+from svyeff.errors import TooFewRows
 from svyeff.families.gauss_rules import two_point_rule
 from svyeff.families.glm import GlmFamily
 from svyeff.inference.estimate import Estimate, FitWeights, Leverage, mapped_augmentation
@@ -31,6 +31,7 @@ class MeanModel(RegressionModel):
         self.mean, self.family, self.population = mean, family, population
         self.form = form  # None until the first efficient fit has chosen one
         self.names, self.coefficients = mean.names, len(mean.names)
+        self.listed_names, self.infinite = mean.listed_names, mean.infinite
 
     def report(self, theta: Array) -> tuple[Array, Array]:
         return self.mean.to_user @ theta, self.mean.to_user
@@ -112,7 +113,7 @@ class MeanModel(RegressionModel):
         squares = (sample.y - at.mu) ** 2 / self._variance(at.mu)
         level = float(sample.mass @ squares / sample.mass.sum())
         if not level * np.mean(self._variance(at.mu)) > 1e-24 * np.mean(sample.y**2):
-            raise SvyeffError(
+            raise TooFewRows(
                 "The model fits the response exactly, so there is nothing to estimate "
                 "more efficiently. Check that no covariate is the response in disguise."
             )

@@ -29,10 +29,19 @@ class Comparison(Summary):
             "setting": [str(fit.setting or "none") for fit in fits.values()],
             "rows": [f"{fit.nobs:,}" for fit in fits.values()],
         }
+        events = {name: fit._event for name, fit in fits.items() if fit._event}
+        if len(set(events.values())) == 1 and len(events) == len(fits):
+            events = {"": next(iter(events.values()))}
+        facts = [(f"Response {name}".strip(), event) for name, event in events.items()]
+        table.columns.names = [
+            None,
+            "; ".join(f"{n}: {e}" if n else e for n, e in events.items()) or None,
+        ]
         if any(checks):
             footer["check p"] = [p_value(check.pvalue) if check else "" for check in checks]
         super().__init__(
             "Estimates, with standard errors in brackets",
+            facts,
             table=table,
             shown=pd.DataFrame([*rows, *footer.values()], [*labels, *footer], list(fits)),
             warnings=[f"{name}: {text}" for name, fit in fits.items() for text in fit.warnings],

@@ -5,12 +5,15 @@ from typing import Any
 
 import pandas as pd
 
+from svyeff.arrays import Array
 from svyeff.design.variance import Sampling
 from svyeff.errors import warn
 from svyeff.inference.estimate import Model
 from svyeff.models.layout import Layout
 from svyeff.sample import Sample
 from svyeff.version import __version__
+
+NEW_DATA = "the new data"
 
 
 class Portable:
@@ -32,6 +35,16 @@ class Portable:
         self.__dict__.update(cloudpickle.loads(state[1]))
 
 
+@dataclass(frozen=True)
+class EveryRow:
+    """The complete rows, with any that a regression fits perfectly and so sets aside."""
+
+    y: Array
+    w: Array
+    index: pd.Index
+    separated: Array
+
+
 @dataclass
 class Context(Portable):
     title: str
@@ -40,10 +53,12 @@ class Context(Portable):
     sample: Sample
     sampling: Sampling
     index: pd.Index  # the user's labels for the rows
+    every_row: EveryRow
     sample_words: str
     setting: int | None
     size: float | None
     link: Any = None
     response: str = ""
+    event: str = ""  # what a response of two labels counts as 1
     working_variance: str = ""
-    offset_columns: dict[str, str] = field(default_factory=dict)
+    offset_columns: dict[str, str | None] = field(default_factory=dict)

@@ -1,17 +1,23 @@
 """Fits to several domains, with the covariance between them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from svyeff import labels
 from svyeff.arrays import Array
 from svyeff.design.describe import describe_setting
 from svyeff.design.variance import Sampling
 from svyeff.errors import Messages, SvyeffError, listing
 from svyeff.results.fit import Fit, SurveyResults
+
+
+class Domain(NamedTuple):
+    key: Any
+    label: str
+    outcome: SurveyResults | str  # the fit, or why there is none
 
 
 def _joint_covariance(fits: list[SurveyResults]) -> Array:
@@ -49,7 +55,8 @@ class DomainResults(Fit):
     Attributes
     ----------
     domains : dict
-        Each domain's fit, by its level (a tuple, for several variables).
+        Each domain's fit, by its level (a tuple, for several variables). A domain that
+        could not be fitted is absent here, and has NaN among the parameters.
     method, cov_type, setting, nobs, ht, efficiency, warnings
         As in `SurveyResults`.
 
@@ -65,28 +72,29 @@ class DomainResults(Fit):
     93
     """
 
-    def __init__(
-        self,
-        fits: Mapping[Any, SurveyResults],
-        labels: list[str],
-        messages: Messages,
-        sample_words: str,
-    ) -> None:
-        self.domains, members = dict(fits), list(fits.values())
-        first = members[0]
+    def __init__(self, domains: list[Domain], messages: Messages, sample_words: str) -> None:
+        self._all = domains
+        self.domains = {d.key: d.outcome for d in domains if not isinstance(d.outcome, str)}
+        members = list(self.domains.values())
+        first, every = members[0], list(dict.fromkeys(n for fit in members for n in fit._names))
+        names, fitted = [], []
+        for _, label, outcome in domains:
+            own = every if isinstance(outcome, str) else outcome._names
+            names += [f"{label}: {name}" for name in own]
+            fitted += [not isinstance(outcome, str)] * len(own)
+        self._fitted = np.array(fitted)
+        covariance = np.full((len(names),) * 2, np.nan)
+        covariance[np.ix_(fitted, fitted)] = _joint_covariance(members)
         super().__init__(
             first._title,
-            [
-                f"{label}: {name}"
-                for label, fit in zip(labels, members, strict=True)
-                for name in fit._names
-            ],
-            np.concatenate([fit._params for fit in members]),
-            _joint_covariance(members),
-            np.concatenate([fit._df for fit in members]),
+            names,
+            self._joined([fit._params for fit in members]),
+            covariance,
+            self._joined([fit._df for fit in members]),
             min(fit.df_resid for fit in members),
+            "; ".join(dict.fromkeys(fit._event for fit in members)),
         )
-        self._labels, self._messages, self._sample_words = (labels, messages, sample_words)
+        self._messages, self._sample_words = messages, sample_words
         self.method, self.cov_type = first.method, first.cov_type
         self.nobs = sum(fit.nobs for fit in members)
         self.setting = (
@@ -94,20 +102,33 @@ class DomainResults(Fit):
         )
         self._ht = None
         if first._ht is not None:
-            self._ht = DomainResults(
-                {key: fit.ht for key, fit in fits.items()}, labels, Messages(), sample_words
-            )
+            hts = [d._replace(outcome=getattr(d.outcome, "ht", d.outcome)) for d in domains]
+            self._ht = DomainResults(hts, Messages(), sample_words)
+
+    def _joined(self, parts: Any) -> Array:
+        joined = np.full(len(self._fitted), np.nan)
+        joined[self._fitted] = np.concatenate(parts)
+        return joined
 
     def __getitem__(self, level: Any) -> SurveyResults:
-        if level not in self.domains:
+        key = (
+            tuple(map(labels.cleaned, level)) if isinstance(level, tuple) else labels.cleaned(level)
+        )
+        for domain in self._all:
+            if domain.key == key and isinstance(domain.outcome, str):
+                raise SvyeffError(f"The domain {domain.label} has no fit. {domain.outcome}")
+        if key not in self.domains:
             raise SvyeffError(
                 f"There is no domain {level!r}. They are {listing(self.domains, 12)}."
             )
-        return self.domains[level]
+        return self.domains[key]
 
     def _limits(self, alpha: float) -> tuple[Array, Array]:
         low, high = zip(*(fit._limits(alpha) for fit in self.domains.values()), strict=True)
-        return np.concatenate(low), np.concatenate(high)
+        return self._joined(low), self._joined(high)
+
+    def _design_df(self) -> float:
+        return sum(fit._design_df() for fit in self.domains.values())
 
     def _facts(self) -> list[tuple[str, str]]:
         first = next(iter(self.domains.values()))
@@ -117,7 +138,7 @@ class DomainResults(Fit):
             ("Sample", self._sample_words),
             (
                 "Domains",
-                f"{len(self.domains):,}, each fitted on its own; result[level] has the details",
+                f"{len(self._all):,}, each fitted on its own; result[level] has the details",
             ),
             ("Setting", setting),
             ("Errors", first._error_words(self._df)),
@@ -126,7 +147,7 @@ class DomainResults(Fit):
     def _findings(self) -> list[tuple[str, str]]:
         return [
             (key, f"{label}: {text}")
-            for label, fit in zip(self._labels, self.domains.values(), strict=True)
-            for key, text in fit._findings()
+            for _, label, fit in self._all
+            for key, text in ([] if isinstance(fit, str) else fit._findings())
             if key == "Check"
         ]

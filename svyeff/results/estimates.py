@@ -9,11 +9,12 @@ import pandas as pd
 from scipy import special
 
 from svyeff.arrays import Array, whitener
-from svyeff.errors import SvyeffError
+from svyeff.errors import SvyeffError, listing, warn
 from svyeff.formula.hypotheses import as_function, restrictions
 from svyeff.models.numeric import jacobian
 from svyeff.report import Reportable, Summary, p_value
 from svyeff.results import plots
+from svyeff.results.naming import named
 
 
 def critical_values(df: Array, alpha: float) -> Array:
@@ -47,6 +48,7 @@ class WaldTest(Reportable):
     pvalue: float
     df_num: int
     df_denom: float
+    event: str = ""
 
     @property
     def fvalue(self) -> float:
@@ -56,7 +58,8 @@ class WaldTest(Reportable):
     def summary(self) -> Summary:
         law = f"F({self.df_num}, {self.df_denom:.4g})"
         law = f"chi2({self.df_num})" if np.isinf(self.df_denom) else law
-        return Summary("Wald test", [(law, f"{self.statistic:.4g}"), ("p", p_value(self.pvalue))])
+        facts = [(law, f"{self.statistic:.4g}"), ("p", p_value(self.pvalue))]
+        return Summary("Wald test", [("Response", self.event)] * bool(self.event) + facts)
 
 
 class Estimates(Reportable):
@@ -87,15 +90,24 @@ class Estimates(Reportable):
         params: Array,
         covariance: Array,
         df: Array,
-        df_resid: int,
-        null: Array | float = 0.0,
+        df_resid: float,
+        event: str = "",
+        null: Array | None = None,
+        warnings: Sequence[str] = (),
     ) -> None:
-        self._title, self._names = title, list(names)
+        self._title, self._names, self._event = title, list(names), event
+        self._cautions = list(warnings)
         self._params, self._covariance = params, (covariance + covariance.T) / 2
         self._df, self._null, self.df_resid = df, null, df_resid
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._names, copy=True)
+        return named(pd.Series(values, self._names, copy=True))
+
+    def _table(self, columns: Any, heads: Any = None) -> pd.DataFrame:
+        return named(pd.DataFrame(columns, self._names, heads, copy=True), self._event)
+
+    def _event_facts(self) -> list[tuple[str, str]]:
+        return [("Response", self._event)] * bool(self._event)
 
     @property
     def params(self) -> pd.Series:
@@ -119,7 +131,10 @@ class Estimates(Reportable):
     @property
     def tvalues(self) -> pd.Series:
         """Each estimate's distance from its null value, in standard errors."""
-        return (self.params - self._null) / self.bse
+        with np.errstate(all="ignore"):
+            return self._series(
+                (self._params - (0 if self._null is None else self._null)) / self._bse
+            )
 
     @property
     def pvalues(self) -> pd.Series:
@@ -129,7 +144,7 @@ class Estimates(Reportable):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
-        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
+        return self._table(self._covariance, self._names)
 
     def _limits(self, alpha: float) -> tuple[Array, Array]:
         half = critical_values(self._df, alpha) * self._bse
@@ -137,7 +152,7 @@ class Estimates(Reportable):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals at level ``1 - alpha``, in columns 0 and 1 as in statsmodels."""
-        return pd.DataFrame(np.column_stack(self._limits(alpha)), self._names)
+        return self._table(np.column_stack(self._limits(alpha)))
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each estimate, with its error, test and interval."""
@@ -145,13 +160,15 @@ class Estimates(Reportable):
         table = {
             "estimate": self._params,
             "std_error": self._bse,
-            "statistic": self.tvalues,
+            "statistic": self.tvalues.to_numpy(),
             "df": self._df,
-            "p_value": self.pvalues,
+            "p_value": self.pvalues.to_numpy(),
             "conf_low": low,
             "conf_high": high,
         }
-        return pd.DataFrame(table, self._names).rename_axis("term")
+        if self._null is not None:
+            table["null"] = self._null
+        return named(self._table(table).rename_axis("term"))
 
     def _shown(self, alpha: float) -> pd.DataFrame:
         low, high = self._limits(alpha)
@@ -160,13 +177,16 @@ class Estimates(Reportable):
             "SE": self._bse,
             f"{50 * alpha:g}%": low,
             f"{100 - 50 * alpha:g}%": high,
+            **({} if self._null is None else {"null": self._null}),
             "p": [p_value(p) for p in self.pvalues],
         }
         return pd.DataFrame(table, self._names)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report that prints itself, and exports with ``as_latex`` and the like."""
-        return Summary(self._title, (), self.tidy(alpha), self._shown(alpha))
+        tested = [("p", "tests that the estimate equals its null")] * (self._null is not None)
+        facts = [*self._event_facts(), *tested]
+        return Summary(self._title, facts, self.tidy(alpha), self._shown(alpha), (), self._cautions)
 
     def plot(self, alpha: float = 0.05) -> Any:
         """Draw each estimate with its interval, and return the matplotlib Figure."""
@@ -174,10 +194,23 @@ class Estimates(Reportable):
 
     def _combined_df(self, gradient: Array) -> Array:
         """A contrast is as uncertain as its parts, weighted by their variances."""
-        if np.ptp(self._df) == 0:
-            return np.full(len(gradient), self._df[0])
-        shares = (gradient * self._bse) ** 2 + 1e-300
-        return shares.sum(axis=1) / (shares @ (1 / np.maximum(self._df, 1e-9)))
+        known = ~np.isnan(self._df)
+        df = self._df[known]
+        if not len(df) or (df == df[0]).all():
+            return np.full(len(gradient), df[0] if len(df) else np.nan)
+        gradient = gradient[:, known]
+        shares = (gradient * np.nan_to_num(self._bse[known])) ** 2 + 1e-300
+        combined = shares.sum(axis=1) / (shares @ (1 / np.maximum(df, 1e-9)))
+        return np.where(gradient[:, df <= 0].any(axis=1), 0, combined)
+
+    def _applied(self, gradient: Array) -> tuple[Array, Array]:
+        """Linear functions of the estimates, and their covariance. A NaN stays in its place."""
+        values = gradient @ np.nan_to_num(self._params)
+        values[gradient[:, np.isnan(self._params)].any(axis=1)] = np.nan
+        covariance = gradient @ np.nan_to_num(self._covariance) @ gradient.T
+        unknown = gradient[:, np.isnan(self._bse)].any(axis=1)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return values, covariance
 
     def _derived(
         self,
@@ -185,12 +218,11 @@ class Estimates(Reportable):
         names: Sequence[str],
         values: Array,
         gradient: Array,
-        null: Array | float = 0.0,
+        null: Array,
     ) -> "Contrasts":
-        covariance = gradient @ self._covariance @ gradient.T
-        return Contrasts(
-            title, names, values, covariance, self._combined_df(gradient), self.df_resid, null
-        )
+        covariance, df = self._applied(gradient)[1], self._combined_df(gradient)
+        covariance[np.isnan(values)] = covariance[:, np.isnan(values)] = np.nan
+        return Contrasts(title, names, values, covariance, df, self.df_resid, self._event, null)
 
     def t_test(self, r_matrix: Any) -> "Contrasts":
         """Test linear hypotheses one at a time.
@@ -198,7 +230,8 @@ class Estimates(Reportable):
         Parameters
         ----------
         r_matrix : str, list of str, array or (array, array)
-            Text such as ``"a = b, 2 * c = 1"``, or R, or (R, q) for R @ params = q.
+            Text such as ``"a = b, 2 * c = 1"`` or ``"a = b = 0"``; or R, or (R, q)
+            for R @ params = q.
 
         Returns
         -------
@@ -218,7 +251,7 @@ class Estimates(Reportable):
         names = [
             _statement(row, value, self._names) for row, value in zip(matrix, null, strict=True)
         ]
-        return self._derived("t tests", names, matrix @ self._params, matrix, null)
+        return self._derived("t tests", names, self._applied(matrix)[0], matrix, null)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None = True, scalar: bool = True) -> WaldTest:
         """Test linear hypotheses jointly.
@@ -246,22 +279,48 @@ class Estimates(Reportable):
         True
         """
         matrix, null = restrictions(r_matrix, self._names)
-        white = (matrix @ self._params - null) @ whitener(
-            matrix @ self._covariance @ matrix.T, 1e-13
-        )
-        if not (rank := len(white)):
-            raise SvyeffError("The hypothesis involves nothing that has a variance.")
-        square = float(white @ white)
-        if use_f is False:
-            return WaldTest(square, float(special.chdtrc(rank, square)), rank, np.inf)
-        df = float(1 / np.mean(1 / np.maximum(self._combined_df(matrix), 1e-300)))
-        return WaldTest(square / rank, float(special.fdtrc(rank, df, square / rank)), rank, df)
+        values, covariance = self._applied(matrix)
+        scaled = matrix / np.where((size := np.abs(matrix).max(axis=0)) > 0, size, 1)
+        rank = int(np.linalg.matrix_rank(scaled))
+        if not np.allclose(
+            scaled @ np.linalg.lstsq(scaled, null, rcond=None)[0],
+            null,
+            1e-8,
+            1e-8 * np.abs(null).max(),
+        ):
+            raise SvyeffError("The hypothesis contradicts itself. Remove one of its constraints.")
+        with np.errstate(divide="ignore"):
+            df = float(1 / np.mean(1 / np.maximum(self._combined_df(matrix), 0)))
+        df = np.inf if use_f is False else df
+        square = np.nan
+        if np.isnan(covariance).any():
+            unknown = np.array(self._names)[np.isnan(self._bse) & matrix.any(axis=0)]
+            warn(f"The test is NaN, since {listing(unknown)} has no estimate or no error.")
+        else:
+            white = (values - null) @ whitener(covariance, 1e-13)
+            if not len(white):
+                warn("The test is NaN, since the hypothesis involves nothing that has a variance.")
+            elif self._design_df() < rank > len(white):
+                warn(
+                    f"The test is NaN: its {rank} constraints are more than the design's "
+                    f"{self._design_df():g} degrees of freedom can test together. Test fewer."
+                )
+            else:  # shares that sum to 1 leave fewer constraints than were written
+                square, rank = float(white @ white), len(white)
+        if np.isinf(df):
+            return WaldTest(square, float(special.chdtrc(rank, square)), rank, df, self._event)
+        p = special.fdtrc(rank, df, square / rank) if df else np.nan
+        return WaldTest(square / rank, float(p), rank, df, self._event)
+
+    def _design_df(self) -> float:
+        """The most directions in which the covariance can vary."""
+        return np.inf
 
     def f_test(self, r_matrix: Any) -> WaldTest:
         """`wald_test` under its other name in statsmodels."""
         return self.wald_test(r_matrix)
 
-    def contrast(self, functions: Any) -> "Estimates":
+    def contrast(self, functions: Any, null: Any = 0.0) -> "Estimates":
         """Functions of the parameters, with delta-method standard errors.
 
         Parameters
@@ -269,6 +328,9 @@ class Estimates(Reportable):
         functions : str, callable, or a list or dict of them
             Text such as ``"exp(a) / b"``, or a function of the `params` Series that
             returns one number. A dict's keys name the results.
+        null : float, or a list or dict of them
+            The value that each p-value tests; 1 suits a ratio. Text may give its own,
+            as in ``"a / b = 1"``.
 
         Returns
         -------
@@ -288,22 +350,34 @@ class Estimates(Reportable):
             functions = {
                 f if isinstance(f, str) else f"contrast {j + 1}": f for j, f in enumerate(listed)
             }
-        parts = [self._as_function(function) for function in functions.values()]
+        parts, own_nulls = zip(*map(self._as_function, functions.values()), strict=True)
+        if isinstance(null, Mapping) and not set(null) - set(functions):
+            null = [null.get(name, 0.0) for name in functions]
+        if np.asarray(null).dtype.kind not in "fiu" or np.size(null) not in (1, len(parts)):
+            raise SvyeffError(f"null must be a number, or one for each of {listing(functions)}.")
+        given = np.zeros(len(parts)) + np.ravel(null)
+        nulls = np.array([a if b is None else b for a, b in zip(given, own_nulls, strict=True)])
+        known = ~np.isnan(self._params)
 
-        def values(params: Array) -> Array:
+        def values(estimates: Array) -> Array:
+            params = self._params.copy()
+            params[known] = estimates
             return np.array([part(params) for part in parts])
 
-        gradient = jacobian(values, self._params, np.where(self._bse > 0, 10 * self._bse, 1))
-        return self._derived(
-            "Contrasts (delta method)", list(functions), values(self._params), gradient
-        )
+        gradient, errors = np.zeros((len(parts), len(known))), self._bse[known]
+        if known.any():
+            gradient[:, known] = jacobian(
+                values, self._params[known], np.where(errors > 0, 10 * errors, 1)
+            )
+        found = values(self._params[known])
+        return self._derived("Contrasts (delta method)", list(functions), found, gradient, nulls)
 
-    def _as_function(self, function: Any) -> Callable[[Array], float]:
+    def _as_function(self, function: Any) -> tuple[Callable[[Array], float], float | None]:
         if isinstance(function, str):
             return as_function(function, self._names)
         if not callable(function):
             raise SvyeffError("contrast() takes text or functions. Give t_test() a matrix.")
-        return lambda params: float(function(self._series(params)))
+        return lambda params: float(function(self._series(params))), None
 
 
 class Contrasts(Estimates):

@@ -10,12 +10,13 @@ from svyeff.arrays import Array
 from svyeff.design.describe import describe_setting
 from svyeff.errors import Messages
 from svyeff.inference.check import Check
-from svyeff.inference.pipeline import Solution, residual_df
+from svyeff.inference.pipeline import Solution
 from svyeff.report import Summary
 from svyeff.results import plots
 from svyeff.results.context import Context
 from svyeff.results.diagnostics import Diagnostics
 from svyeff.results.estimates import Estimates
+from svyeff.results.naming import named
 from svyeff.results.weight_model import WeightModelResults
 
 _METHODS = {
@@ -35,7 +36,10 @@ _COV_TYPES = {
 
 
 def _range(values: Array) -> str:
-    low, high = (f"{value:,.0f}" for value in (values.min(), values.max()))
+    known = np.maximum(values[~np.isnan(values)], 0)
+    if not len(known):
+        return "no"
+    low, high = (f"{value:,.0f}" for value in (known.min(), known.max()))
     return low if low == high else f"{low} to {high}"
 
 
@@ -58,7 +62,7 @@ class Fit(Estimates):
     def efficiency(self) -> pd.Series:
         """HT's variance over this fit's, for each parameter."""
         own, ht = self._bse, self.ht._bse
-        return self._series(np.divide(ht, own, out=np.ones_like(own), where=own > 0) ** 2)
+        return self._series(np.divide(ht, own, out=own * 0 + 1, where=own > 0) ** 2)
 
     @property
     def warnings(self) -> list[str]:
@@ -70,9 +74,9 @@ class Fit(Estimates):
         table = super().tidy(alpha)
         if self._ht is None:
             return table
-        return table.assign(
-            ht_estimate=self.ht.params, ht_std_error=self.ht.bse, efficiency=self.efficiency
-        )
+        beside = self.ht._params, self.ht._bse, self.efficiency.to_numpy()
+        table["ht_estimate"], table["ht_std_error"], table["efficiency"] = beside
+        return named(table, self._event)
 
     def _claims_gain(self) -> bool:
         return self._ht is not None and self.method not in ("unweighted", "guarded")
@@ -80,7 +84,7 @@ class Fit(Estimates):
     def _shown(self, alpha: float) -> pd.DataFrame:
         shown = super()._shown(alpha)
         if self._ht is not None:
-            shown["HT"], shown["HT SE"] = self.ht.params, self.ht.bse
+            shown["HT"], shown["HT SE"] = self.ht._params, self.ht._bse
         if self._claims_gain():
             shown["gain"] = [f"{gain:.2f}" for gain in self.efficiency]
         return shown
@@ -113,7 +117,7 @@ class Fit(Estimates):
         """
         return Summary(
             self._title,
-            self._facts(),
+            [*self._event_facts(), *self._facts()],
             self.tidy(alpha),
             self._shown(alpha),
             self._findings(),
@@ -159,29 +163,51 @@ class SurveyResults(Fit):
     """
 
     def __init__(self, context: Context, solution: Solution, messages: Messages) -> None:
-        params, self._mapping = context.model.report(solution.theta)
+        model = context.model
+        params, self._mapping = model.report(solution.theta)
         covariance = self._mapping @ solution.covariance @ self._mapping.T
-        df_resid = residual_df(context.model, context.sampling)
+        names = model.listed_names or model.names
+        place = {name: j for j, name in enumerate(model.names) if name not in model.infinite}
+        # Where the model has each listed parameter; past its end if it has no estimate.
+        self._places = np.array([place.get(name, len(params)) for name in names])
+        if model.listed_names is None:
+            self._places = np.arange(len(params))
         super().__init__(
-            context.title, context.model.names, params, covariance, solution.df, df_resid
+            context.title,
+            names,
+            self._listed(params),
+            self._listed(self._listed(covariance).T),
+            self._listed(solution.df),
+            solution.df_resid,
+            context.event,
         )
         self._context, self._messages = context, messages
         self._solution = replace(solution, ht=None, weights=[])
         self.method, self.cov_type = solution.method, solution.cov_type
-        self.nobs = len(context.sample)
+        self.nobs = len(context.every_row.y)
         self.setting = None if solution.method == "ht" else context.setting
         self.check: Check | None = solution.check
         self._ht = None if solution.ht is None else type(self)(context, solution.ht, Messages())
         self._weights = [WeightModelResults(*pair, context) for pair in solution.weights]
         self.weight_model = self._weights[0] if self._weights else None
 
+    def _listed(self, values: Array, fill: float = np.nan) -> Array:
+        """From the model's parameters to the listed ones, along the last axis."""
+        if np.array_equal(self._places, np.arange(values.shape[-1])):
+            return values
+        padding = np.full((*values.shape[:-1], 1), fill)
+        return np.concatenate([values, padding], axis=-1)[..., self._places]
+
     def _spread(self) -> tuple[Array, Array | None]:
         """Influence values and replicate deviations, in the reported parameters."""
         deviations = self._solution.deviations
         return (
-            self._solution.influence @ self._mapping.T,
-            None if deviations is None else deviations @ self._mapping.T,
+            self._listed(self._solution.influence @ self._mapping.T, 0.0),
+            None if deviations is None else self._listed(deviations @ self._mapping.T, 0.0),
         )
+
+    def _design_df(self) -> float:
+        return self._context.sampling.df
 
     def _error_words(self, df: Array) -> str:
         target = "finite population" if self._context.sampling.finite else "superpopulation"
@@ -202,7 +228,7 @@ class SurveyResults(Fit):
 
     def _findings(self) -> list[tuple[str, str]]:
         findings = []
-        if self._claims_gain() and not np.array_equal(self._params, self.ht._params):
+        if self._claims_gain() and not np.array_equal(self._params, self.ht._params, True):
             rows = _range(self.nobs * self.efficiency.to_numpy())
             findings.append(("Gain", f"HT would need {rows} rows to match these {self.nobs:,}"))
         if self.check is not None:

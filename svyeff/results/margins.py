@@ -1,43 +1,231 @@
-"""Average marginal effects."""
+"""Marginal effects: slopes where a term is smooth, and changes where it steps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from svyeff import tidy
+from svyeff import labels, tidy
 from svyeff.arrays import Array
+from svyeff.errors import SvyeffError, require_choice, unknown_column
+from svyeff.expressions.tree import Name, Node
+from svyeff.formula.factor import Factor, NoValue
 from svyeff.models.regression_model import RegressionModel
 from svyeff.results.context import Context
 
+_PLACE = "marginal effects"
+_STEP = 1e-5  # of a column's spread
+_JUMP = 10  # a central difference this many times its neighbours has crossed a jump
 
-def marginal_effects(
-    context: Context, model: RegressionModel, theta: Array, dummy: bool
-) -> Iterator[tuple[str, Array]]:
-    """Each effect's name, and its value followed by its derivative in theta."""
-    table, layout = context.sample.rows.data, context.layout
-    share = context.sample.w / context.sample.w.sum()
+Effect = tuple[str, Array]  # a name; then the value, followed by its derivative in theta
 
-    def fitted(name: str, values: Any) -> Array:
-        changed = table.assign(**{name: values})
-        changed = layout.conformed(changed, layout.columns, "marginal effects")
-        return np.column_stack(model.fitted(theta, layout.rows(changed, "marginal effects")))
 
-    assert layout.terms[0] is not None
-    uses = layout.terms[0].side.uses
-    for name in (name for name in uses.values if name in table):
-        column = table[name]
-        binary = column.dtype == bool or (dummy and column.isin([0, 1]).all())
-        if binary or tidy.is_labels(column) or name in uses.categories:
-            baseline, *others = tidy.levels_of(column)
-            base = fitted(name, baseline)
-            for level in others:
-                yield (
-                    name if binary else f"{name}[T.{level}]",
-                    share @ (fitted(name, level) - base),
+class MarginalEffects:
+    def __init__(self, context: Context, model: RegressionModel, theta: Array, dummy: bool) -> None:
+        self._layout, self._model, self._theta = context.layout, model, theta
+        self._has_index = context.link is not None
+        self._observed, every = context.layout.table, context.every_row
+        self._share, self._separated = every.w / every.w.sum(), every.separated
+        self._factors = self._layout.modelled[0].factors
+        self._names = list(dict.fromkeys(n for factor in self._factors for n in factor.columns))
+        self._levels = {name: self._levels_of(name, dummy) for name in self._layout.columns}
+        self._steps = {  # for each numeric column, the factors that only jump with it
+            name: [f for t in self._layout.modelled for f in t.factors if self._is_step(f, name)]
+            for name, levels in self._levels.items()
+            if levels is None
+        }
+        self._table, self._averaged = self._observed, False
+
+    def at(self, at: Any) -> Iterator[Effect]:
+        """The effects with the covariates as observed, at typical values, or at given ones."""
+        if not isinstance(at, Mapping):
+            require_choice("at", at, ("overall", "mean", "median", "zero"))
+            self._table, self._averaged = self._typical(at), at == "mean"
+            yield from self._effects()
+            return
+        for name in set(at) - set(self._layout.columns):
+            raise unknown_column(name, self._layout.columns, "given in at=", "the model")
+        grids = [np.atleast_1d(np.array(values, dtype=object)) for values in at.values()]
+        for point in product(*grids):
+            self._table = self._set(self._observed, dict(zip(at, point, strict=True)))
+            pairs = zip(at, point, grids, strict=True)
+            where = ", ".join(f"{n}={labels.native(v)}" for n, v, grid in pairs if len(grid) > 1)
+            yield from ((f"{where}: {n}" if where else n, own) for n, own in self._effects())
+
+    def _set(self, table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+        row = self._layout.conformed(pd.DataFrame([values], dtype=object), list(values), _PLACE)
+        first = np.zeros(len(table), dtype=np.intp)
+        return table.assign(**{name: tidy.values_of(row[name])[first] for name in values})
+
+    def _typical(self, at: str) -> pd.DataFrame:
+        """At the mean, factors stay as observed, so that their columns average to shares."""
+        values = {}
+        for name, levels in self._levels.items() if at != "overall" else ():
+            column = tidy.values_of(self._observed[name])
+            if levels is None and (at != "mean" or self._has_slope(name)):
+                values[name] = (
+                    0.0 if at == "zero" else _centre(tidy.floats(column), self._share, at)
                 )
+            elif levels is not None and at == "zero":
+                values[name] = levels[0]
+            elif levels is not None and at == "median":
+                codes = labels.codes_among(tidy.as_labels(column), levels) + 1
+                values[name] = levels[np.bincount(codes, self._share)[1:].argmax()]
+            elif at == "mean" and not self._has_index:
+                raise SvyeffError(
+                    f"at='mean' cannot average the factor {name!r} in your own mean function. "
+                    "Give at= a dict of values."
+                )
+        return self._set(self._observed, values) if values else self._observed
+
+    def _levels_of(self, name: str, dummy: bool) -> list[Any] | None:
+        """A discrete column's values, the formula's reference first; None for a quantity."""
+        column = tidy.values_of(self._observed[name])
+        own = [f for f in self._factors if f.columns == [name] and f.levels and not f.is_logical]
+        discrete = tidy.is_labels(column) or column.dtype.kind == "b"
+        if not (discrete or own or dummy):
+            return None
+        values = tidy.as_labels(column)
+        levels = labels.occurring(values)
+        own = [factor for factor in own if discrete or len(factor.levels) == len(levels)]
+        if not own:
+            return levels if discrete or (dummy and set(levels) <= {0, 1}) else None
+        codes, known = labels.codes_among(values, levels), ~values.isna()
+        place = np.zeros(len(levels), dtype=np.intp)
+        place[codes[known]] = own[0].coded(self._observed, _PLACE)[known]
+        place[place == own[0].reference] = -1
+        first = int(place.argmin())
+        return [levels[first], *(level for j, level in enumerate(levels) if j != first)]
+
+    def _is_step(self, factor: Factor, name: str) -> bool:
+        if name not in factor.columns or isinstance(factor.expression.node, Name):
+            return False
+        if factor.levels or self._observed[name].dtype.kind in "mM":
+            return True
+        slopes = self._slopes(lambda table: factor.coded(table, _PLACE), self._observed, name)
+        return not slopes.any()
+
+    def _has_slope(self, name: str) -> bool:
+        smooth = (f for f in self._factors if name in f.columns and f not in self._steps[name])
+        return any(smooth) or name not in self._names
+
+    def _effects(self) -> Iterator[Effect]:
+        told: list[Factor] = []
+        for name in self._names:
+            if (levels := self._levels[name]) is not None:
+                tables = (self._set(self._table, {name: level}) for level in levels)
+                plain = levels == [False, True] and not self._is_coded(name)
+                names = [name if plain else f"{name}[T.{level}]" for level in levels[1:]]
+                yield from self._changes(names, map(self._responses, tables))
+                continue
+            if self._has_slope(name):
+                yield name, self._slope(name)
+            for factor in self._steps[name]:
+                if factor in self._factors and factor not in told:
+                    told.append(factor)
+                    yield from self._step(factor, name)
+
+    def _is_coded(self, name: str) -> bool:
+        """Whether a 0/1 column is a factor, whose effect is then named by its level."""
+        column = self._observed[name]
+        own = any(f.columns == [name] and f.levels and not f.is_logical for f in self._factors)
+        return column.dtype.kind != "b" and (own or tidy.is_labels(column))
+
+    def _responses(self, table: pd.DataFrame, fixed: Mapping[Node, Array] | None = None) -> Array:
+        """Each row's mean response and its derivative in theta; NaN where there is none."""
+        layout = self._layout
+        try:
+            matrices, offset = layout.matrices(table, _PLACE, fixed), layout.offset(table, _PLACE)
+        except NoValue:  # as in a cell of interaction(a, b) that no row is in
+            return np.full((1 if self._averaged else len(table), 1 + len(self._theta)), np.nan)
+        if self._averaged:
+            matrices = [self._share[None] @ matrix for matrix in matrices]
+            table, offset = table.head(1), self._share[None] @ offset if np.ndim(offset) else offset
+        found = np.column_stack(
+            self._model.fitted(self._theta, layout.rows_from(table, matrices, offset))
+        )
+        if self._has_index:
+            found[layout.undetermined(matrices)] = np.nan
+        return found
+
+    def _average(self, changes: Array, stuck: Array) -> Array:
+        """A separated row that stays at its limit changes by nothing."""
+        if self._averaged:
+            return changes[0]
+        return self._share @ np.where((stuck & self._separated)[:, None], 0, changes)
+
+    def _changes(self, names: list[str], responses: Iterator[Array]) -> Iterator[Effect]:
+        base = next(responses)
+        for name, other in zip(names, responses, strict=True):
+            yield name, self._average(other - base, np.isnan(base[:, 0]) & np.isnan(other[:, 0]))
+
+    def _slope(self, name: str) -> Array:
+        fixed = {f.expression.node: f.coded(self._table, _PLACE) for f in self._steps[name]}
+        slopes = self._slopes(lambda table: self._responses(table, fixed), self._table, name)
+        effect = self._average(slopes, np.isnan(slopes[:, 0]))
+        if self._has_index and self._layout.aliasing():
+            # A move too small to leave the sample's span can still point out of it.
+            moves = self._slopes(
+                lambda t: self._layout.matrices(t, _PLACE, fixed)[0], self._table, name
+            )
+            if self._layout.bases[0].undetermined(moves[~self._separated]).any():
+                return effect * np.nan
+        return effect
+
+    def _slopes(self, of: Callable[[pd.DataFrame], Array], table: pd.DataFrame, name: str) -> Array:
+        """Row by row, the derivative of `of` in a column, between any jumps."""
+        values, observed = (tidy.floats(tidy.values_of(t[name])) for t in (table, self._observed))
+        size = np.nan_to_num(values, nan=np.inf) if np.nanmin(values) > 0 else np.inf
+        step = _STEP * np.minimum(np.nanstd(observed) or 1.0, size)
+
+        def moved(count: int) -> Array:
+            return of(table.assign(**{name: values + count * step})).T
+
+        up, down = moved(1), moved(-1)
+        width = np.nan_to_num((values + step) - (values - step), nan=1.0)[: up.shape[-1]]
+        slopes = (up - down) / width
+        nodes = [
+            f.expression.node for t in self._layout.modelled for f in t.factors if name in f.columns
+        ]
+        if not all(isinstance(node, Name) for node in nodes):
+            beside = np.array([moved(2) - up, down - moved(-2)]) / (width / 2)
+            jumps = np.abs(slopes).max(axis=0) > _JUMP * np.abs(beside).max(axis=(0, 1))
+            slopes[:, jumps] = beside.mean(axis=0)[:, jumps]
+        return slopes.T
+
+    def _step(self, factor: Factor, name: str) -> Iterator[Effect]:
+        """A step is a variable of its own, which changes while all others stay."""
+        node, coded = factor.expression.node, factor.coded(self._table, _PLACE)
+        mixed = [n for n in factor.columns if n in self._steps and factor not in self._steps[n]]
+        if mixed or (not factor.levels and factor.width > 1):
+            if not self._has_slope(name):
+                yield name, np.full(1 + len(self._theta), np.nan)
+            return
+        seen = np.unique(factor.coded(self._observed, _PLACE))
+        if factor.levels or len(seen) == 2:
+            first = factor.reference if factor.levels else seen[0]
+            others = [
+                code for code in (range(factor.width) if factor.levels else seen) if code != first
+            ]
+            plain = factor.is_logical or not factor.levels
+            names = [
+                factor.name if plain else f"{factor.name}[T.{factor.levels[j]}]" for j in others
+            ]
+            fixed = ({node: np.full_like(coded, code)} for code in (first, *others))
+            yield from self._changes(names, (self._responses(self._table, own) for own in fixed))
         else:
-            values = column.to_numpy(dtype=float)
-            step = 1e-5 * np.minimum(values.std(), values if values.min() > 0 else np.inf)
-            up, down = values + step, values - step
-            yield name, (share / (up - down)) @ (fitted(name, up) - fitted(name, down))
+            step = _STEP * (seen.std() or 1.0)
+            ends = (self._responses(self._table, {node: coded + move}) for move in (-step, step))
+            yield from ((n, own / (2 * step)) for n, own in self._changes([factor.name], ends))
+
+
+def _centre(values: Array, share: Array, kind: str) -> float:
+    known = ~np.isnan(values)
+    values, share = values[known], share[known] / share[known].sum()
+    if kind == "mean":
+        return float(share @ values)
+    order = np.argsort(values)
+    middle = np.searchsorted(np.cumsum(share[order]), [0.5 - 1e-12, 0.5 + 1e-12])
+    return float(values[order][middle].mean())

@@ -33,7 +33,9 @@ class Prediction(Reportable):
         errors: Array,
         df: Array,
         inverse_link: tuple[Callable[[Array], Array], Array] | None = None,
+        event: str = "",
     ) -> None:
+        self._event = event
         self._values, self._errors, self._df = values.to_numpy(), errors, df
         self._inverse_link = inverse_link and inverse_link[0]
         self.predicted_mean, self.se_mean = values, pd.Series(errors, values.index)
@@ -53,12 +55,14 @@ class Prediction(Reportable):
         """The predictions, errors and intervals, under statsmodels' column names."""
         columns = [self.predicted_mean, self.se_mean, self.conf_int(alpha)]
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        return pd.DataFrame(np.column_stack(columns), self.predicted_mean.index, names)
+        heads = pd.Index(names, name=self._event or None)
+        return pd.DataFrame(np.column_stack(columns), self.predicted_mean.index, heads)
 
     def summary(self) -> Summary:
         """The first rows of `summary_frame`."""
         table = self.summary_frame()
         notes = [f"Showing 20 of {len(table):,} rows."] * (len(table) > 20)
+        facts = [("Response", self._event)] * bool(self._event)
         return Summary(
-            "Predicted means, with 95% intervals", (), table, table.head(20), notes=notes
+            "Predicted means, with 95% intervals", facts, table, table.head(20), notes=notes
         )

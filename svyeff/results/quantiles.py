@@ -34,10 +34,15 @@ class QuantileResults(SurveyResults):
         stretch = errors / np.where(self._share_errors > 0, self._share_errors, 1)
         self._mapping, self._params = np.diag(np.nan_to_num(stretch)), quantiles
         self._covariance = self._covariance * np.outer(stretch, stretch)
-        if len(open_ended := np.array(self._names)[np.isnan(errors)]):
+        if len(
+            open_ended := np.array(self._names)[
+                np.isnan(errors) & (self._df > 0) & ~np.isnan(self._share_errors)
+            ]
+        ):
             self._messages.warn(
                 f"The interval for {listing(open_ended)} reaches past the data, so that "
-                "limit and the standard error are NaN. Ask for a less extreme quantile."
+                "limit and the standard error are NaN. Ask for a less extreme quantile.",
+                "open interval",
             )
 
     def _limits(self, alpha: float) -> tuple[Array, Array]:

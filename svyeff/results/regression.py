@@ -1,5 +1,6 @@
 """The result of a regression: predictions, residuals and effects."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,18 +8,18 @@ import pandas as pd
 
 from svyeff import tidy
 from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, require_choice
+from svyeff.errors import SvyeffError, counted, listing, require_choice, warn
 from svyeff.families.links import link_name
 from svyeff.models.regression_model import RegressionModel
 from svyeff.report import Reportable, Summary, p_value
 from svyeff.results import plots
-from svyeff.results.estimates import Contrasts, Estimates
+from svyeff.results.context import NEW_DATA
+from svyeff.results.estimates import Contrasts, Estimates, WaldTest
 from svyeff.results.fit import SurveyResults
-from svyeff.results.margins import marginal_effects
+from svyeff.results.margins import MarginalEffects
+from svyeff.results.naming import named
 from svyeff.results.prediction import Prediction
 from svyeff.sample import Rows
-
-_NEW = "the new data"
 
 
 class TermTests(Reportable):
@@ -32,7 +33,8 @@ class TermTests(Reportable):
 
     def summary(self) -> Summary:
         shown = self.table.assign(pvalue=self.table["pvalue"].map(p_value))
-        return Summary("Wald F tests by term", (), self.table, shown)
+        facts = [("Response", event)] if (event := self.table.columns.name) else []
+        return Summary("Wald F tests by term", facts, self.table, shown)
 
 
 class RegressionResults(SurveyResults):
@@ -60,7 +62,7 @@ class RegressionResults(SurveyResults):
     def _limits(self, alpha: float) -> tuple[Array, Array]:
         """A variance or shape is positive and skewed, so its interval is on the log scale."""
         low, high = super()._limits(alpha)
-        positive = self._model.positive
+        positive = np.isin(self._places, self._model.positive)
         factor = np.exp((high - low)[positive] / 2 / self._params[positive])
         low[positive], high[positive] = (
             self._params[positive] / factor,
@@ -74,7 +76,7 @@ class RegressionResults(SurveyResults):
 
     @property
     def resid(self) -> pd.Series:
-        return self._context.sample.y - self.fittedvalues
+        return self._context.every_row.y - self.fittedvalues
 
     def _new_rows(self, exog: Any, offset: Any, exposure: Any) -> tuple[Rows, pd.Index, Array]:
         """The complete rows of the new data, its index, and which rows those are."""
@@ -82,13 +84,15 @@ class RegressionResults(SurveyResults):
         if exog is None:
             if offset is not None or exposure is not None:
                 raise SvyeffError("offset and exposure go with new data. Give exog too.")
-            return context.sample.rows, context.index, np.ones(self.nobs, dtype=bool)
+            return context.sample.rows, context.every_row.index, ~context.every_row.separated
         exog = exog.to_dict() if isinstance(exog, pd.Series) else exog
         if isinstance(exog, dict) and not any(np.ndim(value) for value in exog.values()):
             exog = {name: [value] for name, value in exog.items()}
         data = tidy.as_pandas(exog, "exog")
         for keyword, values in (("offset", offset), ("exposure", exposure)):
             column = context.offset_columns.get(keyword)
+            if values is not None and column is None and keyword in context.offset_columns:
+                raise SvyeffError(f"The model computes its {keyword} from columns, so give those.")
             if values is not None and column is None:
                 raise SvyeffError(f"The model was fitted without {keyword}=, so leave it out.")
             if values is None and column == f"_{keyword}":
@@ -97,12 +101,23 @@ class RegressionResults(SurveyResults):
                 )
             if values is not None:
                 data = data.assign(**{str(column): values})
-        complete = data[[c for c in layout.columns if c in data]].notna().all(axis=1).to_numpy()
-        return (
-            layout.rows(layout.conformed(data[complete], layout.columns, _NEW), _NEW),
-            data.index,
-            complete,
-        )
+        table = layout.conformed(data, layout.columns, NEW_DATA)
+        complete = ~layout.incomplete(table)
+        if context.link is not None and layout.aliasing():
+            unknown = layout.undetermined(
+                layout.matrices(table[complete].reset_index(drop=True), NEW_DATA)
+            )
+            if unknown.any():
+                warn(
+                    f"The prediction is NaN for {counted(int(unknown.sum()), 'row')}, where it "
+                    "needs a coefficient that could not be estimated."
+                )
+            complete[complete] = ~unknown
+        return layout.rows(table[complete].reset_index(drop=True), NEW_DATA), data.index, complete
+
+    def _df_of(self, gradient: Array) -> Array:
+        """The degrees of freedom of functions with this derivative in theta."""
+        return self._combined_df(self._listed(gradient @ np.linalg.inv(self._mapping), 0.0))
 
     def get_prediction(
         self, exog: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
@@ -144,11 +159,14 @@ class RegressionResults(SurveyResults):
             if through_link or which == "linear":
                 values, gradient = (eta, np.pad(x, [(0, 0), (0, len(theta) - x.shape[1])]))
         variance = np.einsum("ij,ij->i", gradient @ self._solution.covariance, gradient)
-        df = self._combined_df(gradient @ np.linalg.inv(self._mapping))
+        df = self._df_of(gradient)
         full = np.full((3, len(index)), np.nan)
         full[:, complete] = values, np.sqrt(np.maximum(variance, 0)), df
         inverse = (link.inverse, link.inverse_deriv(full[0])) if through_link else None
-        return Prediction(pd.Series(full[0], index), full[1], full[2], inverse)
+        found = Prediction(pd.Series(full[0], index), full[1], full[2], inverse, self._event)
+        if exog is None and which == "mean" and not complete.all():  # the limits of separated rows
+            found.predicted_mean[~complete] = self._context.every_row.y[~complete]
+        return found
 
     def predict(
         self, exog: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
@@ -163,11 +181,17 @@ class RegressionResults(SurveyResults):
         groups = terms.term_columns
         if self._context.link is None:  # a user's mean function has no terms
             groups = {name: [j] for j, name in enumerate(self._names)}
-        tests = [self.wald_test(np.eye(len(self._names))[columns]) for columns in groups.values()]
-        rows = [(t.statistic, t.pvalue, t.df_num, t.df_denom) for t in tests]
-        return TermTests(
-            pd.DataFrame(rows, list(groups), ["statistic", "pvalue", "df_constraint", "df_denom"])
-        )
+        rows, unit = [], np.eye(len(self._names))
+        for columns in groups.values():
+            # An aliased column adds nothing to its term, but an infinite one cannot be tested.
+            names = {j: self._names[j] for j in columns}
+            kept = [
+                j for j, n in names.items() if n in self._model.names or n in self._model.infinite
+            ]
+            test = self.wald_test(unit[kept]) if kept else WaldTest(np.nan, np.nan, 0, np.nan)
+            rows.append((test.statistic, test.pvalue, test.df_num, test.df_denom))
+        heads = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        return TermTests(named(pd.DataFrame(rows, list(groups), heads), self._event))
 
     def _ratios(self, name: str, link: str, alpha: float) -> pd.DataFrame:
         if self._context.link is None or link_name(self._context.link) != link:
@@ -175,9 +199,9 @@ class RegressionResults(SurveyResults):
                 f"Exponentiated coefficients are {name.replace('_', ' ')}s only under "
                 f"the {link} link. Refit with link={link!r}, or use contrast()."
             )
-        table = self.tidy(alpha).iloc[: self._model.coefficients]
+        table = self.tidy(alpha).iloc[: len(self._context.layout.modelled[0].names)]
         ratios = np.exp(table[["estimate", "conf_low", "conf_high"]])
-        return ratios.rename(columns={"estimate": name}).assign(p_value=table["p_value"])
+        return named(ratios.rename(columns={"estimate": name}).assign(p_value=table["p_value"]))
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Exponentiated coefficients and intervals, under the logit link."""
@@ -187,17 +211,24 @@ class RegressionResults(SurveyResults):
         """Exponentiated coefficients and intervals, under the log link."""
         return self._ratios("rate_ratio", "log", alpha)
 
-    def get_margeff(self, dummy: bool = False) -> Estimates:
-        """Average marginal effects of each covariate on the mean response.
+    def get_margeff(self, dummy: bool | str = False, *, at: Any = "overall") -> Estimates:
+        """Marginal effects of each covariate on the mean response.
 
-        Effects are averaged with the sampling weights, and pass through
-        transformations and interactions. A factor's are changes from its first
-        level. Errors are by the delta method, with the covariates held fixed.
+        A number's effect is a slope, through any transformations and interactions. A
+        factor's are changes from the formula's reference level. A step such as
+        ``I(age > 65)`` or ``cut(age, ...)`` counts as a factor of its own. Errors are by
+        the delta method, with the covariates held fixed.
 
         Parameters
         ----------
         dummy : bool
-            Treat a numeric 0/1 column as a change from 0 to 1, not a derivative.
+            Treat a numeric 0/1 column as a change from 0 to 1, not a derivative. Text in
+            this place is taken as `at`, as in statsmodels.
+        at : {"overall", "mean", "median", "zero"} or dict
+            ``"overall"`` averages the rows' effects, with the sampling weights. The next
+            three put numbers at their weighted mean, median or zero, and factors at their
+            shares, their commonest level or their reference. A dict such as
+            ``{"age": [30, 60]}`` fixes some columns, and averages over the others.
 
         Returns
         -------
@@ -213,23 +244,40 @@ class RegressionResults(SurveyResults):
         >>> list(fit.get_margeff().params.index)
         ['employment']
         """
-        effects = dict(marginal_effects(self._context, self._model, self._solution.theta, dummy))
+        if isinstance(dummy, str | Mapping):
+            dummy, at = False, dummy
+        self._context.layout.refuse_row_dependence("marginal effects")
+        effects = dict(
+            MarginalEffects(self._context, self._model, self._solution.theta, dummy).at(at)
+        )
         if not effects:
             raise SvyeffError("The model has no covariates, so it has no marginal effects.")
-        table = np.array(list(effects.values()))
+        table, cautions = np.array(list(effects.values())), []
+        if unknown := [name for name, row in effects.items() if np.isnan(row[0])]:
+            cautions.append(
+                f"The marginal effect of {listing(unknown)} is NaN. It needs a coefficient that "
+                "could not be estimated, or it is a step inside a product: write "
+                "I(x > 0):z, not I((x > 0) * z)."
+            )
+            warn(cautions[0])
         gradient = table[:, 1:]
         return Contrasts(
-            "Average marginal effects",
+            "Average marginal effects" if at == "overall" else f"Marginal effects at {at}",
             list(effects),
             table[:, 0],
             gradient @ self._solution.covariance @ gradient.T,
-            self._combined_df(gradient @ np.linalg.inv(self._mapping)),
+            self._df_of(np.nan_to_num(gradient)),
             self.df_resid,
+            self._event,
+            warnings=cautions,
         )
+
+    def _fitted_in_sample(self) -> Array:
+        return self._model.fitted(self._solution.theta, self._context.sample.rows)[0]
 
     def _standardised(self) -> Array:
         sample = self._context.sample
-        pearson = self.resid.to_numpy() / np.sqrt(
+        pearson = (sample.y - self._fitted_in_sample()) / np.sqrt(
             self._model.variance(self._solution.theta, sample.rows)
         )
         return pearson / np.sqrt(np.average(pearson**2, weights=sample.w))
@@ -237,7 +285,7 @@ class RegressionResults(SurveyResults):
     def plot_residuals(self) -> Any:
         """Draw residuals against fitted values, sized by weight; return the Figure."""
         return plots.residuals(
-            self.fittedvalues.to_numpy(), self._standardised(), self._context.sample.w
+            self._fitted_in_sample(), self._standardised(), self._context.sample.w
         )
 
     def plot_qq(self) -> Any:

@@ -10,7 +10,7 @@ from svyeff import tidy
 from svyeff.arrays import Array, effective_rows, in_pieces
 from svyeff.report import Reportable, Summary
 from svyeff.results import plots
-from svyeff.results.context import Context, Portable
+from svyeff.results.context import NEW_DATA, Context, Portable
 from svyeff.sample import Rows, Sample
 from svyeff.weights.base import FittedWeights
 from svyeff.weights.crossfit import CrossFitted
@@ -79,9 +79,7 @@ class WeightModelResults(Reportable):
     def predict(self, data: Any, y: Any) -> pd.Series:
         """E(W | x, y) for rows of covariates, and as many values of the response."""
         data, layout = tidy.as_pandas(data, "data"), self._context.layout
-        rows = layout.rows(
-            layout.conformed(data, layout.frame_columns, "the new data"), "the new data"
-        )
+        rows = layout.rows(layout.conformed(data, layout.frame_columns, NEW_DATA), NEW_DATA)
         y = np.broadcast_to(np.asarray(y, dtype=float), len(data))
         return pd.Series(self._expected(rows, y), data.index)
 

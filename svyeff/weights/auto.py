@@ -6,7 +6,7 @@ import numpy as np
 
 from svyeff.arrays import Array
 from svyeff.errors import ConvergenceError
-from svyeff.formula.parse import RESPONSE
+from svyeff.expressions.variables import RESPONSE
 from svyeff.sample import Sample
 from svyeff.weights.base import FittedWeights, WeightModel, prediction_loss
 from svyeff.weights.beta import BetaWeights

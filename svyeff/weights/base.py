@@ -9,7 +9,8 @@ import pandas as pd
 
 from svyeff.arrays import Array
 from svyeff.errors import Messages, require_choice
-from svyeff.formula.parse import Uses, parse
+from svyeff.expressions.tree import Node
+from svyeff.formula.parse import parse
 from svyeff.sample import Rows, Sample
 
 _BY_NAME: dict[str, type["WeightModel"]] = {}
@@ -79,12 +80,10 @@ class WeightModel:
     def _formulas(self) -> list[str | None]:
         return [self.formula]
 
-    def _uses(self, data: pd.DataFrame, modelled: Collection[str]) -> Uses:
+    def _uses(self, data: pd.DataFrame, modelled: Collection[str]) -> list[Node]:
         """What the model reads from the data, given the outcome model's columns."""
-        found = Uses()
-        for formula in filter(None, self._formulas()):
-            found |= parse(formula, data.columns).right.uses
-        return found
+        sides = (parse(formula, data.columns).side for formula in self._formulas() if formula)
+        return [factor for side in sides for factor in side.factors]
 
     def _classes(self) -> Any:
         """A design column that the model needs for the sample alone."""

@@ -110,7 +110,8 @@ class _FittedBeta(FittedWeights):
         self.messages.warn(
             f"The beta weight model's likelihood cannot be used ({reason}), so the "
             "moment estimator was, with constant precision. The fit stays valid; "
-            "weight_model='auto' may be more precise."
+            "weight_model='auto' may be more precise.",
+            "beta moments",
         )
 
     def expected(self, rows: Rows, y: Array) -> Array:

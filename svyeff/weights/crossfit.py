@@ -3,7 +3,7 @@
 import numpy as np
 
 from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, require_choice, require_count
+from svyeff.errors import TooFewRows, require_choice, require_count
 from svyeff.sample import Rows, Sample
 from svyeff.weights.base import FittedWeights, WeightModel
 from svyeff.weights.features import Features
@@ -24,7 +24,7 @@ class CrossFitted(WeightModel):
         assert fold is not None
         training = [np.flatnonzero((fold != k) & (sample.freq > 0)) for k in (0, 1)]
         if min(map(len, training)) < 5:
-            raise SvyeffError(
+            raise TooFewRows(
                 "Cross-fitting needs two halves of at least 5 rows, each made of whole "
                 "PSUs. Use a parametric weight model for so small a sample."
             )

@@ -8,8 +8,11 @@ import pandas as pd
 
 from svyeff.arrays import Array
 from svyeff.errors import SvyeffError
+from svyeff.expressions.evaluate import columns_in
+from svyeff.expressions.tree import Name
+from svyeff.expressions.variables import RESPONSE
 from svyeff.formula.matrix import Terms
-from svyeff.formula.parse import RESPONSE, parse
+from svyeff.formula.parse import parse
 from svyeff.sample import Rows, Sample
 
 
@@ -44,14 +47,14 @@ class Features:
             raw = rows.covariates if covariates else rows.covariates[:, :0]
             names = list(sample.covariate_names[: raw.shape[1]])
         else:
-            parsed = parse(formula, rows.data.columns)
+            parsed = parse(formula, rows.data.columns).side
             if parsed.offsets:
                 raise SvyeffError(f"The weight formula {formula!r} cannot hold an offset.")
-            side = parsed.right.without(RESPONSE)
-            self._joint = RESPONSE in side.uses.values
-            curves = () if self._joint or side == parsed.right else (LINEAR,)
-            self._terms = Terms(parsed.right if self._joint else side, sample.namespace)
-            raw = self._terms.fit(rows.data.assign(**{RESPONSE: sample.y}))
+            side = parsed.without(Name(RESPONSE))
+            self._joint = any(columns_in(factor, [RESPONSE]) for factor in side.factors)
+            curves = () if self._joint or side == parsed else (LINEAR,)
+            self._terms = Terms(parsed if self._joint else side, sample.namespace)
+            raw = self._terms.fit(rows.data.assign(**{RESPONSE: sample.y}), as_working=True)
             names = list(self._terms.names)
         self._width, self._curves = raw.shape[1], tuple(curves)
         columns = np.array([*raw.T, *(c.function(sample.y) for c in curves)])

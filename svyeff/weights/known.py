@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svyeff import tidy
 from svyeff.arrays import Array
 from svyeff.errors import SvyeffError, listing
-from svyeff.formula.parse import Uses
+from svyeff.expressions import tree
 from svyeff.sample import Rows, Sample
 from svyeff.weights.base import FittedWeights, WeightModel
 
@@ -42,7 +43,7 @@ class KnownWeights(WeightModel):
             raise SvyeffError(f"KnownWeights needs a function fn(data, y), not {fn!r}.")
         self.fn = fn
 
-    def _uses(self, data: pd.DataFrame, modelled: Collection[str]) -> Uses:
+    def _uses(self, data: pd.DataFrame, modelled: Collection[str]) -> list[tree.Node]:
         """The columns outside the model that the function cannot do without."""
 
         def needs_more(columns: list[str]) -> bool:
@@ -57,9 +58,9 @@ class KnownWeights(WeightModel):
 
         columns = list(data.columns)
         if not needs_more([name for name in columns if name in modelled]):
-            return Uses()
+            return []
         others = [name for name in columns if name not in modelled]
-        return Uses(tuple(n for n in others if needs_more([c for c in columns if c != n])))
+        return [tree.column(n) for n in others if needs_more([c for c in columns if c != n])]
 
     def _fit(self, sample: Sample) -> FittedWeights:
         return _FittedKnown(self, sample)
@@ -91,7 +92,7 @@ class _FittedKnown(FittedWeights):
 
     def _call(self, rows: Rows, y: Array) -> Array:
         shape = len(rows), y.shape[1]
-        data = rows.data.take(np.repeat(np.arange(shape[0]), shape[1]))
+        data = tidy.for_users(rows.data).take(np.repeat(np.arange(shape[0]), shape[1]))
         y = np.broadcast_to(y, shape).flatten()
         try:
             with np.errstate(all="ignore"):

@@ -53,7 +53,8 @@ class LearnerWeights(CrossFitted):
     ) -> None:
         super().__init__(splits, formula, aggregate)
         import_extra("sklearn", "scikit-learn", "learn")
-        methods = all(hasattr(regressor, name) for name in ("fit", "predict", "get_params"))
+        # An ensemble hides predict() until it is fitted.
+        methods = all(hasattr(regressor, name) or name in dir(type(regressor)) for name in ("fit", "predict", "get_params"))
         if isinstance(regressor, type) or not methods:
             raise SvyeffError(
                 "regressor must be a scikit-learn regressor object, such as "
@@ -93,6 +94,8 @@ class _FittedLearner(GridWeights):
         for name, value in regressor.get_params().items():
             if name.endswith("random_state") and value is None:
                 regressor.set_params(**{name: seed})
+            elif getattr(value, "random_state", 0) is None and not hasattr(value, "get_params"):
+                value.random_state = seed  # a splitter such as KFold; clone made it a copy
         if _takes_weights(regressor):
             return regressor.fit(points, target, sample_weight=weight)
         repeated = np.repeat(np.arange(len(target)), np.ceil(weight - 0.49).astype(int))

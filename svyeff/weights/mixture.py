@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, require_count
+from svyeff.errors import SvyeffError, TooFewRows, require_count
 from svyeff.sample import Rows, Sample
 from svyeff.weights import beta_law
 from svyeff.weights.base import FittedWeights, WeightModel
@@ -153,7 +153,7 @@ class _FittedMixture(FittedWeights):
                 return likelihood.classes, likelihood.maximise(warm._theta, rounds=1)
         distinct = len(np.unique(sample.w))
         if model.classes and model.classes > distinct:
-            raise SvyeffError(
+            raise TooFewRows(
                 f"classes={model.classes}, but the weights take only {distinct} distinct "
                 "values. Ask for fewer classes."
             )
@@ -170,7 +170,7 @@ class _FittedMixture(FittedWeights):
             if fits and min(fits, key=lambda fit: fit[:2])[2] < classes:
                 break
         if not fits:
-            raise SvyeffError(
+            raise TooFewRows(
                 f"The weights do not divide into {model.classes} classes. Ask for fewer."
             )
         fits.sort(key=lambda fit: fit[:2])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, require_count
+from svyeff.errors import TooFewRows, require_count
 from svyeff.sample import Rows, Sample
 from svyeff.weights import beta_law
 from svyeff.weights.base import FittedWeights, WeightModel
@@ -60,7 +60,7 @@ class StrataWeights(WeightModel):
     def _fit(self, sample: Sample) -> FittedWeights:
         strata = observed_strata(sample)
         if strata is None:
-            raise SvyeffError(
+            raise TooFewRows(
                 "The strata weight model needs strata. Give SurveyDesign(strata=...) or "
                 "StrataWeights(strata=...), or use weight_model='mixture' to infer them."
             )
