@@ -7,6 +7,7 @@ theme:
 nav:
   - Quick start: index.md
   - Designs and settings: designs.md
+  - Formulas and conditions: formulas.md
   - Which method should I use?: methods.md
   - Models: models.md
   - Weight models: weights.md

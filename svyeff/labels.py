@@ -36,6 +36,8 @@ def is_stata_missing(label: Any) -> bool:
 
 def native(label: Any) -> Any:
     """The label as Python's own type, with a whole code as an int."""
+    if type(label) is str:
+        return label
     label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
     if isinstance(label, Decimal):
         label = float(label)
@@ -45,6 +47,8 @@ def native(label: Any) -> Any:
 
 def cleaned(label: Any) -> Any:
     """The label as it was meant, or None if it stands for a missing value."""
+    if type(label) is str and label.isascii() and label.isalnum():
+        return label
     if isinstance(label, bytes):
         try:
             label = label.decode()
@@ -84,10 +88,8 @@ def relabelled(
     codes: Array, names: Sequence[Any], text: bool = False, ordered: bool = False
 ) -> pd.Categorical:
     """Labels from a name for each code. Names that read alike merge; None is missing."""
-    distinct: dict[str, Any] = {}
-    for name in names:
-        if name is not None and not is_number(distinct.get(str(name))):
-            distinct[str(name)] = name
+    distinct = {str(name): name for name in names if name is not None}
+    distinct |= {str(name): name for name in names if isinstance(name, int | float)}
     levels = in_order(distinct.values()) if text else list(distinct.values())
     place = {str(level): j for j, level in enumerate(levels)}
     moves = np.array([-1 if name is None else place[str(name)] for name in names] + [-1])
@@ -113,7 +115,11 @@ def codes_among(values: pd.Categorical, levels: Iterable[Any]) -> Array:
 
 def report(found: Sequence[Any], names: Sequence[Any], subject: str, messages: Messages) -> None:
     """Say what cleaning `found` into `names` changed, and what looks like a mistake."""
-    spellings, cases = defaultdict(list), defaultdict(dict)  # type: ignore[var-annotated]
+    folded = {name.casefold() for name in names if isinstance(name, str)}
+    if len(folded) == len(names):
+        return
+    spellings: dict[Any, list[Any]] = defaultdict(list)
+    cases: dict[str, dict[str, None]] = defaultdict(dict)
     for label, name in zip(found, names, strict=True):
         spellings[name].append(label)
         if isinstance(name, str):

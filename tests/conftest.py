@@ -63,3 +63,15 @@ def setting(request):
 def known(setting, population):
     """The design's keywords for each setting."""
     return {None: {}, 2: {"N": len(population)}, 1: {"population": population}}[setting]
+
+
+@pytest.fixture
+def people():
+    """A clustered sample: 15 strata `h` of 2 PSUs, with 40 rows in each."""
+    rng, rows = np.random.default_rng(1), np.arange(1200)
+    d = pd.DataFrame({"h": rows // 80, "psu": rows // 40, "w": rng.uniform(5e3, 5e4, 1200)})
+    d["age"], d["g"] = rng.integers(20, 80, 1200), rng.choice(list("abcd"), 1200)
+    d["y"] = 20 + 0.1 * d["age"] + rng.normal(0, 4, 1200)
+    d["b"] = (rng.random(1200) < 1 / (1 + np.exp(2 - 0.04 * d["age"]))).astype(int)
+    d["k"] = rng.negative_binomial(2, 0.5, 1200)
+    return d

@@ -1,6 +1,7 @@
 """method="ht" against R's survey package; reference/make_reference.R made the values."""
 
 import json
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -51,3 +52,18 @@ def test_ht_equals_r(record, outside):
     if "term_p" in r:
         table = fit.wald_test_terms().table
         assert_allclose(table.loc[record["analysis"]["term"], "pvalue"], r["term_p"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "r", json.loads((FOLDER / "r_surveys.json").read_text()), ids=lambda r: r["name"]
+)
+def test_regressions_on_real_surveys(r, outside):
+    outside("apistrat")  # skips if there is no outside data
+    cases = json.loads(Path(os.environ["SVYEFF_VALIDATION_DATA"], "surveys/cases.json").read_text())
+    (case,) = (case for case in cases if case["name"] == r["name"])
+    design = svyeff.SurveyDesign(outside(f"surveys/{Path(case['file']).stem}"), **case["design"])
+    fit = svyeff.svyglm_eff(case["formula"], design, case["family"])
+    assert fit.bse.gt(0).all()
+    assert_allclose(fit.ht.params, r["estimate"], rtol=1e-6)
+    assert_allclose(fit.ht.bse, r["se"], rtol=1e-6)
+    assert fit.ht.df_resid == r["df"]

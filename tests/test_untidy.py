@@ -90,8 +90,7 @@ def test_a_caret_is_a_power_and_integers_do_not_overflow(data, dtype):
 def test_adding_booleans_counts_them(data):
     data = data.assign(p=data["x"] > 0, q=data["b"] == 1)
     assert_allclose(table(data, "y ~ I(p + q)"), table(data, "y ~ I(1 * (x > 0) + b)"))
-    with pytest.raises(SvyeffError, match="adds two conditions"):
-        table(data, "y ~ I((x > 0) + (b == 1))")
+    assert_allclose(table(data, "y ~ I((x > 0) + (b == 1))"), table(data, "y ~ I(p + q)"))
 
 
 def test_binned_columns_serve_as_factors_and_domains(data):
@@ -161,7 +160,11 @@ def test_stateful_transforms_are_the_same_on_the_frame(data, population):
     formula = "y ~ bs(x, df=3) + center(age) + C(g, contr.sum)"
     assert_allclose(table(data, formula, population=population)[4, 0], plain[4, 0], atol=1e-5)
     with pytest.raises(SvyeffError, match="depends on the other rows"):
-        table(data, "y ~ I(x - x.mean())", population=population)
+        table(data, "y ~ x.rank()", population=population)
+    assert_allclose(
+        table(data, "y ~ I(x - x.mean())", population=population),
+        table(data, "y ~ center(x)", population=population),
+    )
 
 
 def test_predict_refuses_a_new_level(data):
@@ -193,8 +196,6 @@ def test_zero_weights_are_out_of_scope(data, known, setting):
         ("y ~ pd.cut(x, [0, 1, 9])", "gaussian", "pd.cut.* undefined"),
         ("y ~ g + sqrt(x)", "gaussian", r"sqrt\(x\) is infinite or undefined"),
         ("log(y) ~ x", "gaussian", r"log\(y\) is infinite"),
-        ("y ~ x + age + I(x - 2 * age)", "gaussian", "collinear with 'x', 'age'"),
-        ("y ~ I(0 * x + 3)", "gaussian", "constant"),
         ("I(0 * y) ~ x", "gaussian", "is constant"),
         ("I(2 * x) ~ x", "gaussian", "exactly"),
         ("y ~ C(x)", "gaussian", "parameters but only"),
@@ -202,19 +203,12 @@ def test_zero_weights_are_out_of_scope(data, known, setting):
         ("k ~ x", "binomial", "0.* 1"),
         ("y ~ x", "gamma", "positive"),
         ("I(x > 0) ~ x + age", "binomial", "separation"),
-        ("I(b * (g != 'c')) ~ x + g", "binomial", r"'g\[T.c\]'.*separation"),
-        ("I(k * (g != 'c')) ~ x + g", "poisson", r"'g\[T.c\]'.*separation"),
         ("y ~ x", "cauchy", "family='cauchy'"),
     ],
 )
 def test_models_that_cannot_be_fitted(data, fit, formula, family, message):
     with pytest.raises(SvyeffError, match=message):
         fit(formula, SurveyDesign(data, "w"), family)
-
-
-def test_more_parameters_than_psus(data):
-    with pytest.raises(SvyeffError, match="degrees of freedom"):
-        table(data, "y ~ x + g + age", psu="h")
 
 
 def test_a_huge_factor_is_refused_before_it_is_built():

@@ -269,3 +269,14 @@ def test_a_working_model_outside_the_outcome_model_warns(data):
 def test_weight_model_mistakes(data, model, message):
     with pytest.raises(SvyeffError, match=message):
         svymle_eff("y ~ x", SurveyDesign(data, "w"), weight_model=model)
+
+
+def test_an_ensemble_with_a_shuffled_splitter_follows_the_seed(data):
+    from sklearn.ensemble import StackingRegressor
+    from sklearn.linear_model import Ridge
+    from sklearn.model_selection import KFold
+
+    splitter = KFold(3, shuffle=True)
+    model = models.LearnerWeights(StackingRegressor([("ridge", Ridge())], cv=splitter), splits=1)
+    first, second = (svyglm_eff("y ~ x", SurveyDesign(data, "w"), weight_model=model) for _ in "12")
+    assert first.params.equals(second.params) and splitter.random_state is None

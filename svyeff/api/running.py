@@ -66,7 +66,12 @@ def read_options(
 
 def fit_by(design: SurveyDesign, by: Any, fit_one: Callable[[SurveyDesign], R]) -> Any:
     """Fit the design, or each of its domains, and raise the warnings that are new."""
-    result = fit_one(design) if by is None else fit_domains(design, by, fit_one)
+    try:
+        result = fit_one(design) if by is None else fit_domains(design, by, fit_one)
+    except MemoryError:
+        raise SvyeffError(
+            "The fit needs more memory than there is. Remove terms or group levels."
+        ) from None
     for text in result.warnings:
         if text not in design._messages.warnings:
             warn(text)

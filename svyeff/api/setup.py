@@ -53,6 +53,13 @@ class Setup:
             self._vet_working_columns(responses, modelled)
         self.dropped = self._separated = 0
         self.sampling = design._sampling(self._complete({**self._gaps(), **(gaps or {})}))
+        if self.sampling.rows is not None:
+            variables.learn(design._domain_rows())
+            if self.dropped and (late := variables.learning_late()):
+                self.messages.note(
+                    f"{listing(late)} is computed on the rows fitted. R computes it before it "
+                    "drops rows, so its coefficients differ."
+                )
         self.table = variables.table(self.sampling.rows)
         self.setting: int | None = None
         self.size: float | None = None
@@ -103,11 +110,6 @@ class Setup:
                 f"Dropped {counted(self.dropped, 'row')} with missing values ({where}). "
                 "The estimates are about the domain of complete rows.",
                 "dropped",
-            )
-        if self.dropped and (late := self.variables.learning_late()):
-            self.messages.note(
-                f"{listing(late)} is computed on the rows fitted. R computes it before it drops "
-                "rows, so its coefficients differ."
             )
         return ~incomplete
 

@@ -1,7 +1,7 @@
 """Evaluates a tree on a table. Every expression in the package is computed here."""
 
 import builtins
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any

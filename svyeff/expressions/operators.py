@@ -82,18 +82,12 @@ def through_pandas(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> A
 
 
 def _logic(symbol: str, left: Any, right: Any) -> Any:
-    for mask, other in ((left, right), (right, left)):
-        if labels.is_number(mask) and mask not in (0, 1) and mask == mask:
-            if v.is_logical(other):
-                raise Meaningless(
-                    f"{symbol} joins a condition to the number {mask}. Write x == 1 | x == 2, "
-                    "or x %in% c(1, 2)"
-                )
-            codes = v.numbers(other)  # Python's test of bits in a code
-            bits = (np.bitwise_and if symbol == "&" else np.bitwise_or)(
-                np.nan_to_num(codes).astype(np.int64), mask
+    for side in (left, right):
+        if labels.is_number(side) and side not in (0, 1) and not v.is_missing(side):
+            raise Meaningless(
+                f"{symbol} joins conditions, not the number {side}. Write x == 1 | x == 2, or "
+                "x %in% c(1, 2)"
             )
-            return v.like(bits + 0 * codes, other)
     first, second = v.truth(left), v.truth(right)
     deciding = float(symbol == "|")
     decided = (first == deciding) | (second == deciding)

@@ -11,7 +11,7 @@ from svyeff.expressions import foreign
 from svyeff.expressions import values as v
 from svyeff.expressions.registry import function
 from svyeff.expressions.values import Meaningless, Vector
-from svyeff.sizes import refuse_too_large
+from svyeff.sizes import MOST_COLUMNS, refuse_too_large
 
 
 def _count(what: str, value: Any, x: Any) -> int | None:
@@ -19,8 +19,7 @@ def _count(what: str, value: Any, x: Any) -> int | None:
         return None
     if np.ndim(value) or isinstance(value, Vector) or value != int(value) or value < 0:
         raise Meaningless(f"{what} must be a whole number")
-    if value >= 10:
-        refuse_too_large(f"A basis with {what}={value:,.0f}", int(value), v.rows_in(x))
+    refuse_too_large(f"A basis with that {what}", int(value), v.rows_in(x), MOST_COLUMNS)
     return int(value)
 
 
@@ -39,6 +38,7 @@ def _natural_spline(
 
     values = v.numbers(Vector(v.per_row(x)))
     if "knots" not in memory:
+        _count("number of knots", np.size(knots), x)
         inner = (_count("df", df, x) or 1 + intercept) - 1 - intercept
         memory["knots"] = _knots(values[np.isfinite(values)], inner, knots, Boundary_knots)
     every = memory["knots"]
@@ -83,6 +83,7 @@ def _basis_spline(
     memory: dict[str, Any],
     **options: Any,
 ) -> Any:
+    _count("number of knots", np.size(knots), x)
     if Boundary_knots is not None:
         options["lower_bound"], options["upper_bound"] = np.sort(v.numbers(Boundary_knots))
     # A frame nearly always reaches past the sample; R continues the end pieces.

@@ -288,7 +288,11 @@ class Parser:
         words: list[str] = []
         for at, token in enumerate(self._tokens[self._at : end], self._at):
             name = token.text.strip("`")
-            awkward = self._is_column(at) if keyword.iskeyword(name) else "." in name and name in self._columns
+            awkward = (
+                self._is_column(at)
+                if keyword.iskeyword(name)
+                else "." in name and name in self._columns
+            )
             if token.kind == "quoted" or (token.kind == "name" and awkward):
                 stand_ins[f"_name_{len(words)}"] = name
                 words.append(f"_name_{len(words)}")

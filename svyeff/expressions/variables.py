@@ -118,24 +118,26 @@ class Variables:
         return pd.DataFrame(chosen, index=pd.RangeIndex(size), copy=False)
 
     def gaps(self, rows: Array | None) -> dict[str, Array]:
-        """Among these rows, those that some expression has no value for, by the cause.
-
-        Functions that R has also learn here, before any row is dropped.
-        """
+        """Among these rows, those that some expression has no value for, by the cause."""
         table = self.table(rows)
         found: dict[str, Array] = {}
         for node in self._expressions:
-            if any(own == tree.Name(RESPONSE) for own in node.walk()):
+            if columns_in(node, [RESPONSE]):
                 own = missing_values(table, columns_in(node, table.columns))
             else:
-                expression = Expression(node, self.namespace)
-                own = gaps_of(expression, table)
-                if expression.learns_early and len(table):
-                    expression.value(table)
-                    self.namespace.learned |= expression.memory
+                own = gaps_of(Expression(node, self.namespace), table)
             for name, mask in own.items():
                 found[name] = found.get(name, False) | mask
         return found
+
+    def learn(self, rows: Array | None) -> None:
+        """Fix knots, bins and means on these rows, as R does before it drops any."""
+        table = self.table(rows)
+        for node in self._expressions:
+            expression = Expression(node, self.namespace)
+            if expression.learns_early and not columns_in(node, [RESPONSE]):
+                expression.value(table)
+                self.namespace.learned |= expression.memory
 
     def learning_late(self) -> list[str]:
         """The calls that take their centre or knots from the rows fitted, unlike R's."""

@@ -34,7 +34,7 @@ class Terms:
         A working model may be fitted to part of the sample, so it keeps every declared level.
         """
         side, rows = self.side, len(table)
-        refuse_too_large("The model", len(side.terms), rows, MOST_COLUMNS)
+        side.refuse_too_large(rows)
         for text in side.doubts:
             self._namespace.messages.warn(text)
         self.factors = [Factor(node, self._namespace, table) for node in side.factors]
@@ -81,7 +81,9 @@ class Terms:
             refuse_too_large(f"The term {self._label(term)}", cells, rows)
         by_term = blocks_of_terms(terms, spans, self.side.intercept)
         blocks = (block for own in by_term for block in own)
-        columns = sum(math.prod(widths[j] - bool(reduced) for j, reduced in block) for block in blocks)
+        columns = sum(
+            math.prod(widths[j] - bool(reduced) for j, reduced in block) for block in blocks
+        )
         refuse_too_large("The model", columns + self.side.intercept, rows, MOST_COLUMNS)
         return by_term
 

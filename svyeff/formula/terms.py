@@ -1,5 +1,6 @@
 """Expands the right side of a formula into terms, by R's rules."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from svyeff.errors import SvyeffError
 from svyeff.expressions import tree
 from svyeff.expressions.tree import Node, uses_operator
-from svyeff.sizes import MOST_COLUMNS
+from svyeff.sizes import MOST_COLUMNS, refuse_too_large
 
 Term = tuple[Node, ...]  # the factors that are multiplied
 
@@ -23,6 +24,12 @@ class Side:
     factors: tuple[Node, ...] = ()  # in the order that they were written
     offsets: tuple[Node, ...] = ()
     doubts: tuple[str, ...] = ()  # what was written, and had no effect
+
+    def refuse_too_large(self, rows: int) -> None:
+        """From the text alone, which shows how many terms there are and how wide each spline is."""
+        widths = {factor: _declared_width(factor) for factor in self.factors}
+        columns = sum(math.prod(widths[factor] for factor in term) for term in self.terms)
+        refuse_too_large("The model", columns + self.intercept, rows, MOST_COLUMNS, "at least ")
 
     def without(self, factor: Node) -> "Side":
         """Less the main effect of this factor."""
@@ -51,6 +58,24 @@ def expand(node: Node) -> Side:
         offsets,
         tuple(expansion.doubts),
     )
+
+
+def _declared_width(node: Node) -> int:
+    if not isinstance(node, tree.Call) or tree.called(node) not in (
+        "bs",
+        "ns",
+        "cr",
+        "cc",
+        "cs",
+        "poly",
+    ):
+        return 1
+    given = [
+        *node.arguments[1:2],
+        *(own for name, own in node.keywords if name in ("df", "degree")),
+    ]
+    counts = [own.value for own in given if isinstance(own, tree.Constant)]
+    return int(max([1, *(min(count, 1e9) for count in counts if isinstance(count, int | float))]))
 
 
 def _is_offset(node: Node) -> bool:

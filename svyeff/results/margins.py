@@ -50,6 +50,7 @@ class MarginalEffects:
         grids = [np.atleast_1d(np.array(values, dtype=object)) for values in at.values()]
         for point in product(*grids):
             self._table = self._set(self._observed, dict(zip(at, point, strict=True)))
+            self._layout.matrices(self._table, "at=")  # refuses a level that the model lacks
             pairs = zip(at, point, grids, strict=True)
             where = ", ".join(f"{n}={labels.native(v)}" for n, v, grid in pairs if len(grid) > 1)
             yield from ((f"{where}: {n}" if where else n, own) for n, own in self._effects())

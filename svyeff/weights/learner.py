@@ -54,7 +54,10 @@ class LearnerWeights(CrossFitted):
         super().__init__(splits, formula, aggregate)
         import_extra("sklearn", "scikit-learn", "learn")
         # An ensemble hides predict() until it is fitted.
-        methods = all(hasattr(regressor, name) or name in dir(type(regressor)) for name in ("fit", "predict", "get_params"))
+        methods = all(
+            hasattr(regressor, name) or name in dir(type(regressor))
+            for name in ("fit", "predict", "get_params")
+        )
         if isinstance(regressor, type) or not methods:
             raise SvyeffError(
                 "regressor must be a scikit-learn regressor object, such as "

@@ -114,7 +114,24 @@ analyse <- function(design, a) {
     total = svytotal(f, design, na.rm = TRUE),
     ratio = svyratio(f, as.formula(a$denominator), design)
   )
-  describe(fit, degf(design))
+  out <- describe(fit, degf(design))
+  if (a$verb == "total" && getOption("survey.lonely.psu") == "adjust") {
+    out$se <- I(sqrt(out$se^2 + recentring(design, f)))
+  }
+  out
+}
+
+# survey 4.1.1 measures a lonely PSU from zero, and 4.5 from the mean of all PSUs. This is
+# the difference. Only totals have one: other estimates' influence values sum to zero.
+recentring <- function(design, f) {
+  if (packageVersion("survey") > "4.1.1") return(0)
+  columns <- lapply(all.vars(f), function(v) model.matrix(reformulate(c("0", v)), design$variables))
+  totals <- rowsum(do.call(cbind, columns) * weights(design), design$strata[[1]])
+  first <- match(rownames(totals), design$strata[[1]])
+  sampled <- design$fpc$sampsize[first, 1]
+  left <- if (is.null(design$fpc$popsize)) 1 else 1 - sampled / design$fpc$popsize[first, 1]
+  centred <- sweep(totals, 2, colSums(totals) / sum(sampled))
+  unname(colSums((centred^2 - totals^2) * (sampled == 1) * left))
 }
 
 glm_of <- function(formula, family, link, ...) {
