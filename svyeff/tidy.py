@@ -82,8 +82,7 @@ def plain_column(column: pd.Series, messages: Messages | None = None, place: str
         return logical(column.to_numpy(dtype=float, na_value=np.nan))
     elif types.is_numeric_dtype(dtype) and dtype.kind in "fiu":
         if dtype.kind == "f" or column.hasnans:
-            single = dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4
-            return _plain_numbers(column.to_numpy(np.float32 if single else float, na_value=np.nan))
+            return _plain_numbers(column.to_numpy(dtype=float, na_value=np.nan))
         return _plain_numbers(column.to_numpy(dtype=f"{dtype.kind}8"))
     else:
         codes, found = _factorized(column)
@@ -122,14 +121,12 @@ def _plain_numbers(values: Array) -> Array:
     if values.dtype.kind != "f":
         too_large = values.dtype == np.uint64 and values.max() >= 2**63
         return values if too_large else values.astype(np.int64, copy=False)
-    # Single precision is kept, so that a Stata float 0.3 still equals 0.3.
-    single = values.dtype == np.float32
-    values = values if single else values.astype(float, copy=False)
+    missing = labels.STATA_SINGLE_MISSING if values.dtype == np.float32 else labels.STATA_MISSING
+    values = values.astype(float, copy=False)
     size = np.abs(values)
-    missing = labels.STATA_SINGLE_MISSING if single else labels.STATA_MISSING
     if np.fmax.reduce(size) >= missing:
         values = np.where((size >= missing) & np.isfinite(size), np.nan, values)
-    if not single and (zero := size == labels.SAS_ZERO).any():
+    if (zero := size == labels.SAS_ZERO).any():
         values = np.where(zero, 0.0, values)
     return values
 
@@ -167,8 +164,8 @@ def as_labels(values: Any) -> pd.Categorical:
 
 def for_users(table: pd.DataFrame) -> pd.DataFrame:
     """A table for a user's function, with no integers to overflow in a power."""
-    narrow = [name for name, dtype in table.dtypes.items() if dtype in (np.int64, np.float32)]
-    return table.astype(dict.fromkeys(narrow, float)) if narrow else table
+    whole = [name for name, dtype in table.dtypes.items() if dtype == np.int64]
+    return table.astype(dict.fromkeys(whole, float)) if whole else table
 
 
 def numbers(column: pd.Series, description: str, if_missing: str = "") -> Array:

@@ -60,9 +60,11 @@ def computed(
     variables = Variables(source, scope, messages)
     names = variables.add([node], role, with_index=role == _SUBSET)
     expression, table = Expression(node, variables.namespace), variables.table(rows)
-    if not names and not isinstance(node, tree.Constant) and np.ndim(expression.value(table)) == 0:
-        raise SvyeffError(f"{node.text!r} ({role}) uses no column of the data. Check its names.")
-    vector = expression(table)
+    value = expression.value(table)
+    if not isinstance(value, Vector) and not isinstance(node, tree.Constant) and not np.ndim(value):
+        cause = "For a row's largest value write pmax()" if names else "It uses no column"
+        raise SvyeffError(f"{node.text!r} ({role}) is the same for every row. {cause}.")
+    vector = value if isinstance(value, Vector) else expression(table)
     if len(vector.keys) > 1:
         raise SvyeffError(f"{node.text} ({role}) must be one column, not {len(vector.keys)}.")
     values = vector.values.ravel() if vector.keys else vector.values

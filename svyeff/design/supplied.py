@@ -79,7 +79,8 @@ def _check_sums(
         )
     # A jackknife that deletes a large PSU has an odd sum, but not on the rows that it keeps.
     kept = np.array([(own != 0) @ shares for own in matrix])
-    odd = _stand_out(sums) & _stand_out(sums / np.where(kept > 0, kept, 1))
+    keeps_all = np.isclose(kept, 1) & ~np.isclose(np.median(kept), 1)
+    odd = _stand_out(sums) & (keeps_all | _stand_out(sums / np.where(kept > 0, kept, 1)))
     if odd.any():
         worst = np.flatnonzero(odd)[np.abs(sums[odd] - typical).argmax()]
         facts = (

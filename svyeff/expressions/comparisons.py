@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -56,19 +57,12 @@ def compare(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
 
 
 def _comparable(left: Any, right: Any) -> list[Any]:
-    """Two numeric operands, in the precision that the column was stored in."""
     right = _as_number(right)
-    own, other = getattr(left, "values", left), getattr(right, "values", right)
-    if isinstance(left, Vector) and isinstance(own, np.ndarray) and own.ndim == 1:
-        if own.dtype == np.float32 and labels.is_number(right):
-            return [own, np.float32(right)]
-        if (
-            own.dtype.kind in "iu"
-            and np.asarray(other).dtype.kind in "iu"
-            and not v.is_several(right)
-        ):
-            return [own, other]
-    return v.broadcast(left, right)
+    sides = [getattr(side, "values", side) for side in (left, right)]
+    if all(np.asarray(side).dtype.kind in "iu" for side in sides) and not v.is_several(right):
+        return sides  # exact, even for identifiers of 18 digits
+    first, second = v.broadcast(left, right)
+    return [v.snapped(first, right) if second.size == 1 else first, second]
 
 
 def _as_number(value: Any) -> Any:
@@ -82,6 +76,15 @@ def _as_number(value: Any) -> Any:
 
 def _membership(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
     """R's %in% is never unknown. Python's `in` is, for a missing value that is not listed."""
+    if isinstance(right, list | tuple) and v.rows_in(*right):  # x in [a, b], row by row
+        each = (
+            _membership("in", left, [item], messages)
+            if not isinstance(item, Vector)
+            else compare("==", left, item, messages)
+            for item in right
+        )
+        holds = reduce(partial(operators.binary, "|"), each)
+        return operators.unary("!", holds) if symbol == "not in" else holds
     wanted = [labels.cleaned(item) for item in v.items(right)]
     present = [item for item in wanted if item is not None]
     if not isinstance(left, Vector):
@@ -95,8 +98,8 @@ def _membership(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
         found = pd.Series(column).isin(pd.array(present, dtype=column.dtype)).to_numpy()
     else:
         column = column if isinstance(column, np.ndarray) else tidy.floats(column)
-        single = np.float32 if column.dtype == np.float32 else None
-        found = np.isin(column, np.array([_as_number(item) for item in present], dtype=single))
+        present = [_as_number(item) for item in present]
+        found = np.isin(v.snapped(column, present), present)
     listed = len(present) < len(wanted)
     found = np.where(left.missing(), 1.0 if listed else 0.0 if symbol == "%in%" else np.nan, found)
     return v.logical_like(1 - found if symbol == "not in" else found, left)

@@ -90,9 +90,7 @@ def _from_labels(values: pd.Categorical, model: Any, untyped: bool, description:
     if None in levels or (values.codes < 0).any() or model.dtype.kind == "b":
         numbers = np.array([*levels, None], dtype=float)[values.codes]
         return _as_logical(numbers, description) if model.dtype.kind == "b" else numbers
-    return np.array(levels, dtype=np.float32 if untyped and model.dtype == np.float32 else None)[
-        values.codes
-    ]
+    return np.array(levels)[values.codes]
 
 
 def _as_logical(numbers: Any, description: str) -> Any:

@@ -160,8 +160,7 @@ class Expression:
         """Whether its result can be known although a column that it reads is missing."""
         logic = ("&", "|", "==", "!=", "^", *comparisons.MEMBERSHIP)
         return any(function.sees_gaps for function in self._functions()) or any(
-            _last_name(node) in foreign.SEES_GAPS
-            or set(getattr(node, "operators", ())) & set(logic)
+            _asks_about_gaps(node) or set(getattr(node, "operators", ())) & set(logic)
             for node in self.node.walk()
         )
 
@@ -170,6 +169,10 @@ def _last_name(node: Node) -> str:
     """The method or function that a node calls, without what precedes a dot."""
     function = node.function if isinstance(node, tree.Call) else None
     return function.name.split(".")[-1] if isinstance(function, tree.Name | tree.Attribute) else ""
+
+
+def _asks_about_gaps(node: Node) -> bool:
+    return _last_name(node) in foreign.SEES_GAPS or "na" in dict(getattr(node, "keywords", ()))
 
 
 @dataclass
@@ -198,7 +201,16 @@ class _Evaluator:
                 if function.remembers:
                     keywords["memory"] = self.memory.setdefault(node, {})
                 return self._own_call(node, function, arguments, keywords)
+            case tree.Subscript(target, index) if self._may_count_from_one(target, index):
+                return operators.subscript(self(target), self(index))
         return self._python(node)
+
+    def _may_count_from_one(self, target: Node, index: Node) -> bool:
+        """Whether this indexes a column or one of R's own lists, and not by a condition."""
+        is_rs = self.namespace.own_function(target) or stored_key(target, self.table.columns)
+        if not is_rs or isinstance(index, tree.Code) or index == tree.Constant(0):
+            return False
+        return not v.is_logical(self(index))
 
     def _own_call(
         self, node: Node, function: Function, arguments: list[Any], keywords: dict[str, Any]
@@ -209,6 +221,7 @@ class _Evaluator:
             if "argument" not in str(error):
                 raise
             reason = str(error).split("()", 1)[-1].strip()
+            reason = "does not take so many arguments here" if "were given" in reason else reason
             raise Meaningless(f"{tree.called(node)}() {reason}") from error
 
     def _operation(self, node: tree.Operation) -> Any:
@@ -267,10 +280,12 @@ class _Evaluator:
             return value
 
         def compute(given: list[Any]) -> Any:
-            return foreign.call(follow, given, _last_name(node) in foreign.SEES_GAPS, as_stored)
+            return foreign.call(follow, given, _asks_about_gaps(node), as_stored)
 
+        if (names | {_last_name(node)}) & foreign.COMPARES:
+            inputs = foreign.snapped(inputs)
         result = compute(inputs)
-        if not any(foreign.vectors_in(inputs)):
+        if not foreign.vectors_in(inputs):
             return result
         if not isinstance(result, Vector):  # a statistic, such as x.mean()
             memory["value"] = result
@@ -283,13 +298,9 @@ class _Evaluator:
         steps: list[Node] = []
         while isinstance(node, tree.Call | tree.Attribute | tree.Subscript):
             # A method that looks at missing values is computed apart from its neighbours.
-            apart = _last_name(node) in foreign.SEES_GAPS or (
-                len(steps) == 2 and _last_name(steps[0]) in foreign.SEES_GAPS
-            )
+            apart = _asks_about_gaps(node) or (len(steps) == 2 and _asks_about_gaps(steps[0]))
             own = self.namespace.own_function(node) is not None
             if steps and (apart or own or stored_key(node, self.table.columns)):
-                if own and isinstance(getattr(steps[-1], "index", None), tree.Constant):
-                    raise Meaningless("R counts from 1 and Python from 0, so it takes no index")
                 break
             steps.append(node)
             if name := tree.called(node):

@@ -168,8 +168,7 @@ def _cut(
     if "edges" not in memory:
         memory["edges"] = _edges(values, np.ravel(v.numbers(breaks)))
     edges = memory["edges"]
-    if x.values.dtype == np.float32:
-        values, edges = x.values, edges.astype(np.float32)
+    values = v.snapped(values, edges)
     codes = np.searchsorted(edges, values, "left" if right else "right") - 1
     if include_lowest:
         codes[values == edges[0 if right else -1]] = 0 if right else len(edges) - 2

@@ -1,6 +1,7 @@
 """Calls into Python: the caller's functions, numpy's, and the methods of a Series."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ import pandas as pd
 
 from svyeff import labels, tidy
 from svyeff.arrays import Array
+from svyeff.expressions import values as v
 from svyeff.expressions.values import Vector
 
 # Any other function never sees a missing value, since it might answer False for one.
 SEES_GAPS = {
     *("isna", "notna", "isnull", "notnull", "isnan", "isfinite"),
-    *("fillna", "combine_first", "where", "mask", "nan_to_num", "fmin", "fmax"),
+    *("fillna", "replace", "combine_first", "where", "mask", "nan_to_num", "fmin", "fmax"),
 }
+COMPARES = {"between", "isin", "eq", "ne", "lt", "le", "gt", "ge", "cut", "digitize"}
 _PROBED_ROWS = 50
 
 
@@ -25,22 +28,37 @@ def formulaic_name(name: str) -> Any:
     return TRANSFORMS.get(name)
 
 
-def vectors_in(value: Any) -> Iterator[Vector]:
-    if isinstance(value, Vector):
+def _leaves(value: Any) -> Iterator[Any]:
+    if type(value) not in (list, tuple, dict):
         yield value
-    elif type(value) in (list, tuple, dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from vectors_in(item)
+        return
+    for item in value.values() if isinstance(value, dict) else value:
+        yield from _leaves(item)
 
 
-def _for_python(value: Any, rows: Array | slice, as_stored: bool) -> Any:
-    """`value` with each Vector as a fresh Series of these rows."""
-    if not any(vectors_in(value)):
+def vectors_in(value: Any) -> list[Vector]:
+    return [leaf for leaf in _leaves(value) if isinstance(leaf, Vector)]
+
+
+def _mapped(value: Any, change: Callable[[Vector], Any]) -> Any:
+    """`value` with each Vector in it changed, however deep in lists and dicts."""
+    if isinstance(value, Vector):
+        return change(value)
+    if not vectors_in(value):
         return value
     if isinstance(value, dict):
-        return {key: _for_python(item, rows, as_stored) for key, item in value.items()}
-    if not isinstance(value, Vector):
-        return type(value)(_for_python(item, rows, as_stored) for item in value)
+        return {key: _mapped(item, change) for key, item in value.items()}
+    return type(value)(_mapped(item, change) for item in value)
+
+
+def snapped(inputs: Any) -> Any:
+    """The inputs of a comparison, with their columns `snapped` to their constants."""
+    constants = list(_leaves(inputs))
+    return _mapped(inputs, lambda column: Vector(v.snapped(column.values, constants), column.keys))
+
+
+def _for_python(rows: Array | slice, as_stored: bool, value: Vector) -> Any:
+    """A fresh Series of these rows."""
     values = value.values[rows]
     if value.keys:
         return values.copy()
@@ -48,7 +66,7 @@ def _for_python(value: Any, rows: Array | slice, as_stored: bool) -> Any:
         values = values.to_numpy(dtype=bool)
     if labels.is_text(values) and not as_stored:
         return pd.Series(np.asarray(values), dtype=object)
-    if values.dtype.kind in "if" and not as_stored and np.abs(values).max(initial=0) < 2**53:
+    if values.dtype.kind == "i" and not as_stored and np.abs(values).max(initial=0) < 2**53:
         values = values.astype(float)  # integers overflow silently in a power
     return pd.Series(values, copy=True)
 
@@ -82,15 +100,19 @@ def call(
 
     `as_stored` passes integers as integers, and text as a categorical.
     """
-    vectors = list(vectors_in(arguments))
+    vectors = vectors_in(arguments)
     if not vectors:
         return compute(*arguments)
     known = ~np.any([vector.missing() for vector in vectors], axis=0)
     if sees_gaps or known.all():
-        return _from_python(compute(*_for_python(arguments, slice(None), as_stored)), len(known))
+        return _from_python(
+            compute(*_mapped(arguments, partial(_for_python, slice(None), as_stored))), len(known)
+        )
     if not known.any():
         return Vector(np.full(len(known), np.nan))
-    result = _from_python(compute(*_for_python(arguments, known, as_stored)), int(known.sum()))
+    result = _from_python(
+        compute(*_mapped(arguments, partial(_for_python, known, as_stored))), int(known.sum())
+    )
     if not isinstance(result, Vector):
         return result
     values = pd.array(result.values) if result.values.dtype == bool else result.values
@@ -104,13 +126,7 @@ def depends_on_other_rows(
     """Whether a few rows get another result when they are alone, as a rank does."""
 
     def cut(value: Any, rows: slice) -> Any:
-        if isinstance(value, Vector):
-            return Vector(value.values[rows], value.keys)
-        if not any(vectors_in(value)):
-            return value
-        if isinstance(value, dict):
-            return {key: cut(item, rows) for key, item in value.items()}
-        return type(value)(cut(item, rows) for item in value)
+        return _mapped(value, lambda column: Vector(column.values[rows], column.keys))
 
     count = min(len(result.values) // 3, _PROBED_ROWS) + 1
     for rows in (slice(0, count), slice(-count, None), slice(-1, None)):

@@ -24,10 +24,6 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{prefix + name: getattr(np, f"arc{name}") for name in _ARCS for prefix in ("a", "arc")},
     "ceiling": np.ceil,
     "exp10": special.exp10,
-    "plogis": special.expit,
-    "qlogis": special.logit,
-    "pnorm": special.ndtr,
-    "qnorm": special.ndtri,
     "gamma": special.gamma,
     "lgamma": special.gammaln,
 }
@@ -39,6 +35,31 @@ def _elementwise(apply: Callable[..., Any], x: Any) -> Any:
 
 for _name, _apply in ELEMENTWISE.items():
     function(_name)(partial(_elementwise, _apply))
+
+
+def _distribution(
+    cdf: Any, q: Any, centre: Any = 0, spread: Any = 1, lower_tail: bool = True
+) -> Any:
+    values, middle, unit = v.broadcast(q, centre, spread)
+    return v.like(cdf((values - middle) / unit * (1 if lower_tail else -1)), q, centre, spread)
+
+
+def _inverse(
+    inverse: Any, p: Any, centre: Any = 0, spread: Any = 1, lower_tail: bool = True
+) -> Any:
+    shares, middle, unit = v.broadcast(p, centre, spread)
+    return v.like(middle + unit * inverse(shares) * (1 if lower_tail else -1), p, centre, spread)
+
+
+def _renaming(compute: Any, centre: str, spread: str, *values: Any, **named: Any) -> Any:
+    ours = {centre: "centre", spread: "spread"}
+    return compute(*values, **{ours.get(name, name): value for name, value in named.items()})
+
+
+function("pnorm")(partial(_renaming, partial(_distribution, special.ndtr), "mean", "sd"))
+function("qnorm")(partial(_renaming, partial(_inverse, special.ndtri), "mean", "sd"))
+function("plogis")(partial(_renaming, partial(_distribution, special.expit), "location", "scale"))
+function("qlogis")(partial(_renaming, partial(_inverse, special.logit), "location", "scale"))
 
 
 @function("I", "offset")
@@ -69,6 +90,13 @@ def _round(x: Any, digits: int = 0, ndigits: int | None = None) -> Any:
     below, above = values - down / scale, up / scale - values
     lower = (below < above) | ((below == above) & (down % 2 == 0))
     return v.like(np.where(lower, down, up) / scale, x)
+
+
+@function("signif")
+def _signif(x: Any, digits: int = 6) -> Any:
+    values = v.numbers(x)
+    scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(np.where(values == 0, 1, values)))))
+    return v.like(np.round(values * scale) / scale, x)
 
 
 def _parallel(plain: Any, skipping: Any, *values: Any, na_rm: bool = False) -> Any:
@@ -102,6 +130,7 @@ def _xor(x: Any, y: Any) -> Any:
 @function("between")
 def _between(x: Any, left: Any, right: Any) -> Any:
     values, low, high = v.broadcast(x, left, right)
+    values = v.snapped(values, [left, right])
     inside = np.where(np.isnan(values + low + high), np.nan, (low <= values) & (values <= high))
     return v.logical_like(inside, x, left, right)
 
@@ -167,9 +196,12 @@ def _combine(*values: Any) -> Any:
 @function("seq")
 def _seq(*given: float, **named: float) -> Any:
     named = {name.rstrip("_"): value for name, value in named.items()}
+    given = (1, *given) if len(given) == 1 and not named else given
     unnamed = [name for name in ("from", "to", "by") if name not in named]
     named |= dict(zip(unnamed, given, strict=False))
-    first, last, count = named.pop("from", 1), named.pop("to"), named.pop("length_out", None)
+    first, last, count = named.pop("from", 1), named.pop("to", None), named.pop("length_out", None)
+    if last is None:
+        raise Meaningless("seq() needs to=")
     step = (
         named.pop("by", np.sign(last - first) or 1)
         if count is None
@@ -194,14 +226,14 @@ def _of_one(apply: Any, x: Any, *, na_rm: bool = True, memory: dict[str, Any]) -
 
 
 for _name in ("min", "max", "sum"):
-    function(_name, learns_early=True)(partial(_summary, getattr(np, _name)))
-function("mean", learns_early=True)(partial(_of_one, np.mean))
-function("median", learns_early=True)(partial(_of_one, np.median))
-function("sd", learns_early=True)(partial(_of_one, partial(np.std, ddof=1)))
-function("var", learns_early=True)(partial(_of_one, partial(np.var, ddof=1)))
+    function(_name, sees_gaps=True, learns_early=True)(partial(_summary, getattr(np, _name)))
+function("mean", sees_gaps=True, learns_early=True)(partial(_of_one, np.mean))
+function("median", sees_gaps=True, learns_early=True)(partial(_of_one, np.median))
+function("sd", sees_gaps=True, learns_early=True)(partial(_of_one, partial(np.std, ddof=1)))
+function("var", sees_gaps=True, learns_early=True)(partial(_of_one, partial(np.var, ddof=1)))
 
 
-@function("quantile", learns_early=True)
+@function("quantile", sees_gaps=True, learns_early=True)
 def _quantile(
     x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True, *, memory: dict[str, Any]
 ) -> Any:
@@ -209,8 +241,14 @@ def _quantile(
 
 
 @function("findInterval")
-def _find_interval(x: Any, vec: Any) -> Any:
-    values, cuts = v.numbers(x), np.ravel(v.numbers(vec))
+def _find_interval(
+    x: Any, vec: Any, rightmost_closed: bool = False, *, left_open: bool = False
+) -> Any:
+    cuts = np.ravel(v.numbers(vec))
     if (np.diff(cuts) < 0).any():
         raise Meaningless("the cut points must not decrease")
-    return v.like(np.where(np.isnan(values), np.nan, np.searchsorted(cuts, values, "right")), x)
+    values = v.snapped(v.numbers(x), cuts)
+    found = np.searchsorted(cuts, values, "left" if left_open else "right")
+    if rightmost_closed:
+        found = found + (values == cuts[0]) if left_open else found - (values == cuts[-1])
+    return v.like(np.where(np.isnan(values), np.nan, found), x)

@@ -43,6 +43,8 @@ def binary(symbol: str, left: Any, right: Any) -> Any:
 
 def arithmetic(symbol: str, left: Any, right: Any) -> Any:
     apply = _ARITHMETIC[symbol]
+    if symbol == "^" and v.is_logical(left) and v.is_logical(right):
+        raise Meaningless("^ is a power. For 'one but not both', write xor(a, b)")
     if is_dated(left) or is_dated(right):
         return through_pandas(apply, left, right)
     if symbol == "+" and _is_text(left) and _is_text(right):
@@ -82,16 +84,28 @@ def through_pandas(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> A
 
 
 def _logic(symbol: str, left: Any, right: Any) -> Any:
-    for side in (left, right):
-        if labels.is_number(side) and side not in (0, 1) and not v.is_missing(side):
+    for side, other in ((left, right), (right, left)):
+        odd = labels.is_number(side) and side not in (0, 1) and not v.is_missing(side)
+        if odd or not (isinstance(side, Vector) or v.is_logical(other) or v.has_labels(other)):
             raise Meaningless(
-                f"{symbol} joins conditions, not the number {side}. Write x == 1 | x == 2, or "
+                f"{symbol} joins conditions, not numbers or their bits. Write x == 1 | x == 2, or "
                 "x %in% c(1, 2)"
             )
     first, second = v.truth(left), v.truth(right)
     deciding = float(symbol == "|")
     decided = (first == deciding) | (second == deciding)
     return v.logical_like(np.where(decided, deciding, np.maximum(first, second)), left, right)
+
+
+def subscript(members: Any, index: Any) -> Any:
+    """R's c(10, 20, 30)[k], which counts from 1."""
+    if isinstance(members, Vector):
+        raise Meaningless("R counts from 1 and Python from 0, so a column takes no index")
+    members, places = v.items(members), v.numbers(index)
+    if not np.isin(places[~np.isnan(places)], np.arange(len(members)) + 1).all():
+        raise Meaningless(f"the index must be a whole number from 1 to {len(members)}, as in R")
+    chosen = np.array([None, *members], dtype=object)[np.nan_to_num(places).astype(np.intp)]
+    return Vector(tidy.plain_column(pd.Series(chosen))) if isinstance(index, Vector) else chosen
 
 
 def _range(first: Any, last: Any) -> Any:

@@ -14,6 +14,8 @@ from svyeff import labels, tidy
 from svyeff.arrays import Array
 from svyeff.errors import listing
 
+_SINGLE_DIGITS = 2**17  # beyond this a twin has so few decimals that it could be real data
+
 
 class Meaningless(Exception):
     """Why an operator or a function cannot take these values."""
@@ -65,6 +67,16 @@ def numbers(value: Any) -> Array:
     if not labels.is_number(value) and not is_logical(value) and np.ndim(value) == 0:
         raise Meaningless(f"it needs a number where it has {value!r}")
     return np.asarray(value, dtype=float)
+
+
+def snapped(values: Array, constants: Any) -> Array:
+    """Numbers in which a constant's single-precision twin, such as Stata's 0.3, equals it."""
+    for constant in items(constants) if values.dtype.kind == "f" else ():
+        if isinstance(constant, float) and abs(constant) < _SINGLE_DIGITS:
+            twin = float(np.float32(constant))
+            if twin != constant and (same := values == twin).any():
+                values = np.where(same, constant, values)
+    return values
 
 
 def broadcast(*values: Any) -> list[Array]:

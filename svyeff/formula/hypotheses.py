@@ -58,6 +58,10 @@ def _refuse_other_names(node: Node, names: Sequence[str], subject: str) -> None:
             f"{subject} may only set functions of the parameters equal, with commas between "
             "statements. Tests are two-sided."
         )
+    if isinstance(node, tree.Name) and list(names).count(node.name) > 1:
+        raise SvyeffError(
+            f"{subject} names {node.name}, but two parameters have that name. Rename the column."
+        )
     if isinstance(node, tree.Name) and node.name in (*names, "pi", "np.pi", "np.e"):
         return
     known = not tree.called(node) or Namespace().own_function(node) or "np." in tree.called(node)

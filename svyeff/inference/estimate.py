@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,20 @@ class Leverage:
     curvature: Array  # each row's weight in it
     information: Array | float  # one over the variance of its working response
     gram: Array | None = None  # of x with `curvature`, if already known
+
+
+class Listing(NamedTuple):
+    """Every parameter that a formula implies, whether or not the model has it."""
+
+    names: list[str]
+    places: list[int | None]  # among the model's parameters; None if it has no estimate
+    infinite: list[bool]
+
+    def joined(self, other: "Listing", start: int) -> "Listing":
+        places = [None if place is None else start + place for place in other.places]
+        return Listing(
+            self.names + other.names, self.places + places, self.infinite + other.infinite
+        )
 
 
 @dataclass(frozen=True)
@@ -66,8 +80,7 @@ class Model:
     population: Population
     coefficients = 0  # leading parameters that form a regression; 0 if there is none
     rank = 0  # the same, with any that have no finite estimate
-    listed_names: list[str] | None = None  # `names`, with those that cannot be estimated
-    infinite: Sequence[str] = ()  # among the listed names
+    listing: Listing | None = None  # if not every parameter can be estimated
 
     def weighted(self, sample: Sample, start: Array | None = None) -> Estimate:
         raise NotImplementedError

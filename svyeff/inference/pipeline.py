@@ -118,9 +118,8 @@ class _Assembly:
         analyses = (self.analyses or covariance.analyse([self.ht], self.sampling))[0]
         mapping = self.model.report(self.ht.theta)[1]
         fragile = np.any([resting_on_one_unit(own, mapping) for own in analyses], axis=0)
-        if names := [
-            n for n in np.array(self.model.names)[fragile] if n not in self.model.infinite
-        ]:
+        places = self.model.listing.places if self.model.listing else range(len(fragile))
+        if names := [self.model.names[j] for j in places if j is not None and fragile[j]]:
             unit = "row" if self.sampling.stages[0].unit is None else "row or PSU"
             messages.warn(
                 f"The estimate of {listing(names, 12)} rests on one {unit}, so its standard "

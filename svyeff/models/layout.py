@@ -17,6 +17,7 @@ from svyeff.expressions.variables import gaps_of
 from svyeff.formula.factor import SAMPLE, Variable
 from svyeff.formula.matrix import Terms
 from svyeff.formula.terms import Side
+from svyeff.inference.estimate import Listing
 from svyeff.models.basis import Basis
 from svyeff.sample import Rows
 
@@ -70,6 +71,14 @@ class Layout:
             names = np.array(terms.names)[np.any(lost, axis=0)].tolist() if lost else []
             layout.infinite.append(list(dict.fromkeys([*known, *names])))
         return layout
+
+    def listing(self, which: int, prefix: str = "") -> Listing:
+        names = self.modelled[which].names
+        infinite = [name in self.infinite[which] for name in names]
+        place = {j: k for k, j in enumerate(self.bases[which].kept) if not infinite[j]}
+        return Listing(
+            [prefix + n for n in names], [place.get(j) for j in range(len(names))], infinite
+        )
 
     def aliasing(self) -> list[str]:
         """Why each aliased column is, in words."""

@@ -11,7 +11,7 @@ from svyeff.arrays import Array, mapped_rows
 from svyeff.errors import ConvergenceError, SvyeffError, TooFewRows
 from svyeff.families.likelihood import Likelihood
 from svyeff.families.links import predictor_unit
-from svyeff.inference.estimate import Estimate, FitWeights, Leverage, mapped_augmentation
+from svyeff.inference.estimate import Estimate, FitWeights, Leverage, Listing, mapped_augmentation
 from svyeff.models import failure
 from svyeff.models.layout import Layout
 from svyeff.models.regression_model import RegressionModel
@@ -33,19 +33,16 @@ class LikelihoodModel(RegressionModel):
     ) -> None:
         self.family, self.population = family, population
         self._constant = [terms is None for terms in layout.terms]
-        self.names, self.listed_names, self.infinite, maps = [], [], [], []
-        parts = zip(layout.bases, layout.infinite, strict=True)
+        self.names, self.listing, maps = [], Listing([], [], []), []
         for terms, extra in zip(layout.terms, ("", *family.extras), strict=True):
-            if terms is None:
-                self.names.append(extra)
-                self.listed_names.append(extra)
-                maps.append(np.eye(1))
-                continue
-            prefix, (basis, infinite) = f"log({extra}): " if extra else "", next(parts)
-            self.names += [prefix + name for name in basis.names]
-            self.listed_names += [prefix + name for name in terms.names]
-            self.infinite += [prefix + name for name in infinite]
-            maps.append(basis.to_user)
+            names, listing, mapping = [extra], Listing([extra], [0], [False]), np.eye(1)
+            if terms is not None:
+                which, prefix = layout.modelled.index(terms), f"log({extra}): " if extra else ""
+                names = [prefix + name for name in layout.bases[which].names]
+                listing, mapping = layout.listing(which, prefix), layout.bases[which].to_user
+            self.listing = self.listing.joined(listing, len(self.names))
+            self.names += names
+            maps.append(mapping)
         self._to_user = block_diag(*maps)
         ends = np.cumsum([len(own) for own in maps])
         self._columns = [

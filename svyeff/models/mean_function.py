@@ -28,7 +28,7 @@ class MeanAt(NamedTuple):
 class LinearMean:
     def __init__(self, layout: Layout, family: GlmFamily, sample: Sample) -> None:
         self.names, self.to_user = layout.bases[0].names, layout.bases[0].to_user
-        self.listed_names, self.infinite = layout.modelled[0].names, layout.infinite[0]
+        self.listing = layout.listing(0)
         self.family, self.is_linear = family, family.is_linear
         self.unit: Array | float = predictor_unit(family.link, sample.y)
 
@@ -54,7 +54,7 @@ class LinearMean:
 
 
 class UserMean:
-    is_linear = False
+    is_linear, listing = False, None
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class UserMean:
     ) -> None:
         self._function, self._columns = function, columns
         self.names, self._start = list(start.index), start.to_numpy(dtype=float)
-        self.to_user, self.listed_names, self.infinite = np.eye(len(start)), self.names, []  # type: ignore[var-annotated]
+        self.to_user = np.eye(len(start))
         if not np.isfinite(self._mu(self._start, sample.rows)).all():
             raise SvyeffError("mean(start, data) is not finite in every row. Change start.")
         self.unit: Array | float = natural_units(

@@ -31,7 +31,7 @@ class MeanModel(RegressionModel):
         self.mean, self.family, self.population = mean, family, population
         self.form = form  # None until the first efficient fit has chosen one
         self.names, self.coefficients = mean.names, len(mean.names)
-        self.listed_names, self.infinite = mean.listed_names, mean.infinite
+        self.listing = mean.listing
 
     def report(self, theta: Array) -> tuple[Array, Array]:
         return self.mean.to_user @ theta, self.mean.to_user

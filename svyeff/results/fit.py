@@ -166,12 +166,9 @@ class SurveyResults(Fit):
         model = context.model
         params, self._mapping = model.report(solution.theta)
         covariance = self._mapping @ solution.covariance @ self._mapping.T
-        names = model.listed_names or model.names
-        place = {name: j for j, name in enumerate(model.names) if name not in model.infinite}
+        names, places, _ = model.listing or (model.names, range(len(params)), ())
         # Where the model has each listed parameter; past its end if it has no estimate.
-        self._places = np.array([place.get(name, len(params)) for name in names])
-        if model.listed_names is None:
-            self._places = np.arange(len(params))
+        self._places = np.array([len(params) if place is None else place for place in places])
         super().__init__(
             context.title,
             names,

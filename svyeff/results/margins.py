@@ -48,6 +48,8 @@ class MarginalEffects:
         for name in set(at) - set(self._layout.columns):
             raise unknown_column(name, self._layout.columns, "given in at=", "the model")
         grids = [np.atleast_1d(np.array(values, dtype=object)) for values in at.values()]
+        if not all(map(len, grids)):
+            raise SvyeffError("at= lists no value for some column. Give one or more.")
         for point in product(*grids):
             self._table = self._set(self._observed, dict(zip(at, point, strict=True)))
             self._layout.matrices(self._table, "at=")  # refuses a level that the model lacks

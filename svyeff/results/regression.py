@@ -182,12 +182,10 @@ class RegressionResults(SurveyResults):
         if self._context.link is None:  # a user's mean function has no terms
             groups = {name: [j] for j, name in enumerate(self._names)}
         rows, unit = [], np.eye(len(self._names))
+        infinite = self._model.listing.infinite if self._model.listing else [False] * len(unit)
         for columns in groups.values():
             # An aliased column adds nothing to its term, but an infinite one cannot be tested.
-            names = {j: self._names[j] for j in columns}
-            kept = [
-                j for j, n in names.items() if n in self._model.names or n in self._model.infinite
-            ]
+            kept = [j for j in columns if infinite[j] or not np.isnan(self._params[j])]
             test = self.wald_test(unit[kept]) if kept else WaldTest(np.nan, np.nan, 0, np.nan)
             rows.append((test.statistic, test.pvalue, test.df_num, test.df_denom))
         heads = ["statistic", "pvalue", "df_constraint", "df_denom"]

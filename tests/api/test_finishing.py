@@ -231,3 +231,11 @@ def test_replicates_that_miss_a_domain(people):
     with pytest.warns(SvyeffWarning, match="standard errors are NaN"):
         mean = svymean_eff("~ y", halves)
     assert mean.params.notna().all() and mean.bse.isna().all()
+
+
+def test_a_covariate_named_like_a_familys_parameter(data):
+    design = SurveyDesign(data.assign(shape=data["x"]), "w")
+    fit = svymle_eff("pos ~ shape", design, "gamma")
+    assert_allclose(fit.tidy(), svymle_eff("pos ~ x", design, "gamma").tidy())
+    with pytest.raises(SvyeffError, match="two parameters have that name"):
+        fit.t_test("shape = 0")

@@ -79,3 +79,10 @@ def test_replicates_under_the_multiprocessing_backend(data):
     with joblib.parallel_config(backend="multiprocessing"):
         within = errors(n_jobs=2)
     assert_allclose(within, errors())
+
+
+def test_a_stray_column_among_bootstrap_replicates(people):
+    made = SurveyDesign(people, "w", strata="h", psu="psu").as_replicate("bootstrap", replicates=30)
+    columns = made.repweights.assign(stray=2.2 * people["w"])
+    with pytest.raises(SvyeffError, match="'stray'.* unlike the others"):
+        SurveyDesign(people, "w", repweights=columns, rep_type="bootstrap")

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy import log  # noqa: F401  (it must not hide R's log(x, base))
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svymean_eff
 
@@ -42,6 +43,9 @@ def rich(data):
         "day >= '2020-02-10' and day.dt.month < 3",
         "(x > 0) * (age > 30)",
         "-flag",
+        "h not in [b, k, 3]",
+        "single.between(0.2, 0.3) | single.eq(0.7)",
+        "abs(single) <= 0.3 | single.fillna(0) == 0.7",
         "abs(age - @SCORES['c']) // 10 == 3",
     ],
 )
@@ -63,6 +67,10 @@ def test_a_subset_reads_what_query_does(rich, text):
         ("I(x>0&flag)", lambda d: (d.x > 0) & d.flag, "I(x > 0 & flag)"),
         ("I(!flag)", lambda d: ~d.flag, "I(!flag)"),
         ("log(age, 2)", lambda d: np.log2(d.age), "log(age, 2)"),
+        ("c(5, 7, 1, 2)[h+1]", lambda d: np.array([5, 7, 1, 2])[d.h], "c(5, 7, 1, 2)[h + 1]"),
+        ("pnorm(x, 1, sd=2)", lambda d: stats.norm.cdf(d.x, 1, 2), "pnorm(x, 1, sd=2)"),
+        ("signif(time, 2)", lambda d: d.time.round(1), "signif(time, 2)"),
+        ("findInterval(h, 1:3, TRUE)", lambda d: d.h.clip(0, 2), "findInterval(h, 1:3, TRUE)"),
         ("exp10(x)", lambda d: 10**d.x, "exp10(x)"),
         ("np.power(age, 11)", lambda d: d.age**11.0, "np.power(age, 11)"),
         ("day.dt.month", lambda d: d.day.dt.month, "day.dt.month"),
@@ -96,7 +104,11 @@ def test_a_term_is_the_variable_written(rich, term, column, name):
         ("age > @nowhere", "not a variable"),
         ("is.nna(age)", "Did you mean 'is.na'"),
         ("g == 'A'", "Did you mean 'a'"),
-        ("age > quantile(age)[2]", "counts from 1"),
+        ("age > age[1]", "counts from 1"),
+        ("c(1, 2)[b] > 1", "from 1 to 2"),
+        ("age & 1 == 1", "bits"),
+        ("flag ^ (x > 0)", "xor"),
+        ("max(x, y) > 1", "pmax"),
         ("(age > 3", "closing bracket"),
         ("g == 'a", "never closed"),
     ],
@@ -126,7 +138,13 @@ def test_a_function_of_yours_never_sees_a_missing_value(data):
 
     data.loc[:4, "x"] = np.nan
     design = SurveyDesign(data, "w")
-    for term, rows in {"positive(x)": 5, "x.fillna(0)": 0, "np.isnan(x)": 0}.items():
+    for term, rows in {
+        "positive(x)": 5,
+        "x.fillna(0)": 0,
+        "np.isnan(x)": 0,
+        "x.replace(np.nan, 0)": 0,
+        "I(age - mean(x))": 0,
+    }.items():
         assert svyglm_eff(f"y ~ {term}", design).nobs == len(data) - rows
 
 
