@@ -1,18 +1,19 @@
 """Efficient estimation for surveys whose selection depends on the outcome."""
 
 from svyeff import datasets, families, results, simulate, weights
-from svyeff.api.compare import compare
-from svyeff.api.descriptive import (
+from svyeff._api.descriptive import (
     svyee_eff,
     svymean_eff,
     svyquantile_eff,
     svyratio_eff,
     svytotal_eff,
 )
-from svyeff.api.regression import svyglm_eff, svymle_eff
-from svyeff.design.survey import SurveyDesign
-from svyeff.errors import ConvergenceError, SvyeffError, SvyeffWarning
-from svyeff.version import __version__
+from svyeff._api.fitting import svyglm_eff, svymle_eff
+from svyeff._base import ConvergenceError, SvyeffError
+from svyeff._base.errors import SvyeffWarning
+from svyeff._base.version import __version__
+from svyeff._design.survey import SurveyDesign
+from svyeff.results.comparison import compare
 
 __all__ = [
     "ConvergenceError",
@@ -34,3 +35,4 @@ __all__ = [
     "svytotal_eff",
     "weights",
 ]
+__dir__ = __all__.copy  # Tab offers the public names alone

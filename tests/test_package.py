@@ -7,28 +7,20 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import svyeff
+from svyeff._inference.method import METHODS
 from svyeff.datasets import load_wes
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "expressions",
-    "formula",
-    "design",
-    "families",
-    "weights",
-    "scores",
-    "inference",
-    "models",
-    "results",
-    "api",
-    "datasets",
-    "simulate",
+    *("_base", "_expressions", "_formula", "_design", "families", "weights", "_scores"),
+    *("_inference", "_methods", "_models", "results", "_targets", "_api", "datasets", "simulate"),
 ]
 PUBLIC = [svyeff, svyeff.datasets, svyeff.families, svyeff.results, svyeff.simulate, svyeff.weights]
 
@@ -43,14 +35,25 @@ def imported_modules(path):
 
 def test_imports_run_one_way():
     def layer(name):
-        return LAYERS.index(name) if name in LAYERS else -1
+        return LAYERS.index(name)
 
     for path in (ROOT / "svyeff").rglob("*.py"):
         own = path.relative_to(ROOT / "svyeff").parts[0]
         for package, *inside in (name.split(".") for name in imported_modules(path)):
-            assert package != "formulaic" or own == "expressions", path
+            assert package != "formulaic" or own == "_expressions", path
             if package == "svyeff" and own != "__init__.py":
                 assert layer(inside[0]) <= layer(own), (path, inside)
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders == {name.lstrip("_") for name in LAYERS} - {"datasets"}
+
+
+def test_only_a_methods_own_file_tests_for_it():
+    compared = re.compile(r"""method(\.name)? (==|!=|in|not in) [("']""")
+    sources = (ROOT / "svyeff").rglob("*.py")
+    assert not [path for path in sources if compared.search(path.read_text(encoding="utf-8"))]
 
 
 def test_public_names_are_documented_with_examples():
@@ -79,8 +82,8 @@ def test_a_missing_extra_says_what_to_install(monkeypatch, data):
             lambda: svyeff.SurveyDesign({"w": [2]}, "w", population="a.parquet"),
         ),
     ]:
-        with monkeypatch.context() as patch:
-            patch.setitem(sys.modules, module, None)
+        with monkeypatch.context() as patched:
+            patched.setitem(sys.modules, module, None)
             with pytest.raises(ImportError, match=f"pip install {package}") as caught:
                 action()
         assert isinstance(caught.value, svyeff.SvyeffError)
@@ -95,7 +98,8 @@ def python_blocks(page):
 )
 def test_the_code_in_the_docs_runs(page):
     namespace = {}
-    exec("\n".join(python_blocks(page)), namespace)
+    with patch.dict(METHODS):  # a page may add a method
+        exec("\n".join(python_blocks(page)), namespace)
     pyplot.close("all")
     assert any(type(value).__module__.startswith("svyeff") for value in namespace.values())
 

@@ -17,3 +17,4 @@ __all__ = [
     "Poisson",
     "StudentT",
 ]
+__dir__ = __all__.copy

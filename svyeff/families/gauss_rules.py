@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from svyeff.arrays import Array
+from svyeff._base import Array
 
 Rule = Callable[[Array, Array], tuple[Array, Array]]  # of the means and variances
 

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, require_choice
+from svyeff._base import Array, SvyeffError, require_choice
 from svyeff.families import gauss_rules, support
 from svyeff.families.gauss_rules import Rule
 from svyeff.families.links import as_link, link_name

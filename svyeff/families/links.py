@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from svyeff.arrays import Array
-from svyeff.errors import require_choice
+from svyeff._base import Array, require_choice
 
 _CLASSES = {
     "identity": "Identity",

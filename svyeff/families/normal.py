@@ -1,12 +1,14 @@
 """The normal and lognormal laws."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from svyeff.arrays import Array
-from svyeff.families.likelihood import Derivatives, Likelihood, Predictors
+from svyeff._base import Array
+from svyeff.families.law import Derivatives, Law, Predictors
+from svyeff.families.likelihood import Likelihood
 from svyeff.families.support import POSITIVE
 
 
@@ -21,41 +23,45 @@ class Normal(Likelihood):
     """
 
     extras = ("sigma2",)
-    _names: tuple[str, ...] = ("normal", "gaussian")
     _only_default_link = True
-    _shifts = True
+
+    def start(self, y: Array, mu: Array, w: Array) -> Sequence[float]:
+        return [float(w @ (y - mu) ** 2 / w.sum())]
+
+
+class NormalLaw(Law):
+    family = Normal
+    names: ClassVar[tuple[str, ...]] = ("normal", "gaussian")
+    shifts = in_units_of_y = True
 
     def _scale(self, y: Array) -> Array:
         """The response on the scale on which it is normal."""
         return y
 
-    def start(self, y: Array, mu: Array, w: Array) -> Sequence[float]:
-        return [float(w @ (self._scale(y) - mu) ** 2 / w.sum())]
-
-    def _log_density(self, y: Array, eta: Predictors) -> Array:
+    def log_density(self, y: Array, eta: Predictors) -> Array:
         # Terms free of the parameters are left out.
         return -0.5 * (eta[1] + (self._scale(y) - eta[0]) ** 2 * np.exp(-eta[1]))
 
-    def _quantile(self, z: Array, eta: Predictors) -> Array:
+    def quantile(self, z: Array, eta: Predictors) -> Array:
         return eta[0] + np.exp(eta[1] / 2) * z
 
-    def _mean(self, eta: Predictors) -> Array:
+    def mean(self, eta: Predictors) -> Array:
         return eta[0]
 
-    def _information(self, eta: Predictors) -> Array:
+    def information(self, eta: Predictors) -> Array:
         return np.exp(-eta[1])
 
-    def _rough_predictor(self, y: Array) -> Array:
+    def rough_predictor(self, y: Array) -> Array:
         return self._scale(y)
 
-    def _derivatives(self, y: Array, eta: Predictors, steps: Array) -> Derivatives:
+    def derivatives(self, y: Array, eta: Predictors, steps: Array) -> Derivatives:
         precision, residual = np.exp(-eta[1]), self._scale(y) - eta[0]
         location = residual * precision
         half_square = 0.5 * residual * location
         mixed = -location
         return [location, half_square - 0.5], [[-precision, mixed], [mixed, -half_square]]
 
-    def _step_moments(
+    def step_moments(
         self, edges: Array, drops: Array, eta: Predictors, steps: Array
     ) -> tuple[Array, Derivatives]:
         sigma = np.exp(eta[1] / 2)
@@ -82,15 +88,18 @@ class LogNormal(Normal):
     ('sigma2',)
     """
 
-    _names = ("lognormal",)
-    _support = POSITIVE
-    _shifts = False
+    def start(self, y: Array, mu: Array, w: Array) -> Sequence[float]:
+        return super().start(np.log(y), mu, w)
+
+
+class LogNormalLaw(NormalLaw):
+    family, names, support, shifts = LogNormal, ("lognormal",), POSITIVE, False
 
     def _scale(self, y: Array) -> Array:
         return np.log(y)
 
-    def _quantile(self, z: Array, eta: Predictors) -> Array:
-        return np.exp(super()._quantile(z, eta))
+    def quantile(self, z: Array, eta: Predictors) -> Array:
+        return np.exp(super().quantile(z, eta))
 
-    def _mean(self, eta: Predictors) -> Array:
+    def mean(self, eta: Predictors) -> Array:
         return np.exp(eta[0] + np.exp(eta[1]) / 2)

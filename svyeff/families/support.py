@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, counted, listing
+from svyeff._base import Array, SvyeffError, counted, listing
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,18 @@
-"""What a result remembers about its data."""
+"""The records behind the results."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 
-from svyeff.arrays import Array
-from svyeff.design.variance import Sampling
-from svyeff.errors import warn
-from svyeff.inference.estimate import Model
-from svyeff.models.layout import Layout
-from svyeff.sample import Sample
-from svyeff.version import __version__
+from svyeff._base import Array, Messages, Population, Sample, SvyeffError, warn
+from svyeff._base.version import __version__
+from svyeff._design.variance import Sampling
+from svyeff._inference.estimate import Model
+from svyeff._inference.parameters import Parameters
+from svyeff._inference.solution import Solution
+from svyeff._models.layout import Layout
 
 NEW_DATA = "the new data"
 
@@ -20,19 +21,18 @@ class Portable:
     """Pickles through cloudpickle, since formulas may hold lambdas and modules."""
 
     def __getstate__(self) -> tuple[str, bytes]:
-        import cloudpickle
-
         return __version__, cloudpickle.dumps(self.__dict__)
 
     def __setstate__(self, state: tuple[str, bytes]) -> None:
-        import cloudpickle
-
         if state[0] != __version__:
             warn(
                 f"This result was pickled by svyeff {state[0]}, not {__version__}, and "
                 "may not work. Fit it again; to keep results, save fit.tidy()."
             )
-        self.__dict__.update(cloudpickle.loads(state[1]))
+        try:
+            self.__dict__.update(cloudpickle.loads(state[1]))
+        except (ImportError, AttributeError) as error:
+            raise SvyeffError(f"This result needs svyeff {state[0]} to load: {error}.") from error
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class EveryRow:
     separated: Array
 
 
-@dataclass
+@dataclass(frozen=True)
 class Context(Portable):
     title: str
     model: Model
@@ -60,5 +60,33 @@ class Context(Portable):
     link: Any = None
     response: str = ""
     event: str = ""  # what a response of two labels counts as 1
-    working_variance: str = ""
     offset_columns: dict[str, str | None] = field(default_factory=dict)
+
+    def without_frame(self) -> "Context":
+        """A result should not keep a frame alive."""
+        return replace(self, model=self.model.given(Population()))
+
+
+@dataclass(frozen=True)
+class Table:
+    """Estimates, with what is said above and below them."""
+
+    title: str
+    parameters: Parameters
+    event: str = ""
+    messages: Messages = field(default_factory=Messages)
+
+
+@dataclass(frozen=True)
+class Fit(Portable):
+    context: Context
+    solution: Solution
+    messages: Messages
+
+    @property
+    def ht(self) -> "Fit":
+        return Fit(self.context, self.solution.ht, Messages()) if self.solution.ht else self
+
+    @property
+    def setting(self) -> int | None:
+        return self.context.setting if self.solution.method.uses_population else None

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import effective_rows
-from svyeff.inference import covariance
-from svyeff.inference.check import Check, Difference, lack_of_fit
-from svyeff.report import Reportable, Summary
+from svyeff._base import Reportable, Summary
+from svyeff._base.arrays import effective_rows
+from svyeff._inference import covariance
+from svyeff._inference.check import Check, Difference, lack_of_fit
 from svyeff.results.context import Context
 from svyeff.results.weight_model import WeightModelResults
 
@@ -91,11 +91,11 @@ class Diagnostics(Reportable):
         if self.effective_n_modelled is not None:
             sizes += f"; {self.effective_n_modelled:,.0f} once the weight model is divided out"
         facts = [
-            ("Informative?", f"{test._words()}: {verdict}"),
+            ("Informative?", f"{test.words()}: {verdict}"),
             ("Effective size", sizes),
             ("Table", "the rows that pull hardest, in standard errors"),
         ]
         if self.curvature is not None and self.curvature.df_num:
             verdict = "the mean model misses a curve" if self.curvature.rejected else "none seen"
-            facts.insert(1, ("Curvature?", f"{self.curvature._words()}: {verdict}"))
+            facts.insert(1, ("Curvature?", f"{self.curvature.words()}: {verdict}"))
         return Summary("Diagnostics", facts, self.influential)

@@ -1,43 +1,78 @@
 """Fits to several domains, with the covariance between them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from svyeff import labels
-from svyeff.arrays import Array
-from svyeff.design.describe import describe_setting
-from svyeff.design.variance import Sampling
-from svyeff.errors import Messages, SvyeffError, listing
-from svyeff.results.fit import Fit, SurveyResults
+from svyeff._base import Array, Messages, SvyeffError, labels, listing
+from svyeff._design.design import describe_setting
+from svyeff._design.variance import Sampling
+from svyeff._inference.parameters import Limits, Parameters
+from svyeff.results.context import Fit, Table
+from svyeff.results.fit import FitTable, SurveyResults, check_findings, shared_facts
+
+R = TypeVar("R", bound=SurveyResults)
 
 
 class Domain(NamedTuple):
     key: Any
     label: str
-    outcome: SurveyResults | str  # the fit, or why there is none
+    outcome: Fit | str  # or why there is no fit
 
 
-def _joint_covariance(fits: list[SurveyResults]) -> Array:
-    """Each fit's own covariance, with the design's correlations between fits."""
-    spreads = [fit._spread() for fit in fits]
-    if spreads[0][1] is None:
-        samplings = [fit._context.sampling for fit in fits]
-        whole = replace(samplings[0], rows=None, present=_present(samplings))
-        joint = whole.joint_variance(
-            [(s[0], own.rows) for s, own in zip(spreads, samplings, strict=True)]
-        )
-    else:
-        deviations = np.hstack([own for _, own in spreads if own is not None])
-        joint = deviations.T @ deviations
-    plain = np.sqrt(np.maximum(np.diag(joint), 0))
-    ratio = np.concatenate([fit._bse for fit in fits]) / np.where(plain > 0, plain, np.inf)
-    own = block_diag(*(np.ones_like(fit._covariance) for fit in fits)) > 0
-    return np.where(
-        own, block_diag(*(fit._covariance for fit in fits)), joint * np.outer(ratio, ratio)
+class Domains(NamedTuple):
+    members: list[Domain]
+    messages: Messages
+    sample_words: str
+
+
+def _joined(fitted: Array, parts: Any) -> Array:
+    """The domains' values end to end, with NaN where a domain has no fit."""
+    joined = np.full(len(fitted), np.nan)
+    joined[fitted] = np.concatenate(parts)
+    return joined
+
+
+def _limits(fitted: Array, parts: list[Parameters], alpha: float) -> Limits:
+    low, high = zip(*(part.limits(alpha) for part in parts), strict=True)
+    return _joined(fitted, low), _joined(fitted, high)
+
+
+def _parameters(domains: list[Domain], fits: list[Fit]) -> Parameters:
+    parts = [fit.solution.reported for fit in fits]
+    every = list(dict.fromkeys(name for part in parts for name in part.names))
+    names, flags = [], []
+    for _, label, fit in domains:
+        terms = fit.solution.reported.names if isinstance(fit, Fit) else every
+        names += [f"{label}: {name}" for name in terms]
+        flags += [isinstance(fit, Fit)] * len(terms)
+    fitted, covariance = np.array(flags), np.full((len(names),) * 2, np.nan)
+    covariance[np.ix_(fitted, fitted)] = _joint_covariance(fits, parts)
+    values, df = (_joined(fitted, [getattr(p, name) for p in parts]) for name in ("values", "df"))
+    freedom = min(part.df_resid for part in parts), sum(part.design_df for part in parts)
+    interval = partial(_limits, fitted, parts)
+    return Parameters(
+        names, values, (covariance + covariance.T) / 2, df, *freedom, interval=interval
     )
+
+
+def _joint_covariance(fits: list[Fit], parts: list[Parameters]) -> Array:
+    """Each fit's own covariance, with the design's correlations between fits."""
+    solutions, samplings = [fit.solution for fit in fits], [fit.context.sampling for fit in fits]
+    if spreads := [s.as_reported(s.deviations) for s in solutions if s.deviations is not None]:
+        joint = np.hstack(spreads).T @ np.hstack(spreads)
+    else:
+        whole = replace(samplings[0], rows=None, present=_present(samplings))
+        pairs = zip(solutions, samplings, strict=True)
+        joint = whole.joint_variance([(s.as_reported(s.influence), on.rows) for s, on in pairs])
+    plain = np.sqrt(np.maximum(np.diag(joint), 0))
+    ratio = np.concatenate([part.errors for part in parts]) / np.where(plain > 0, plain, np.inf)
+    within = block_diag(*(np.ones_like(part.covariance) for part in parts)) > 0
+    blocks = block_diag(*(part.covariance for part in parts))
+    return np.where(within, blocks, joint * np.outer(ratio, ratio))
 
 
 def _present(samplings: list[Sampling]) -> Array | None:
@@ -45,7 +80,7 @@ def _present(samplings: list[Sampling]) -> Array | None:
     return np.concatenate(rows) if len(rows) == len(samplings) else None
 
 
-class DomainResults(Fit):
+class DomainResults(FitTable, Generic[R]):
     """What a fit with ``by=`` returns: every domain's estimates, as one `Estimates`.
 
     Parameters are named like ``"sex=F: age"``, and their covariance spans the
@@ -72,82 +107,44 @@ class DomainResults(Fit):
     93
     """
 
-    def __init__(self, domains: list[Domain], messages: Messages, sample_words: str) -> None:
-        self._all = domains
-        self.domains = {d.key: d.outcome for d in domains if not isinstance(d.outcome, str)}
-        members = list(self.domains.values())
-        first, every = members[0], list(dict.fromkeys(n for fit in members for n in fit._names))
-        names, fitted = [], []
-        for _, label, outcome in domains:
-            own = every if isinstance(outcome, str) else outcome._names
-            names += [f"{label}: {name}" for name in own]
-            fitted += [not isinstance(outcome, str)] * len(own)
-        self._fitted = np.array(fitted)
-        covariance = np.full((len(names),) * 2, np.nan)
-        covariance[np.ix_(fitted, fitted)] = _joint_covariance(members)
+    def __init__(self, domains: Domains, result_class: type[R]) -> None:
+        self._all, self._kind = domains, result_class
+        self._fits = {key: fit for key, _, fit in domains.members if isinstance(fit, Fit)}
+        self.domains = {key: result_class(fit) for key, fit in self._fits.items()}
+        fits, ht = list(self._fits.values()), None
+        if fits[0].solution.ht is not None:
+            hts = [Domain(k, label, getattr(fit, "ht", fit)) for k, label, fit in domains.members]
+            ht = DomainResults(Domains(hts, Messages(), domains.sample_words), result_class)
+        event = "; ".join(dict.fromkeys(fit.context.event for fit in fits))
+        parameters = _parameters(domains.members, fits)
         super().__init__(
-            first._title,
-            names,
-            self._joined([fit._params for fit in members]),
-            covariance,
-            self._joined([fit._df for fit in members]),
-            min(fit.df_resid for fit in members),
-            "; ".join(dict.fromkeys(fit._event for fit in members)),
+            Table(fits[0].context.title, parameters, event, domains.messages), fits, ht
         )
-        self._messages, self._sample_words = messages, sample_words
-        self.method, self.cov_type = first.method, first.cov_type
-        self.nobs = sum(fit.nobs for fit in members)
-        self.setting = (
-            first.setting if all(fit.setting == first.setting for fit in members) else None
-        )
-        self._ht = None
-        if first._ht is not None:
-            hts = [d._replace(outcome=getattr(d.outcome, "ht", d.outcome)) for d in domains]
-            self._ht = DomainResults(hts, Messages(), sample_words)
 
-    def _joined(self, parts: Any) -> Array:
-        joined = np.full(len(self._fitted), np.nan)
-        joined[self._fitted] = np.concatenate(parts)
-        return joined
+    def __reduce__(self) -> tuple[type, tuple[Domains, type]]:
+        return type(self), (self._all, self._kind)
 
-    def __getitem__(self, level: Any) -> SurveyResults:
-        key = (
-            tuple(map(labels.cleaned, level)) if isinstance(level, tuple) else labels.cleaned(level)
-        )
-        for domain in self._all:
-            if domain.key == key and isinstance(domain.outcome, str):
-                raise SvyeffError(f"The domain {domain.label} has no fit. {domain.outcome}")
-        if key not in self.domains:
+    def __getitem__(self, level: Any) -> R:
+        clean = labels.cleaned
+        wanted = tuple(map(clean, level)) if isinstance(level, tuple) else clean(level)
+        for key, label, outcome in self._all.members:
+            if key == wanted and isinstance(outcome, str):
+                raise SvyeffError(f"The domain {label} has no fit. {outcome}")
+        if wanted not in self.domains:
             raise SvyeffError(
                 f"There is no domain {level!r}. They are {listing(self.domains, 12)}."
             )
-        return self.domains[key]
+        return self.domains[wanted]
 
-    def _limits(self, alpha: float) -> tuple[Array, Array]:
-        low, high = zip(*(fit._limits(alpha) for fit in self.domains.values()), strict=True)
-        return self._joined(low), self._joined(high)
-
-    def _design_df(self) -> float:
-        return sum(fit._design_df() for fit in self.domains.values())
-
-    def _facts(self) -> list[tuple[str, str]]:
-        first = next(iter(self.domains.values()))
-        setting = describe_setting(self.setting, None)
-        return [
-            first._facts()[0],
-            ("Sample", self._sample_words),
-            (
-                "Domains",
-                f"{len(self._all):,}, each fitted on its own; result[level] has the details",
-            ),
-            ("Setting", setting),
-            ("Errors", first._error_words(self._df)),
-        ]
+    def _facts(self) -> dict[str, str]:
+        count = len(self._all.members)
+        return shared_facts(next(iter(self._fits.values())), self._found.df) | {
+            "Sample": self._all.sample_words,
+            "Domains": f"{count:,}, each fitted on its own; result[level] has the details",
+            "Setting": describe_setting(self.setting, None),
+            **dict.fromkeys(("Weight model", "Variance"), ""),
+        }
 
     def _findings(self) -> list[tuple[str, str]]:
-        return [
-            (key, f"{label}: {text}")
-            for _, label, fit in self._all
-            for key, text in ([] if isinstance(fit, str) else fit._findings())
-            if key == "Check"
-        ]
+        fitted = ((label, fit) for _, label, fit in self._all.members if isinstance(fit, Fit))
+        return [line for label, fit in fitted for line in check_findings(fit, f"{label}: ")]

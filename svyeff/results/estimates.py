@@ -8,19 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff.arrays import Array, whitener
-from svyeff.errors import SvyeffError, listing, warn
-from svyeff.formula.hypotheses import as_function, restrictions
-from svyeff.models.numeric import jacobian
-from svyeff.report import Reportable, Summary, p_value
+from svyeff._base import Array, Reportable, Summary, SvyeffError, listing, warn
+from svyeff._base.arrays import whitener
+from svyeff._base.facade import Facade
+from svyeff._base.report import p_value
+from svyeff._formula.hypotheses import as_function, restrictions
+from svyeff._inference.parameters import Parameters
+from svyeff._models.numeric import jacobian
 from svyeff.results import plots
+from svyeff.results.context import Table
 from svyeff.results.naming import named
-
-
-def critical_values(df: Array, alpha: float) -> Array:
-    if not 0 < alpha < 1:
-        raise SvyeffError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95%.")
-    return special.stdtrit(np.where(df > 0, df, np.nan), 1 - alpha / 2)
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +59,7 @@ class WaldTest(Reportable):
         return Summary("Wald test", [("Response", self.event)] * bool(self.event) + facts)
 
 
-class Estimates(Reportable):
+class Estimates(Reportable, Facade[Table]):
     """Named estimates and their covariance. Every fit and contrast is one.
 
     Attributes
@@ -70,8 +67,6 @@ class Estimates(Reportable):
     params, bse, tvalues, pvalues : Series
     df : Series
         The degrees of freedom behind each interval and p-value.
-    df_resid : int
-        The design's degrees of freedom, less one for each slope.
 
     Examples
     --------
@@ -83,146 +78,123 @@ class Estimates(Reportable):
     (1, 2)
     """
 
-    def __init__(
-        self,
-        title: str,
-        names: Sequence[str],
-        params: Array,
-        covariance: Array,
-        df: Array,
-        df_resid: float,
-        event: str = "",
-        null: Array | None = None,
-        warnings: Sequence[str] = (),
-    ) -> None:
-        self._title, self._names, self._event = title, list(names), event
-        self._cautions = list(warnings)
-        self._params, self._covariance = params, (covariance + covariance.T) / 2
-        self._df, self._null, self.df_resid = df, null, df_resid
+    def __init__(self, table: Table) -> None:
+        self._record, self._found, self._names = table, table.parameters, table.parameters.names
+
+    @property
+    def df_resid(self) -> float:
+        """The design's degrees of freedom, less one for each slope."""
+        return self._found.df_resid
 
     def _series(self, values: Array) -> pd.Series:
         return named(pd.Series(values, self._names, copy=True))
 
     def _table(self, columns: Any, heads: Any = None) -> pd.DataFrame:
-        return named(pd.DataFrame(columns, self._names, heads, copy=True), self._event)
-
-    def _event_facts(self) -> list[tuple[str, str]]:
-        return [("Response", self._event)] * bool(self._event)
+        return named(pd.DataFrame(columns, self._names, heads, copy=True), self._record.event)
 
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._series(self._params)
-
-    @property
-    def _bse(self) -> Array:
-        return np.sqrt(np.maximum(np.diag(self._covariance), 0))
+        return self._series(self._found.values)
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return self._series(self._bse)
+        return self._series(self._found.errors)
 
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each estimate's t reference."""
-        return self._series(self._df)
+        return self._series(self._found.df)
 
     @property
     def tvalues(self) -> pd.Series:
         """Each estimate's distance from its null value, in standard errors."""
         with np.errstate(all="ignore"):
             return self._series(
-                (self._params - (0 if self._null is None else self._null)) / self._bse
+                (self._found.values - (0 if self._found.null is None else self._found.null))
+                / self._found.errors
             )
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        df = np.where(self._df > 0, self._df, np.nan)
+        df = np.where(self._found.df > 0, self._found.df, np.nan)
         return self._series(2 * special.stdtr(df, -np.abs(self.tvalues.to_numpy())))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
-        return self._table(self._covariance, self._names)
-
-    def _limits(self, alpha: float) -> tuple[Array, Array]:
-        half = critical_values(self._df, alpha) * self._bse
-        return self._params - half, self._params + half
+        return self._table(self._found.covariance, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals at level ``1 - alpha``, in columns 0 and 1 as in statsmodels."""
-        return self._table(np.column_stack(self._limits(alpha)))
+        return self._table(np.column_stack(self._found.limits(alpha)))
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each estimate, with its error, test and interval."""
-        low, high = self._limits(alpha)
+        low, high = self._found.limits(alpha)
         table = {
-            "estimate": self._params,
-            "std_error": self._bse,
+            "estimate": self._found.values,
+            "std_error": self._found.errors,
             "statistic": self.tvalues.to_numpy(),
-            "df": self._df,
+            "df": self._found.df,
             "p_value": self.pvalues.to_numpy(),
             "conf_low": low,
             "conf_high": high,
         }
-        if self._null is not None:
-            table["null"] = self._null
+        if self._found.null is not None:
+            table["null"] = self._found.null
         return named(self._table(table).rename_axis("term"))
 
     def _shown(self, alpha: float) -> pd.DataFrame:
-        low, high = self._limits(alpha)
+        low, high = self._found.limits(alpha)
         table = {
-            "estimate": self._params,
-            "SE": self._bse,
+            "estimate": self._found.values,
+            "SE": self._found.errors,
             f"{50 * alpha:g}%": low,
             f"{100 - 50 * alpha:g}%": high,
-            **({} if self._null is None else {"null": self._null}),
+            **({} if self._found.null is None else {"null": self._found.null}),
             "p": [p_value(p) for p in self.pvalues],
         }
         return pd.DataFrame(table, self._names)
 
+    def _facts(self) -> dict[str, str]:
+        return {} if self._found.null is None else {"p": "tests that the estimate equals its null"}
+
+    def _findings(self) -> list[tuple[str, str]]:
+        return []
+
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A report that prints itself, and exports with ``as_latex`` and the like."""
-        tested = [("p", "tests that the estimate equals its null")] * (self._null is not None)
-        facts = [*self._event_facts(), *tested]
-        return Summary(self._title, facts, self.tidy(alpha), self._shown(alpha), (), self._cautions)
+        """A report that prints itself: the estimates, what they are of, and any warnings.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svyglm_eff
+        >>> from svyeff.datasets import load_wes
+        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+        >>> "N unknown" in str(svyglm_eff("log(payroll) ~ 1", design).summary())
+        True
+        """
+        table, said = self._record, self._record.messages
+        facts = [fact for fact in {"Response": table.event, **self._facts()}.items() if fact[1]]
+        tables = self.tidy(alpha), self._shown(alpha)
+        return Summary(table.title, facts, *tables, self._findings(), said.warnings, said.notes)
 
     def plot(self, alpha: float = 0.05) -> Any:
         """Draw each estimate with its interval, and return the matplotlib Figure."""
         return plots.intervals({"estimate": self.tidy(alpha)}, alpha)
 
-    def _combined_df(self, gradient: Array) -> Array:
-        """A contrast is as uncertain as its parts, weighted by their variances."""
-        known = ~np.isnan(self._df)
-        df = self._df[known]
-        if not len(df) or (df == df[0]).all():
-            return np.full(len(gradient), df[0] if len(df) else np.nan)
-        gradient = gradient[:, known]
-        shares = (gradient * np.nan_to_num(self._bse[known])) ** 2 + 1e-300
-        combined = shares.sum(axis=1) / (shares @ (1 / np.maximum(df, 1e-9)))
-        return np.where(gradient[:, df <= 0].any(axis=1), 0, combined)
-
-    def _applied(self, gradient: Array) -> tuple[Array, Array]:
-        """Linear functions of the estimates, and their covariance. A NaN stays in its place."""
-        values = gradient @ np.nan_to_num(self._params)
-        values[gradient[:, np.isnan(self._params)].any(axis=1)] = np.nan
-        covariance = gradient @ np.nan_to_num(self._covariance) @ gradient.T
-        unknown = gradient[:, np.isnan(self._bse)].any(axis=1)
-        covariance[unknown] = covariance[:, unknown] = np.nan
-        return values, covariance
-
-    def _derived(
-        self,
-        title: str,
-        names: Sequence[str],
-        values: Array,
-        gradient: Array,
-        null: Array,
-    ) -> "Contrasts":
-        covariance, df = self._applied(gradient)[1], self._combined_df(gradient)
-        covariance[np.isnan(values)] = covariance[:, np.isnan(values)] = np.nan
-        return Contrasts(title, names, values, covariance, df, self.df_resid, self._event, null)
+    def _derived(self, title: str, parameters: Parameters) -> "Contrasts":
+        return Contrasts(Table(title, parameters, self._record.event))
 
     def t_test(self, r_matrix: Any) -> "Contrasts":
         """Test linear hypotheses one at a time.
@@ -251,7 +223,7 @@ class Estimates(Reportable):
         names = [
             _statement(row, value, self._names) for row, value in zip(matrix, null, strict=True)
         ]
-        return self._derived("t tests", names, self._applied(matrix)[0], matrix, null)
+        return self._derived("t tests", self._found.derived(names, matrix, null))
 
     def wald_test(self, r_matrix: Any, use_f: bool | None = True, scalar: bool = True) -> WaldTest:
         """Test linear hypotheses jointly.
@@ -279,42 +251,37 @@ class Estimates(Reportable):
         True
         """
         matrix, null = restrictions(r_matrix, self._names)
-        values, covariance = self._applied(matrix)
+        tested = self._found.derived([], matrix, null)
+        values, covariance = tested.values, tested.covariance
         scaled = matrix / np.where((size := np.abs(matrix).max(axis=0)) > 0, size, 1)
         rank = int(np.linalg.matrix_rank(scaled))
-        if not np.allclose(
-            scaled @ np.linalg.lstsq(scaled, null, rcond=None)[0],
-            null,
-            1e-8,
-            1e-8 * np.abs(null).max(),
-        ):
+        reached = scaled @ np.linalg.lstsq(scaled, null, rcond=None)[0]
+        if not np.allclose(reached, null, 1e-8, 1e-8 * np.abs(null).max()):
             raise SvyeffError("The hypothesis contradicts itself. Remove one of its constraints.")
         with np.errstate(divide="ignore"):
-            df = float(1 / np.mean(1 / np.maximum(self._combined_df(matrix), 0)))
+            df = float(1 / np.mean(1 / np.maximum(tested.df, 0)))
         df = np.inf if use_f is False else df
         square = np.nan
         if np.isnan(covariance).any():
-            unknown = np.array(self._names)[np.isnan(self._bse) & matrix.any(axis=0)]
+            unknown = np.array(self._names)[np.isnan(self._found.errors) & matrix.any(axis=0)]
             warn(f"The test is NaN, since {listing(unknown)} has no estimate or no error.")
         else:
             white = (values - null) @ whitener(covariance, 1e-13)
             if not len(white):
                 warn("The test is NaN, since the hypothesis involves nothing that has a variance.")
-            elif self._design_df() < rank > len(white):
+            elif self._found.design_df < rank > len(white):
                 warn(
                     f"The test is NaN: its {rank} constraints are more than the design's "
-                    f"{self._design_df():g} degrees of freedom can test together. Test fewer."
+                    f"{self._found.design_df:g} degrees of freedom can test together. Test fewer."
                 )
             else:  # shares that sum to 1 leave fewer constraints than were written
                 square, rank = float(white @ white), len(white)
         if np.isinf(df):
-            return WaldTest(square, float(special.chdtrc(rank, square)), rank, df, self._event)
+            return WaldTest(
+                square, float(special.chdtrc(rank, square)), rank, df, self._record.event
+            )
         p = special.fdtrc(rank, df, square / rank) if df else np.nan
-        return WaldTest(square / rank, float(p), rank, df, self._event)
-
-    def _design_df(self) -> float:
-        """The most directions in which the covariance can vary."""
-        return np.inf
+        return WaldTest(square / rank, float(p), rank, df, self._record.event)
 
     def f_test(self, r_matrix: Any) -> WaldTest:
         """`wald_test` under its other name in statsmodels."""
@@ -357,20 +324,22 @@ class Estimates(Reportable):
             raise SvyeffError(f"null must be a number, or one for each of {listing(functions)}.")
         given = np.zeros(len(parts)) + np.ravel(null)
         nulls = np.array([a if b is None else b for a, b in zip(given, own_nulls, strict=True)])
-        known = ~np.isnan(self._params)
+        known = ~np.isnan(self._found.values)
 
         def values(estimates: Array) -> Array:
-            params = self._params.copy()
+            params = self._found.values.copy()
             params[known] = estimates
             return np.array([part(params) for part in parts])
 
-        gradient, errors = np.zeros((len(parts), len(known))), self._bse[known]
+        gradient, errors = np.zeros((len(parts), len(known))), self._found.errors[known]
         if known.any():
             gradient[:, known] = jacobian(
-                values, self._params[known], np.where(errors > 0, 10 * errors, 1)
+                values, self._found.values[known], np.where(errors > 0, 10 * errors, 1)
             )
-        found = values(self._params[known])
-        return self._derived("Contrasts (delta method)", list(functions), found, gradient, nulls)
+        found = values(self._found.values[known])
+        return self._derived(
+            "Contrasts (delta method)", self._found.derived(list(functions), gradient, nulls, found)
+        )
 
     def _as_function(self, function: Any) -> tuple[Callable[[Array], float], float | None]:
         if isinstance(function, str):
@@ -383,11 +352,11 @@ class Estimates(Reportable):
 class Contrasts(Estimates):
     """Derived estimates, which also answer to the names that statsmodels uses."""
 
-    effect = margeff = property(lambda self: self._params.copy())
-    sd = margeff_se = property(lambda self: self._bse)
+    effect = margeff = property(lambda self: self._found.values.copy())
+    sd = margeff_se = property(lambda self: self._found.errors)
     tvalue = statistic = property(lambda self: self.tvalues.to_numpy().squeeze()[()])
     pvalue = property(lambda self: self.pvalues.to_numpy().squeeze()[()])
-    df_denom = property(lambda self: self._df.squeeze()[()])
+    df_denom = property(lambda self: self._found.df.squeeze()[()])
     summary_frame = Estimates.tidy
 
 

@@ -1,32 +1,20 @@
 """The result of a fit: estimates, with the design, HT's answer and the warnings."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array
-from svyeff.design.describe import describe_setting
-from svyeff.errors import Messages
-from svyeff.inference.check import Check
-from svyeff.inference.pipeline import Solution
-from svyeff.report import Summary
+from svyeff._base import Array
+from svyeff._design.design import describe_setting
+from svyeff._inference.check import Check
 from svyeff.results import plots
-from svyeff.results.context import Context
+from svyeff.results.context import Fit, Table
 from svyeff.results.diagnostics import Diagnostics
 from svyeff.results.estimates import Estimates
 from svyeff.results.naming import named
-from svyeff.results.weight_model import WeightModelResults
+from svyeff.results.weight_model import WeightModelResults, describe_weights
 
-_METHODS = {
-    "efficient": "efficient score",
-    "ht": "weighted (Horvitz-Thompson, HT)",
-    "unweighted": "unweighted, which is biased if selection depends on the outcome",
-    "guarded": "guarded: HT, moved a limited way towards the efficient fit",
-    "census": "census coefficient, valid even if the model is wrong",
-    "cml": "conditional maximum likelihood",
-}
 _COV_TYPES = {
     "linearized": "linearized",
     "adjusted": "linearized with small-sample adjustment",
@@ -43,15 +31,39 @@ def _range(values: Array) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-class Fit(Estimates):
+def shared_facts(fit: Fit, df: Array) -> dict[str, str]:
+    """The lines above a summary's table, of which the empty ones are left out."""
+    context, solution = fit.context, fit.solution
+    target = "finite population" if context.sampling.finite else "superpopulation"
+    models = dict.fromkeys(describe_weights(fitted) for fitted, _ in solution.weights)
+    return {
+        "Method": solution.method.description,
+        "Sample": context.sample_words,
+        "Domains": "",
+        "Setting": describe_setting(fit.setting, context.size, of_fit=True),
+        "Weight model": "; ".join(models),
+        "Variance": solution.working_variance if models else "",
+        "Errors": f"{_COV_TYPES[solution.cov_type]}; {_range(df)} df; about the {target}",
+    }
+
+
+def check_findings(fit: Fit, prefix: str = "") -> list[tuple[str, str]]:
+    if (check := fit.solution.check) is None:
+        return []
+    verdict = "they disagree" if check.rejected else "no sign of conflict"
+    return [("Check", f"{prefix}efficient against HT, {check.words()}: {verdict}")]
+
+
+class FitTable(Estimates):
     """What a single fit and a set of domain fits have in common."""
 
-    method: str
-    cov_type: str
-    setting: int | None
-    nobs: int
-    _messages: Messages
-    _ht: Any  # of the same class; None if this is the HT fit
+    def __init__(self, table: Table, fits: list[Fit], ht: Self | None) -> None:
+        super().__init__(table)
+        solution, settings = fits[0].solution, {fit.setting for fit in fits}
+        self._ht, self._claims_gain = ht, ht is not None and solution.method.claims_gain
+        self.method, self.cov_type = solution.method.name, solution.cov_type
+        self.setting = settings.pop() if len(settings) == 1 else None
+        self.nobs = sum(len(fit.context.every_row.y) for fit in fits)
 
     @property
     def ht(self) -> Self:
@@ -61,69 +73,30 @@ class Fit(Estimates):
     @property
     def efficiency(self) -> pd.Series:
         """HT's variance over this fit's, for each parameter."""
-        own, ht = self._bse, self.ht._bse
-        return self._series(np.divide(ht, own, out=own * 0 + 1, where=own > 0) ** 2)
+        ours, hts = self._found.errors, self.ht.bse.to_numpy()
+        return self._series(np.divide(hts, ours, out=ours * 0 + 1, where=ours > 0) ** 2)
 
     @property
     def warnings(self) -> list[str]:
         """The warnings that the fit raised."""
-        return list(self._messages.warnings)
+        return list(self._record.messages.warnings)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each parameter, with HT's estimate and error beside it."""
         table = super().tidy(alpha)
         if self._ht is None:
             return table
-        beside = self.ht._params, self.ht._bse, self.efficiency.to_numpy()
+        beside = self.ht.params.to_numpy(), self.ht.bse.to_numpy(), self.efficiency.to_numpy()
         table["ht_estimate"], table["ht_std_error"], table["efficiency"] = beside
-        return named(table, self._event)
-
-    def _claims_gain(self) -> bool:
-        return self._ht is not None and self.method not in ("unweighted", "guarded")
+        return named(table, self._record.event)
 
     def _shown(self, alpha: float) -> pd.DataFrame:
         shown = super()._shown(alpha)
         if self._ht is not None:
-            shown["HT"], shown["HT SE"] = self.ht._params, self.ht._bse
-        if self._claims_gain():
+            shown["HT"], shown["HT SE"] = self.ht.params.to_numpy(), self.ht.bse.to_numpy()
+        if self._claims_gain:
             shown["gain"] = [f"{gain:.2f}" for gain in self.efficiency]
         return shown
-
-    def _facts(self) -> list[tuple[str, str]]:
-        raise NotImplementedError
-
-    def _findings(self) -> list[tuple[str, str]]:
-        return []
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """What was fitted, on what design, the estimates beside HT's, and warnings.
-
-        Parameters
-        ----------
-        alpha : float
-            Intervals have level ``1 - alpha``.
-
-        Returns
-        -------
-        Summary
-
-        Examples
-        --------
-        >>> from svyeff import SurveyDesign, svyglm_eff
-        >>> from svyeff.datasets import load_wes
-        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
-        >>> "N unknown" in str(svyglm_eff("log(payroll) ~ 1", design).summary())
-        True
-        """
-        return Summary(
-            self._title,
-            [*self._event_facts(), *self._facts()],
-            self.tidy(alpha),
-            self._shown(alpha),
-            self._findings(),
-            self.warnings,
-            self._messages.notes,
-        )
 
     def plot(self, alpha: float = 0.05) -> Any:
         """Draw the estimates and intervals beside HT's, and return the Figure."""
@@ -131,7 +104,7 @@ class Fit(Estimates):
         return plots.intervals(tables, alpha)
 
 
-class SurveyResults(Fit):
+class SurveyResults(FitTable):
     """A fitted mean, total, ratio or estimating equation.
 
     It has everything that `Estimates` has, and the following.
@@ -162,76 +135,25 @@ class SurveyResults(Fit):
     (1, True)
     """
 
-    def __init__(self, context: Context, solution: Solution, messages: Messages) -> None:
-        model = context.model
-        params, self._mapping = model.report(solution.theta)
-        covariance = self._mapping @ solution.covariance @ self._mapping.T
-        names, places, _ = model.listing or (model.names, range(len(params)), ())
-        # Where the model has each listed parameter; past its end if it has no estimate.
-        self._places = np.array([len(params) if place is None else place for place in places])
-        super().__init__(
-            context.title,
-            names,
-            self._listed(params),
-            self._listed(self._listed(covariance).T),
-            self._listed(solution.df),
-            solution.df_resid,
-            context.event,
-        )
-        self._context, self._messages = context, messages
-        self._solution = replace(solution, ht=None, weights=[])
-        self.method, self.cov_type = solution.method, solution.cov_type
-        self.nobs = len(context.every_row.y)
-        self.setting = None if solution.method == "ht" else context.setting
-        self.check: Check | None = solution.check
-        self._ht = None if solution.ht is None else type(self)(context, solution.ht, Messages())
-        self._weights = [WeightModelResults(*pair, context) for pair in solution.weights]
-        self.weight_model = self._weights[0] if self._weights else None
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._context, self._solution = fit, fit.context, fit.solution
+        table = Table(fit.context.title, fit.solution.reported, fit.context.event, fit.messages)
+        super().__init__(table, [fit], type(self)(fit.ht) if fit.solution.ht else None)
+        self.check: Check | None = fit.solution.check
+        self.weight_model = WeightModelResults(fit) if fit.solution.weights else None
 
-    def _listed(self, values: Array, fill: float = np.nan) -> Array:
-        """From the model's parameters to the listed ones, along the last axis."""
-        if np.array_equal(self._places, np.arange(values.shape[-1])):
-            return values
-        padding = np.full((*values.shape[:-1], 1), fill)
-        return np.concatenate([values, padding], axis=-1)[..., self._places]
+    def __reduce__(self) -> tuple[type, tuple[Fit]]:
+        return type(self), (self._fit,)
 
-    def _spread(self) -> tuple[Array, Array | None]:
-        """Influence values and replicate deviations, in the reported parameters."""
-        deviations = self._solution.deviations
-        return (
-            self._listed(self._solution.influence @ self._mapping.T, 0.0),
-            None if deviations is None else self._listed(deviations @ self._mapping.T, 0.0),
-        )
-
-    def _design_df(self) -> float:
-        return self._context.sampling.df
-
-    def _error_words(self, df: Array) -> str:
-        target = "finite population" if self._context.sampling.finite else "superpopulation"
-        return f"{_COV_TYPES[self.cov_type]}; {_range(df)} df; about the {target}"
-
-    def _facts(self) -> list[tuple[str, str]]:
-        context = self._context
-        descriptions = dict.fromkeys(weights.description for weights in self._weights)
-        facts = [
-            ("Method", _METHODS[self.method]),
-            ("Sample", context.sample_words),
-            ("Setting", describe_setting(self.setting, context.size, self.method)),
-            ("Weight model", "; ".join(descriptions)),
-            ("Variance", context.working_variance if self._weights else ""),
-            ("Errors", self._error_words(self._df)),
-        ]
-        return [(key, text) for key, text in facts if text]
+    def _facts(self) -> dict[str, str]:
+        return shared_facts(self._fit, self._found.df)
 
     def _findings(self) -> list[tuple[str, str]]:
-        findings = []
-        if self._claims_gain() and not np.array_equal(self._params, self.ht._params, True):
-            rows = _range(self.nobs * self.efficiency.to_numpy())
-            findings.append(("Gain", f"HT would need {rows} rows to match these {self.nobs:,}"))
-        if self.check is not None:
-            verdict = "they disagree" if self.check.rejected else "no sign of conflict"
-            findings.append(("Check", f"efficient against HT, {self.check._words()}: {verdict}"))
-        return findings
+        if not self._claims_gain or self._solution.equals_ht:
+            return check_findings(self._fit)
+        rows = _range(self.nobs * self.efficiency.to_numpy())
+        gain = "Gain", f"HT would need {rows} rows to match these {self.nobs:,}"
+        return [gain, *check_findings(self._fit)]
 
     def diagnostics(self) -> Diagnostics:
         """Whether sampling is informative, how weights were tamed, and who matters most.
@@ -249,6 +171,24 @@ class SurveyResults(Fit):
         >>> fit.diagnostics().influence.shape
         (142, 2)
         """
-        scaled = self._spread()[0] / np.where(self._bse > 0, self._bse, np.inf)
+        scaled = self._solution.as_reported(self._solution.influence) / np.where(
+            self._found.errors > 0, self._found.errors, np.inf
+        )
         influence = pd.DataFrame(scaled, self._context.index, self._names)
         return Diagnostics(self._context, influence, self.weight_model)
+
+
+class QuantileResults(SurveyResults):
+    """A fit from `svyquantile_eff`. It extends `SurveyResults`.
+
+    Intervals are Woodruff's, so they need not be symmetric. A standard error is the
+    95% interval's width over twice the critical value, as in R.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyquantile_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> list(svyquantile_eff("~ payroll", design, [0.25, 0.5]).params.index)
+    ['payroll[0.25]', 'payroll[0.5]']
+    """

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff import labels, tidy
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, require_choice, unknown_column
-from svyeff.expressions.tree import Name, Node
-from svyeff.formula.factor import Factor, NoValue
-from svyeff.models.regression_model import RegressionModel
+from svyeff._base import Array, SvyeffError, labels, require_choice, tidy, unknown_column
+from svyeff._expressions.tree import Name, Node
+from svyeff._formula.factor import Factor, NoValue
+from svyeff._models.base import RegressionModel
 from svyeff.results.context import Context
 
 _PLACE = "marginal effects"
@@ -55,7 +53,7 @@ class MarginalEffects:
             self._layout.matrices(self._table, "at=")  # refuses a level that the model lacks
             pairs = zip(at, point, grids, strict=True)
             where = ", ".join(f"{n}={labels.native(v)}" for n, v, grid in pairs if len(grid) > 1)
-            yield from ((f"{where}: {n}" if where else n, own) for n, own in self._effects())
+            yield from ((f"{where}: {n}" if where else n, effect) for n, effect in self._effects())
 
     def _set(self, table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
         row = self._layout.conformed(pd.DataFrame([values], dtype=object), list(values), _PLACE)
@@ -86,19 +84,19 @@ class MarginalEffects:
     def _levels_of(self, name: str, dummy: bool) -> list[Any] | None:
         """A discrete column's values, the formula's reference first; None for a quantity."""
         column = tidy.values_of(self._observed[name])
-        own = [f for f in self._factors if f.columns == [name] and f.levels and not f.is_logical]
+        coders = [f for f in self._factors if f.columns == [name] and f.levels and not f.is_logical]
         discrete = tidy.is_labels(column) or column.dtype.kind == "b"
-        if not (discrete or own or dummy):
+        if not (discrete or coders or dummy):
             return None
         values = tidy.as_labels(column)
         levels = labels.occurring(values)
-        own = [factor for factor in own if discrete or len(factor.levels) == len(levels)]
-        if not own:
+        coders = [factor for factor in coders if discrete or len(factor.levels) == len(levels)]
+        if not coders:
             return levels if discrete or (dummy and set(levels) <= {0, 1}) else None
         codes, known = labels.codes_among(values, levels), ~values.isna()
         place = np.zeros(len(levels), dtype=np.intp)
-        place[codes[known]] = own[0].coded(self._observed, _PLACE)[known]
-        place[place == own[0].reference] = -1
+        place[codes[known]] = coders[0].coded(self._observed, _PLACE)[known]
+        place[place == coders[0].reference] = -1
         first = int(place.argmin())
         return [levels[first], *(level for j, level in enumerate(levels) if j != first)]
 
@@ -133,8 +131,8 @@ class MarginalEffects:
     def _is_coded(self, name: str) -> bool:
         """Whether a 0/1 column is a factor, whose effect is then named by its level."""
         column = self._observed[name]
-        own = any(f.columns == [name] and f.levels and not f.is_logical for f in self._factors)
-        return column.dtype.kind != "b" and (own or tidy.is_labels(column))
+        coded = any(f.columns == [name] and f.levels and not f.is_logical for f in self._factors)
+        return column.dtype.kind != "b" and (coded or tidy.is_labels(column))
 
     def _responses(self, table: pd.DataFrame, fixed: Mapping[Node, Array] | None = None) -> Array:
         """Each row's mean response and its derivative in theta; NaN where there is none."""
@@ -217,11 +215,11 @@ class MarginalEffects:
                 factor.name if plain else f"{factor.name}[T.{factor.levels[j]}]" for j in others
             ]
             fixed = ({node: np.full_like(coded, code)} for code in (first, *others))
-            yield from self._changes(names, (self._responses(self._table, own) for own in fixed))
+            yield from self._changes(names, (self._responses(self._table, each) for each in fixed))
         else:
             step = _STEP * (seen.std() or 1.0)
             ends = (self._responses(self._table, {node: coded + move}) for move in (-step, step))
-            yield from ((n, own / (2 * step)) for n, own in self._changes([factor.name], ends))
+            yield from ((n, each / (2 * step)) for n, each in self._changes([factor.name], ends))
 
 
 def _centre(values: Array, share: Array, kind: str) -> float:

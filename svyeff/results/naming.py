@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from svyeff.expressions.spelling import Spellings
+from svyeff._expressions.spelling import Spellings
 
 T = TypeVar("T", pd.Series, pd.DataFrame)
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff.arrays import Array
-from svyeff.errors import import_extra
+from svyeff._base import Array
+from svyeff._base.errors import import_extra
 
 _MOST_POINTS = 5_000
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"

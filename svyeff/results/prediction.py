@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array
-from svyeff.report import Reportable, Summary
-from svyeff.results.estimates import critical_values
+from svyeff._base import Array, Reportable, Summary
+from svyeff._inference.parameters import critical_values
 
 
 class Prediction(Reportable):

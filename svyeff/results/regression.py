@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff import tidy
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, counted, listing, require_choice, warn
+from svyeff._base import Array, Reportable, Rows, Summary, tidy
+from svyeff._base.errors import Messages, SvyeffError, counted, listing, require_choice, warn
+from svyeff._base.report import p_value
+from svyeff._inference.parameters import Parameters
+from svyeff._inference.solution import listed
+from svyeff._models.base import RegressionModel
 from svyeff.families.links import link_name
-from svyeff.models.regression_model import RegressionModel
-from svyeff.report import Reportable, Summary, p_value
 from svyeff.results import plots
-from svyeff.results.context import NEW_DATA
-from svyeff.results.estimates import Contrasts, Estimates, WaldTest
+from svyeff.results.context import NEW_DATA, Table
+from svyeff.results.estimates import Contrasts, WaldTest
 from svyeff.results.fit import SurveyResults
 from svyeff.results.margins import MarginalEffects
 from svyeff.results.naming import named
 from svyeff.results.prediction import Prediction
-from svyeff.sample import Rows
 
 
 class TermTests(Reportable):
@@ -58,17 +58,6 @@ class RegressionResults(SurveyResults):
     def _model(self) -> RegressionModel:
         assert isinstance(self._context.model, RegressionModel)
         return self._context.model
-
-    def _limits(self, alpha: float) -> tuple[Array, Array]:
-        """A variance or shape is positive and skewed, so its interval is on the log scale."""
-        low, high = super()._limits(alpha)
-        positive = np.isin(self._places, self._model.positive)
-        factor = np.exp((high - low)[positive] / 2 / self._params[positive])
-        low[positive], high[positive] = (
-            self._params[positive] / factor,
-            self._params[positive] * factor,
-        )
-        return low, high
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -117,7 +106,8 @@ class RegressionResults(SurveyResults):
 
     def _df_of(self, gradient: Array) -> Array:
         """The degrees of freedom of functions with this derivative in theta."""
-        return self._combined_df(self._listed(gradient @ np.linalg.inv(self._mapping), 0.0))
+        gradient = gradient @ np.linalg.inv(self._solution.mapping)
+        return self._found.combined_df(listed(gradient, self._solution.places, 0.0))
 
     def get_prediction(
         self, exog: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
@@ -163,7 +153,7 @@ class RegressionResults(SurveyResults):
         full = np.full((3, len(index)), np.nan)
         full[:, complete] = values, np.sqrt(np.maximum(variance, 0)), df
         inverse = (link.inverse, link.inverse_deriv(full[0])) if through_link else None
-        found = Prediction(pd.Series(full[0], index), full[1], full[2], inverse, self._event)
+        found = Prediction(pd.Series(full[0], index), full[1], full[2], inverse, self._record.event)
         if exog is None and which == "mean" and not complete.all():  # the limits of separated rows
             found.predicted_mean[~complete] = self._context.every_row.y[~complete]
         return found
@@ -185,11 +175,11 @@ class RegressionResults(SurveyResults):
         infinite = self._model.listing.infinite if self._model.listing else [False] * len(unit)
         for columns in groups.values():
             # An aliased column adds nothing to its term, but an infinite one cannot be tested.
-            kept = [j for j in columns if infinite[j] or not np.isnan(self._params[j])]
+            kept = [j for j in columns if infinite[j] or not np.isnan(self._found.values[j])]
             test = self.wald_test(unit[kept]) if kept else WaldTest(np.nan, np.nan, 0, np.nan)
             rows.append((test.statistic, test.pvalue, test.df_num, test.df_denom))
         heads = ["statistic", "pvalue", "df_constraint", "df_denom"]
-        return TermTests(named(pd.DataFrame(rows, list(groups), heads), self._event))
+        return TermTests(named(pd.DataFrame(rows, list(groups), heads), self._record.event))
 
     def _ratios(self, name: str, link: str, alpha: float) -> pd.DataFrame:
         if self._context.link is None or link_name(self._context.link) != link:
@@ -209,7 +199,7 @@ class RegressionResults(SurveyResults):
         """Exponentiated coefficients and intervals, under the log link."""
         return self._ratios("rate_ratio", "log", alpha)
 
-    def get_margeff(self, dummy: bool | str = False, *, at: Any = "overall") -> Estimates:
+    def get_margeff(self, dummy: bool | str = False, *, at: Any = "overall") -> Contrasts:
         """Marginal effects of each covariate on the mean response.
 
         A number's effect is a slope, through any transformations and interactions. A
@@ -250,25 +240,20 @@ class RegressionResults(SurveyResults):
         )
         if not effects:
             raise SvyeffError("The model has no covariates, so it has no marginal effects.")
-        table, cautions = np.array(list(effects.values())), []
+        table, said = np.array(list(effects.values())), Messages()
         if unknown := [name for name, row in effects.items() if np.isnan(row[0])]:
-            cautions.append(
+            said.warn(
                 f"The marginal effect of {listing(unknown)} is NaN. It needs a coefficient that "
                 "could not be estimated, or it is a step inside a product: write "
                 "I(x > 0):z, not I((x > 0) * z)."
             )
-            warn(cautions[0])
+            warn(said.warnings[0])
         gradient = table[:, 1:]
-        return Contrasts(
-            "Average marginal effects" if at == "overall" else f"Marginal effects at {at}",
-            list(effects),
-            table[:, 0],
-            gradient @ self._solution.covariance @ gradient.T,
-            self._df_of(np.nan_to_num(gradient)),
-            self.df_resid,
-            self._event,
-            warnings=cautions,
-        )
+        covariance = gradient @ self._solution.covariance @ gradient.T
+        df = self._df_of(np.nan_to_num(gradient))
+        found = Parameters(list(effects), table[:, 0], covariance, df, self.df_resid)
+        title = "Average marginal effects" if at == "overall" else f"Marginal effects at {at}"
+        return Contrasts(Table(title, found, self._record.event, said))
 
     def _fitted_in_sample(self) -> Array:
         return self._model.fitted(self._solution.theta, self._context.sample.rows)[0]

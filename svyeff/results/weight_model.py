@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff import tidy
-from svyeff.arrays import Array, effective_rows, in_pieces
-from svyeff.report import Reportable, Summary
+from svyeff._base import Array, Reportable, Rows, Summary, tidy
+from svyeff._base.arrays import effective_rows, in_pieces
 from svyeff.results import plots
-from svyeff.results.context import NEW_DATA, Context, Portable
-from svyeff.sample import Rows, Sample
+from svyeff.results.context import NEW_DATA, Fit
 from svyeff.weights.base import FittedWeights
 from svyeff.weights.crossfit import CrossFitted
 
 
-class _Held(Portable):
-    def __init__(self, fitted: FittedWeights, y: Array) -> None:
-        self.fitted, self.y = fitted, y
+def describe_weights(fitted: FittedWeights) -> str:
+    if not isinstance(model := fitted.model, CrossFitted):
+        return fitted.description
+    return f"{fitted.description}, {model.aggregate} of {model.splits:,} two-fold splits"
 
 
 class WeightModelResults(Reportable):
@@ -50,31 +49,30 @@ class WeightModelResults(Reportable):
     'strata'
     """
 
-    def __init__(self, fitted: FittedWeights, sample: Sample, context: Context) -> None:
-        self._held, self._context = _Held(fitted, sample.y), context
-        self.name, self.description, self.llf = (fitted.name, fitted.description, fitted.loglike)
-        if isinstance(fitted.model, CrossFitted):
-            self.description += (
-                f", {fitted.model.aggregate} of {fitted.model.splits:,} two-fold splits"
-            )
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._context = fit, fit.context
+        self._fitted, self._y = fit.solution.weights[0]
+        self.name, self.llf = self._fitted.name, self._fitted.loglike
+        self.description = describe_weights(self._fitted)
+
+    def __reduce__(self) -> tuple[type, tuple[Fit]]:
+        return type(self), (self._fit,)
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
-        return self._held.fitted.parameters()
+        return self._fitted.parameters()
 
     @property
     def comparison(self) -> pd.Series:
-        return pd.Series(self._held.fitted.comparison, dtype=float)
+        return pd.Series(self._fitted.comparison, dtype=float)
 
     def _expected(self, rows: Rows, y: Array) -> Array:
-        expected = self._held.fitted.expected
+        expected = self._fitted.expected
         return in_pieces(lambda part: expected(rows[part], y[part, None])[:, 0], len(y), 32)
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
-        return pd.Series(
-            self._expected(self._context.sample.rows, self._held.y), self._context.index
-        )
+        return pd.Series(self._expected(self._context.sample.rows, self._y), self._context.index)
 
     def predict(self, data: Any, y: Any) -> pd.Series:
         """E(W | x, y) for rows of covariates, and as many values of the response."""
@@ -93,7 +91,7 @@ class WeightModelResults(Reportable):
 
     def summary(self) -> Summary:
         """The model, how well it fits, its parameters, and what "auto" compared."""
-        facts = [("Model", self.description), ("Fit", self._fit_words()), *self._held.fitted.facts]
+        facts = [("Model", self.description), ("Fit", self._fit_words()), *self._fitted.facts]
         if self.llf is not None:
             facts.append(("Log-likelihood", f"{self.llf:.2f}"))
         table = self.params
@@ -106,10 +104,5 @@ class WeightModelResults(Reportable):
 
     def plot(self) -> Any:
         """Draw the weights against the outcome and against their fit; return the Figure."""
-        context = self._context
-        return plots.weights(
-            self._held.y,
-            context.sample.w,
-            self.fittedvalues.to_numpy(),
-            context.response or "response",
-        )
+        w, response = self._context.sample.w, self._context.response or "response"
+        return plots.weights(self._y, w, self.fittedvalues.to_numpy(), response)

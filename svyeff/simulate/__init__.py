@@ -15,3 +15,4 @@ __all__ = [
     "stratified",
     "two_stage",
 ]
+__dir__ = __all__.copy

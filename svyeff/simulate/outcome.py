@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff.errors import SvyeffError, require_choice
-from svyeff.report import Reportable, Summary
+from svyeff._base import Reportable, Summary, SvyeffError, require_choice
 from svyeff.results import plots
 
 
@@ -37,10 +36,10 @@ class Study(Reportable):
         errors = records["error"].dropna() if "error" in records else pd.Series(dtype=str)
         self._count, self.warnings = records["draw"].nunique(), []
         failures = records.loc[errors.index].groupby("estimator")
-        for name, own in failures:
-            first = own["error"].iloc[0]
-            text = f"{name!r} failed on {len(own)} of {self._count} draws, first with: {first}"
-            if len(own) == self._count:
+        for name, group in failures:
+            first = group["error"].iloc[0]
+            text = f"{name!r} failed on {len(group)} of {self._count} draws, first with: {first}"
+            if len(group) == self._count:
                 raise SvyeffError(text)
             self.warnings.append(text)
         draws = records.drop(index=errors.index, columns="error", errors="ignore")
@@ -52,25 +51,27 @@ class Study(Reportable):
         groups = dict(
             iter(self.draws.dropna(subset="target").groupby(["estimator", "term"], sort=False))
         )
-        rows = {key: self._measures(own, groups.get(("ht", key[1]))) for key, own in groups.items()}
+        rows = {
+            key: self._measures(group, groups.get(("ht", key[1]))) for key, group in groups.items()
+        }
         self.table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["estimator", "term"])
 
-    def _measures(self, own: pd.DataFrame, ht: pd.DataFrame | None) -> dict[str, float]:
+    def _measures(self, group: pd.DataFrame, ht: pd.DataFrame | None) -> dict[str, float]:
         def errors(draws: pd.DataFrame) -> pd.Series:
             return (draws["estimate"] - draws["target"]).set_axis(draws["draw"])
 
-        error, ratio, ratio_error = errors(own), np.nan, np.nan
+        error, ratio, ratio_error = errors(group), np.nan, np.nan
         if ht is not None:
             ours, theirs = (error**2).align(errors(ht) ** 2, join="inner")
             ratio = ours.sum() / theirs.sum() if theirs.sum() else np.nan
             ratio_error = (ours - ratio * theirs).sem() / (theirs.mean() or np.nan)
-        covered = (own["conf_low"] <= own["target"]) & (own["target"] <= own["conf_high"])
-        rejected = (own["check_p"].dropna() < 0.05).astype(float)
+        covered = (group["conf_low"] <= group["target"]) & (group["target"] <= group["conf_high"])
+        rejected = (group["check_p"].dropna() < 0.05).astype(float)
         return {
             "bias": error.mean(),
             "bias_mcse": error.sem(),
             "sd": error.std(),
-            "mean_se": own["std_error"].mean(),
+            "mean_se": group["std_error"].mean(),
             "mse": (error**2).mean(),
             "mse_ratio": ratio,
             "mse_ratio_mcse": ratio_error,
@@ -78,7 +79,7 @@ class Study(Reportable):
             "coverage_mcse": covered.sem(),
             "rejected": rejected.mean(),
             "rejected_mcse": rejected.sem(),
-            "failed": self._count - len(own),
+            "failed": self._count - len(group),
         }
 
     def summary(self) -> Summary:
@@ -106,8 +107,8 @@ class Study(Reportable):
         terms = list(self.draws["term"].unique())
         term = term or next((name for name in terms if name != "Intercept"), terms[0])
         require_choice("term", term, terms)
-        own = self.draws[self.draws["term"] == term]
+        of_term = self.draws[self.draws["term"] == term]
         estimates = {
-            name: g["estimate"].to_numpy() for name, g in own.groupby("estimator", sort=False)
+            name: g["estimate"].to_numpy() for name, g in of_term.groupby("estimator", sort=False)
         }
-        return plots.boxplots(estimates, own["target"].iloc[0], term, ax)
+        return plots.boxplots(estimates, of_term["target"].iloc[0], term, ax)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array, rows_of_groups
-from svyeff.design.columns import label_codes, nonnegative, one_column
-from svyeff.errors import SvyeffError, listing
+from svyeff._base import Array, SvyeffError, listing
+from svyeff._base.arrays import rows_of_groups
+from svyeff._design.columns import label_codes, nonnegative, one_column
 
 Rule = Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame]
 
@@ -220,9 +220,9 @@ def _within(
     """Rows drawn within each (group, sample size), and their probabilities."""
     rows, chances = [], []
     members = rows_of_groups(codes, np.array([code for code, _ in groups]))
-    for own, (_, count) in zip(members, groups, strict=True):
-        probabilities = _probabilities(sizes[own], count)
+    for units, (_, count) in zip(members, groups, strict=True):
+        probabilities = _probabilities(sizes[units], count)
         chosen = _systematic(probabilities, rng)
-        rows.append(own[chosen])
+        rows.append(units[chosen])
         chances.append(probabilities[chosen])
     return np.concatenate(rows), np.concatenate(chances)

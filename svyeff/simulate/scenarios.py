@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from svyeff.errors import SvyeffError, require_choice
+from svyeff._base import SvyeffError, require_choice
 from svyeff.simulate.rules import Rule, poisson, pps
 
 _SIZE, _PRECISION = 10_000, 2_500

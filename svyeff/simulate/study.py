@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff import tidy
-from svyeff.api.regression import svyglm_eff
-from svyeff.caller import caller_variables, lending
-from svyeff.design.survey import SurveyDesign
-from svyeff.errors import SvyeffError, SvyeffWarning, require_count, warn
-from svyeff.parallel import run_tasks
+from svyeff._api.fitting import svyglm_eff
+from svyeff._base import SvyeffError, require_count, tidy, warn
+from svyeff._base.caller import caller_variables, lending
+from svyeff._base.errors import SvyeffWarning
+from svyeff._base.facade import record_of
+from svyeff._base.parallel import run_tasks
+from svyeff._design.survey import SurveyDesign
 from svyeff.simulate.outcome import Study
 from svyeff.simulate.rules import Rule
 from svyeff.simulate.scenarios import Scenario
@@ -48,19 +49,22 @@ class _Plan:
         population = self.population(rng) if callable(self.population) else self.population
         sample, records = self.rule(population, rng), []
         for name in self.estimators:
-            own = {"draw": draw, "estimator": name}
+            record = {"draw": draw, "estimator": name}
             try:
                 with warnings.catch_warnings(), lending(self.variables):
                     warnings.simplefilter("ignore", SvyeffWarning)
                     fit = self.fit(name, sample, population)
             except SvyeffError as error:
-                records.append({**own, "error": str(error)})
+                records.append({**record, "error": str(error)})
                 continue
             check = getattr(fit, "check", None)
-            own["check_p"] = np.nan if check is None else check.pvalue
+            record["check_p"] = np.nan if check is None else check.pvalue
             columns = ("term", "estimate", "std_error", "conf_low", "conf_high")
-            for row in zip(fit._names, fit._params, fit._bse, *fit._limits(0.05), strict=True):
-                records.append({**own, **dict(zip(columns, row, strict=True))})
+            found = record_of(fit).parameters
+            for row in zip(
+                found.names, found.values, found.errors, *found.limits(0.05), strict=True
+            ):
+                records.append({**record, **dict(zip(columns, row, strict=True))})
         return records
 
     def census(self, population: pd.DataFrame) -> dict[str, pd.Series]:
@@ -144,15 +148,15 @@ def run_study(
         }
     shared = {"fit": fit, "setting": setting, **keywords}
     every = {
-        name: {**shared, **own} for name, own in {"ht": {"method": "ht"}, **estimators}.items()
+        name: {**shared, **entry} for name, entry in {"ht": {"method": "ht"}, **estimators}.items()
     }
-    texts = [own.get(key) or "" for own in every.values() for key in _FORMULA_KEYWORDS]
+    texts = [entry.get(key) or "" for entry in every.values() for key in _FORMULA_KEYWORDS]
     words = set(re.findall(r"\w+", " ".join([formula, *texts])))
     variables = {name: value for name, value in caller_variables().items() if name in words}
     plan = _Plan(population, rule, formula, every, seed, variables)
     targets = plan.census(population) if truth is None else dict.fromkeys(every, truth)
     results = run_tasks(plan.one_draw, range(draws), "draws", n_jobs, progress)
-    study = Study(pd.DataFrame([record for own in results for record in own]), targets)
+    study = Study(pd.DataFrame([record for entry in results for record in entry]), targets)
     for text in study.warnings:
         warn(text)
     return study

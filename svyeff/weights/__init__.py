@@ -23,3 +23,4 @@ __all__ = [
     "MixtureWeights",
     "StrataWeights",
 ]
+__dir__ = __all__.copy

@@ -4,10 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from svyeff.arrays import Array
-from svyeff.errors import ConvergenceError
-from svyeff.expressions.variables import RESPONSE
-from svyeff.sample import Sample
+from svyeff._base import Array, ConvergenceError, Sample
+from svyeff._expressions.variables import RESPONSE
 from svyeff.weights.base import FittedWeights, WeightModel, prediction_loss
 from svyeff.weights.beta import BetaWeights
 from svyeff.weights.features import LINEAR, Curve, Features
@@ -16,6 +14,9 @@ from svyeff.weights.strata import StrataWeights, observed_strata
 
 # A loss is the share of information lost, so smaller differences are not worth having.
 _NEGLIGIBLE_LOSS = 0.02
+_CLEAR = 2  # standard errors
+_NEAR_ONE = 5  # a beta law's mean differs from a log-linear one only below this weight
+_ROWS_PER_COLUMN = 50  # with fewer, the covariates may cost more than they explain
 
 
 class _LogLinearIn(LogLinearWeights):
@@ -34,13 +35,13 @@ class AutoWeights(WeightModel):
 
     _name = "auto"
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         best: FittedWeights | None = None
         best_loss = np.zeros(0)
         comparison = {}
         for model, evidence in _candidates(sample):
             try:
-                fit = model._fit(sample)
+                fit = model.fit_sample(sample)
                 loss = prediction_loss(sample.w, fit.held_out())
             except (ConvergenceError, np.linalg.LinAlgError):
                 continue  # the comparison lists the candidates that could be fitted
@@ -80,19 +81,21 @@ def _candidates(sample: Sample) -> Iterator[tuple[WeightModel, float]]:
     yield LogLinearWeights(), 0
     if _strata_explain_weights(sample):
         # The design says that strata set the weights, so they get the benefit of doubt.
-        yield StrataWeights(), -2 if sample.strata.any() else 2
+        yield StrataWeights(), -_CLEAR if sample.strata.any() else _CLEAR
     if ((y > y.min()) & (y < y.max())).any():
         centre, spread = y.mean(), y.std()
         square = Curve(f"z({RESPONSE})^2", lambda at: ((at - centre) / spread) ** 2)
-        yield _LogLinearIn([LINEAR, square]), 2
+        yield _LogLinearIn([LINEAR, square]), _CLEAR
         if y.min() >= 0 and spread > centre / 2:
             shift = float(y.min() == 0) * y[y > 0].min()
             floor = (y.min() + shift) / 2
             name = f"log({RESPONSE}{f' + {shift:g}' if shift else ''})"
-            yield (_LogLinearIn([Curve(name, lambda at: np.log(np.maximum(at + shift, floor)))]), 2)
-    # A beta law's mean differs from a log-linear one only where weights are near 1.
-    if 1 < sample.w.min() < 5:
-        yield BetaWeights(), 2
-    if len(y) < 50 * len(sample.covariate_names):
+            yield (
+                _LogLinearIn([Curve(name, lambda at: np.log(np.maximum(at + shift, floor)))]),
+                _CLEAR,
+            )
+    if 1 < sample.w.min() < _NEAR_ONE:
+        yield BetaWeights(), _CLEAR
+    if len(y) < _ROWS_PER_COLUMN * len(sample.covariate_names):
         yield _LogLinearIn([LINEAR], covariates=False), 0
     yield _LogLinearIn([], covariates=False), 0

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array
-from svyeff.errors import Messages, require_choice
-from svyeff.expressions.tree import Node
-from svyeff.formula.parse import parse
-from svyeff.sample import Rows, Sample
+from svyeff._base import Array, Messages, Rows, Sample, require_choice
+from svyeff._expressions.tree import Node
+from svyeff._formula.parse import parse
 
 _BY_NAME: dict[str, type["WeightModel"]] = {}
 
@@ -60,7 +58,7 @@ class FittedWeights:
 
     def refit(self, sample: Sample) -> "FittedWeights":
         """The same model on a replicate, with its discrete choices kept."""
-        return self.model._fit(sample)
+        return self.model.fit_sample(sample)
 
     def frame_parts(self) -> list[tuple[float, "FittedWeights"]]:
         """The fits to apply to a frame, each with its share of the population."""
@@ -80,16 +78,16 @@ class WeightModel:
     def _formulas(self) -> list[str | None]:
         return [self.formula]
 
-    def _uses(self, data: pd.DataFrame, modelled: Collection[str]) -> list[Node]:
+    def needed_variables(self, data: pd.DataFrame, modelled: Collection[str]) -> list[Node]:
         """What the model reads from the data, given the outcome model's columns."""
         sides = (parse(formula, data.columns).side for formula in self._formulas() if formula)
         return [factor for side in sides for factor in side.factors]
 
-    def _classes(self) -> Any:
+    def class_column(self) -> Any:
         """A design column that the model needs for the sample alone."""
         return None
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         raise NotImplementedError
 
     def __repr__(self) -> str:

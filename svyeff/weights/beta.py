@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, counted
-from svyeff.sample import Rows, Sample
-from svyeff.solver import NoRoot, Point
+from svyeff._base import Array, Rows, Sample, SvyeffError, counted
+from svyeff._base.solver import NoRoot, Point
 from svyeff.weights import beta_law
 from svyeff.weights.base import FittedWeights, SingleIndex, WeightModel
 from svyeff.weights.features import Features
+
+_MOST_INFINITE = 0.2  # the share of rows where the fitted law may have no mean
 
 
 class BetaWeights(WeightModel):
@@ -48,7 +48,7 @@ class BetaWeights(WeightModel):
     def _formulas(self) -> list[str | None]:
         return [self.formula, self.precision]
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         refuse_weights_below_one(sample.w, "beta")
         return _FittedBeta(self, sample)
 
@@ -84,7 +84,7 @@ class _FittedBeta(FittedWeights):
         assert self._point.loss is not None
         self.loglike = -self._point.loss()
         m = special.expit(self._mean.matrix @ self._beta)
-        if np.mean(m * np.exp(self._precision.matrix @ self._gamma) <= 1) > 0.2:
+        if np.mean(m * np.exp(self._precision.matrix @ self._gamma) <= 1) > _MOST_INFINITE:
             self._fit_moments(sample, "it makes E(W | x, y) infinite for many rows")
 
     def _fit_moments(self, sample: Sample, reason: str) -> None:

@@ -6,8 +6,8 @@ Among sampled units, w - 1 is then beta prime with shapes (1 - m) phi and m phi 
 import numpy as np
 from scipy import special
 
-from svyeff.arrays import Array
-from svyeff.solver import NoRoot, Point, solve
+from svyeff._base import Array
+from svyeff._base.solver import NoRoot, Point, solve
 
 
 def population_mean(m: Array, phi: Array | float) -> Array:

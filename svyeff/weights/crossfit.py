@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from svyeff.arrays import Array
-from svyeff.errors import TooFewRows, require_choice, require_count
-from svyeff.sample import Rows, Sample
+from svyeff._base import Array, Rows, Sample, TooFewRows, require_choice, require_count
 from svyeff.weights.base import FittedWeights, WeightModel
 from svyeff.weights.features import Features
 
@@ -19,7 +17,7 @@ class CrossFitted(WeightModel):
         require_choice("aggregate", aggregate, ("mean", "median"))
         self.splits, self.formula, self.aggregate = splits, formula, aggregate
 
-    def _fit_folds(self, sample: Sample) -> FittedWeights:
+    def fit_folds(self, sample: Sample) -> FittedWeights:
         fold = sample.rows.fold
         assert fold is not None
         training = [np.flatnonzero((fold != k) & (sample.freq > 0)) for k in (0, 1)]
@@ -28,7 +26,7 @@ class CrossFitted(WeightModel):
                 "Cross-fitting needs two halves of at least 5 rows, each made of whole "
                 "PSUs. Use a parametric weight model for so small a sample."
             )
-        fits = [self._fit(sample.take(rows).for_tuning()) for rows in training]
+        fits = [self.fit_sample(sample.take(rows).for_tuning()) for rows in training]
         return _HeldOut(self, fits, float(fold.mean()))
 
 
@@ -58,8 +56,8 @@ class _HeldOut(FittedWeights):
         for k, fit in enumerate(self._fits):
             inside = np.flatnonzero(rows.fold == k)
             if len(inside):
-                own = y if len(y) == 1 else y[inside]
-                values[inside] = getattr(fit, method)(rows[inside], own)
+                values_of_y = y if len(y) == 1 else y[inside]
+                values[inside] = getattr(fit, method)(rows[inside], values_of_y)
         return values
 
     def expected(self, rows: Rows, y: Array) -> Array:

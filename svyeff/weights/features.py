@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError
-from svyeff.expressions.evaluate import columns_in
-from svyeff.expressions.tree import Name
-from svyeff.expressions.variables import RESPONSE
-from svyeff.formula.matrix import Terms
-from svyeff.formula.parse import parse
-from svyeff.sample import Rows, Sample
+from svyeff._base import Array, Rows, Sample, SvyeffError
+from svyeff._expressions.evaluate import columns_in
+from svyeff._expressions.tree import Name
+from svyeff._expressions.variables import RESPONSE
+from svyeff._formula.matrix import Terms
+from svyeff._formula.parse import parse
 
 
 @dataclass(frozen=True)

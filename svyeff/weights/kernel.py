@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array, gram, whitener
-from svyeff.errors import SvyeffError, require_choice, require_count
-from svyeff.sample import Sample
+from svyeff._base import Array, Sample, SvyeffError, require_choice, require_count
+from svyeff._base.arrays import gram, whitener
 from svyeff.weights.base import FittedWeights
 from svyeff.weights.crossfit import CrossFitted, GridWeights
 
@@ -74,7 +73,7 @@ class KernelWeights(CrossFitted):
             raise SvyeffError("penalties must list at least one value, all positive.")
         self.variant, self.penalties, self.landmarks = variant, penalties, landmarks
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         return _FittedKernel(self, sample)
 
 

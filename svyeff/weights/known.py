@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff import tidy
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, listing
-from svyeff.expressions import tree
-from svyeff.sample import Rows, Sample
+from svyeff._base import Array, Rows, Sample, SvyeffError, listing, tidy
+from svyeff._expressions import tree
 from svyeff.weights.base import FittedWeights, WeightModel
 
 
@@ -43,7 +40,7 @@ class KnownWeights(WeightModel):
             raise SvyeffError(f"KnownWeights needs a function fn(data, y), not {fn!r}.")
         self.fn = fn
 
-    def _uses(self, data: pd.DataFrame, modelled: Collection[str]) -> list[tree.Node]:
+    def needed_variables(self, data: pd.DataFrame, modelled: Collection[str]) -> list[tree.Node]:
         """The columns outside the model that the function cannot do without."""
 
         def needs_more(columns: list[str]) -> bool:
@@ -62,7 +59,7 @@ class KnownWeights(WeightModel):
         others = [name for name in columns if name not in modelled]
         return [tree.column(n) for n in others if needs_more([c for c in columns if c != n])]
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         return _FittedKnown(self, sample)
 
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, import_extra, require_choice
-from svyeff.sample import Sample
+from svyeff._base import Array, Sample, SvyeffError, require_choice
+from svyeff._base.errors import import_extra
 from svyeff.weights.base import FittedWeights
 from svyeff.weights.crossfit import CrossFitted, GridWeights
 
@@ -67,7 +66,7 @@ class LearnerWeights(CrossFitted):
         require_choice("variant", variant or choices[0], choices)
         self.regressor, self.variant = regressor, variant or choices[0]
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         return _FittedLearner(self, sample)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array, gram
-from svyeff.sample import Rows, Sample
-from svyeff.solver import Point, solve
+from svyeff._base import Array, Rows, Sample
+from svyeff._base.arrays import gram
+from svyeff._base.solver import Point, solve
 from svyeff.weights.base import FittedWeights, SingleIndex, WeightModel
 from svyeff.weights.features import Features
 
@@ -45,7 +45,7 @@ class LogLinearWeights(WeightModel):
     def _features(self, sample: Sample) -> Features:
         return Features(sample, self.formula)
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         return _FittedLogLinear(self, sample, self._features(sample))
 
 

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff.arrays import Array
-from svyeff.errors import SvyeffError, TooFewRows, require_count
-from svyeff.sample import Rows, Sample
+from svyeff._base import Array, Rows, Sample, SvyeffError, TooFewRows, require_count
 from svyeff.weights import beta_law
 from svyeff.weights.base import FittedWeights, WeightModel
 from svyeff.weights.beta import refuse_weights_below_one
@@ -75,7 +73,7 @@ class MixtureWeights(WeightModel):
     def _formulas(self) -> list[str | None]:
         return [self.formula, self.mean]
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         refuse_weights_below_one(sample.w, "mixture")
         return _FittedMixture(self, sample)
 
@@ -107,16 +105,16 @@ class _FittedMixture(FittedWeights):
         super().__init__(model)
         self._by_share = Features(sample, model.formula)
         self._by_mean = Features(sample, model.mean, curves=(), covariates=False)
-        self._theta: Array | None = None
+        self.theta: Array | None = None
         if model.m is not None:
             self._mixture, how = self._given(model), "fixed parameters"
         else:
-            classes, self._theta = self._estimate(model, sample, warm)
-            self._mixture = self._likelihood(sample, classes).unpack(self._theta)
+            classes, self.theta = self._estimate(model, sample, warm)
+            self._mixture = self._likelihood(sample, classes).unpack(self.theta)
             how = "EM" if model.classes else "EM, classes chosen by BIC"
         classes = len(self._mixture.log_phi)
         posterior, self.loglike = self._likelihood(sample, classes).posterior(self._mixture)
-        self._sizes = posterior @ sample.freq
+        self.sizes = posterior @ sample.freq
         self.description = (
             f"beta mixture with {classes} classes ({how}), logit {self._by_share.formula}"
         )
@@ -147,10 +145,10 @@ class _FittedMixture(FittedWeights):
     def _estimate(
         self, model: MixtureWeights, sample: Sample, warm: "_FittedMixture | None"
     ) -> tuple[int, Array]:
-        if warm is not None and warm._theta is not None:
-            likelihood = self._likelihood(sample, len(warm._sizes))
-            if likelihood.size == len(warm._theta):
-                return likelihood.classes, likelihood.maximise(warm._theta, rounds=1)
+        if warm is not None and warm.theta is not None:
+            likelihood = self._likelihood(sample, len(warm.sizes))
+            if likelihood.size == len(warm.theta):
+                return likelihood.classes, likelihood.maximise(warm.theta, rounds=1)
         distinct = len(np.unique(sample.w))
         if model.classes and model.classes > distinct:
             raise TooFewRows(
@@ -206,7 +204,7 @@ class _FittedMixture(FittedWeights):
 
     def parameters(self) -> pd.DataFrame:
         mixture = self._mixture
-        table = {"rows": self._sizes, "phi": np.exp(mixture.log_phi)}
+        table = {"rows": self.sizes, "phi": np.exp(mixture.log_phi)}
         parts = [("logit", self._by_share, mixture.logits)]
         if len(mixture.means) == 1:
             table["m"] = special.expit(mixture.means[0])
@@ -215,4 +213,4 @@ class _FittedMixture(FittedWeights):
         for label, features, coefficients in parts:
             names = (f"{label}: {name}" for name in features.names)
             table.update(zip(names, features.in_user_units(coefficients), strict=True))
-        return pd.DataFrame(table, [f"class {g + 1}" for g in range(len(self._sizes))]).T
+        return pd.DataFrame(table, [f"class {g + 1}" for g in range(len(self.sizes))]).T

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from svyeff.arrays import Array
+from svyeff._base import Array
 from svyeff.weights import beta_law
 from svyeff.weights.multinomial import RIDGE, Multinomial
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from svyeff.arrays import Array
-from svyeff.solver import Point, solve
+from svyeff._base import Array
+from svyeff._base.solver import Point, solve
 
 RIDGE = 0.002
 
@@ -30,10 +30,10 @@ class Multinomial:
             chance = softmax(logits)
             weighted = (chance[1:, None, :] * z.T).reshape(-1, len(z))
             slope = np.diag(ridge) - (weighted * freq) @ weighted.T
-            own = (weighted * freq) @ z
+            diagonal = (weighted * freq) @ z
             for start in range(0, len(theta), width):
                 block = slice(start, start + width)
-                slope[block, block] += own[block]
+                slope[block, block] += diagonal[block]
             return Point(
                 (((membership - chance)[1:] * freq) @ z).ravel() - ridge * theta,
                 slope,

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff.arrays import Array
-from svyeff.errors import TooFewRows, require_count
-from svyeff.sample import Rows, Sample
+from svyeff._base import Array, Rows, Sample, TooFewRows, require_count
 from svyeff.weights import beta_law
 from svyeff.weights.base import FittedWeights, WeightModel
 from svyeff.weights.features import Features
@@ -54,10 +52,10 @@ class StrataWeights(WeightModel):
         self.strata = strata
         self.classes = classes
 
-    def _classes(self) -> Any:
+    def class_column(self) -> Any:
         return self.strata
 
-    def _fit(self, sample: Sample) -> FittedWeights:
+    def fit_sample(self, sample: Sample) -> FittedWeights:
         strata = observed_strata(sample)
         if strata is None:
             raise TooFewRows(

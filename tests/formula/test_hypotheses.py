@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svymean_eff
-from svyeff.formula.hypotheses import restrictions
+from svyeff._formula.hypotheses import restrictions
 
 NAMES = ["a", "g[T.it's (b)]", "I(x ** 2)", "C(h)[T.2]", "sex=F: log(`api.stu`)"]
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, sizes, svyglm_eff, svymean_eff
+from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svymean_eff
+from svyeff._base import sizes
 
 
 @pytest.fixture
@@ -108,7 +109,7 @@ X = [f"x{j}" for j in range(22)]
     ids=lambda text: text[:30],
 )
 def test_too_large_a_model_is_refused_before_it_is_built(right, monkeypatch):
-    monkeypatch.setattr("svyeff.formula.matrix.Terms._assembled", None)
+    monkeypatch.setattr("svyeff._formula.matrix.Terms._assembled", None)
     rows = pd.DataFrame(np.random.default_rng(0).normal(size=(200_000, 22)), columns=X)
     with pytest.raises(SvyeffError, match="limit|nested more than"):
         svyglm_eff(

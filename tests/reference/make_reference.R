@@ -1,4 +1,4 @@
-# Writes generated.csv and r_values.json, the values that tests/test_r_survey.py matches.
+# Writes generated.csv and r_values.json, the values that tests/api/test_against_r.py matches.
 #   SVYEFF_VALIDATION_DATA=<folder> Rscript tests/reference/make_reference.R
 # Needs the R packages survey and jsonlite.
 suppressMessages(library(survey))

@@ -1,0 +1,321 @@
+"""`svymean_eff` and its relatives: targets defined by an estimating equation."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack, overload
+
+from svyeff._api.run import By, CovType, MethodName, Missing, Shared, Weights, read_call, run
+from svyeff._design.survey import SurveyDesign
+from svyeff._models.equation_model import Function
+from svyeff._targets.equation import Augmentation
+from svyeff._targets.means import Mean, Total
+from svyeff._targets.quantiles import Quantile
+from svyeff._targets.ratios import Ratio
+from svyeff._targets.user_equation import UserEquation
+from svyeff.results import DomainResults, QuantileResults, SurveyResults
+
+
+class _Listing(Shared, total=False):
+    method: MethodName
+    augmentation: Augmentation
+
+
+class _Assisted(_Listing, total=False):
+    auxiliaries: str | None
+
+
+@overload
+def svymean_eff(
+    formula: str, design: SurveyDesign, *, by: None = None, **options: Unpack[_Listing]
+) -> SurveyResults: ...
+@overload
+def svymean_eff(
+    formula: str, design: SurveyDesign, *, by: By, **options: Unpack[_Listing]
+) -> DomainResults[SurveyResults]: ...
+def svymean_eff(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    method: MethodName = "efficient",
+    augmentation: Augmentation = "auto",
+    weight_model: Weights = "auto",
+    cov_type: CovType | None = None,
+    by: Any = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> SurveyResults | DomainResults[SurveyResults]:
+    """Estimate population means, and the proportions of a category.
+
+    No model is assumed. With N unknown the estimate is HT's (Hajek's). The gain comes
+    from N, or from auxiliaries in a frame.
+
+    Parameters
+    ----------
+    formula : str
+        ``"~ y + g"`` lists variables. ``"y + g ~ x"`` also names auxiliaries, which
+        Setting 1 uses; they may be splines, as in ``"y ~ bs(x, df=4)"``.
+    design : SurveyDesign
+    method : {"efficient", "ht", "unweighted", "census"}
+        ``"census"`` stabilises the augmentation in Setting 2 as well as in Setting 1.
+        ``"guarded"`` is accepted as another name for it.
+    augmentation : {"auto", "stable", "regression", "integral"}
+        How Setting 1 predicts y. ``"regression"`` is the paper's, with weights
+        w (w - 1). ``"stable"`` caps those weights if a few rows would dominate.
+        ``"integral"`` integrates the weight model over a working law for y. ``"auto"``
+        is the integral if `weight_model` is given, and otherwise stable.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    SurveyResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svymean_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> svymean_eff("~ factor(strat)", design).params.round(2).tolist()
+    [0.04, 0.12, 0.84]
+    """
+    return run(Mean(read_call("equation", locals()), augmentation, None, formula), SurveyResults)
+
+
+@overload
+def svytotal_eff(
+    formula: str, design: SurveyDesign, *, by: None = None, **options: Unpack[_Listing]
+) -> SurveyResults: ...
+@overload
+def svytotal_eff(
+    formula: str, design: SurveyDesign, *, by: By, **options: Unpack[_Listing]
+) -> DomainResults[SurveyResults]: ...
+def svytotal_eff(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    method: MethodName = "efficient",
+    augmentation: Augmentation = "auto",
+    weight_model: Weights = "auto",
+    cov_type: CovType | None = None,
+    by: Any = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> SurveyResults | DomainResults[SurveyResults]:
+    """Estimate population totals: N times the efficient mean, or HT's if N is unknown.
+
+    Parameters
+    ----------
+    formula, design, method, augmentation
+        As for `svymean_eff`. The unweighted total is the sum of the weights times the
+        plain mean.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    SurveyResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svytotal_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> svytotal_eff("~ factor(strat)", design).params.round().tolist()
+    [3432.0, 10718.0, 72364.0]
+    """
+    return run(Total(read_call("equation", locals()), augmentation, None, formula), SurveyResults)
+
+
+@overload
+def svyratio_eff(
+    numerator: str,
+    denominator: str,
+    design: SurveyDesign,
+    *,
+    by: None = None,
+    **options: Unpack[_Assisted],
+) -> SurveyResults: ...
+@overload
+def svyratio_eff(
+    numerator: str, denominator: str, design: SurveyDesign, *, by: By, **options: Unpack[_Assisted]
+) -> DomainResults[SurveyResults]: ...
+def svyratio_eff(
+    numerator: str,
+    denominator: str,
+    design: SurveyDesign,
+    *,
+    auxiliaries: str | None = None,
+    method: MethodName = "efficient",
+    augmentation: Augmentation = "auto",
+    weight_model: Weights = "auto",
+    cov_type: CovType | None = None,
+    by: Any = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> SurveyResults | DomainResults[SurveyResults]:
+    """Estimate ratios of population totals.
+
+    Parameters
+    ----------
+    numerator, denominator : str
+        Formulas such as ``"~ a + b"``. Each numerator is set over each denominator.
+    design : SurveyDesign
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, for Setting 1.
+    method, augmentation
+        As for `svymean_eff`.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    SurveyResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyratio_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> list(svyratio_eff("~ payroll", "~ employment", design).params.index)
+    ['payroll/employment']
+    """
+    call = read_call("equation", locals())
+    return run(Ratio(call, augmentation, auxiliaries, numerator, denominator), SurveyResults)
+
+
+@overload
+def svyquantile_eff(
+    formula: str,
+    design: SurveyDesign,
+    quantiles: float | Sequence[float] = ...,
+    *,
+    by: None = None,
+    **options: Unpack[_Listing],
+) -> QuantileResults: ...
+@overload
+def svyquantile_eff(
+    formula: str,
+    design: SurveyDesign,
+    quantiles: float | Sequence[float] = ...,
+    *,
+    by: By,
+    **options: Unpack[_Listing],
+) -> DomainResults[QuantileResults]: ...
+def svyquantile_eff(
+    formula: str,
+    design: SurveyDesign,
+    quantiles: float | Sequence[float] = 0.5,
+    *,
+    method: MethodName = "efficient",
+    augmentation: Augmentation = "auto",
+    weight_model: Weights = "auto",
+    cov_type: CovType | None = None,
+    by: Any = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> QuantileResults | DomainResults[QuantileResults]:
+    """Estimate population quantiles, with Woodruff's intervals.
+
+    A quantile is the least value with at least that share at or below it: R's default.
+
+    Parameters
+    ----------
+    formula, design, method, augmentation
+        As for `svymean_eff`.
+    quantiles : float or sequence of float
+        Shares between 0 and 1.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    QuantileResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyquantile_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> svyquantile_eff("~ payroll", design, [0.25, 0.5, 0.75]).conf_int().shape
+    (3, 2)
+    """
+    call = read_call("equation", locals())
+    return run(Quantile(call, augmentation, None, formula, quantiles), QuantileResults)
+
+
+@overload
+def svyee_eff(
+    estfun: Function,
+    design: SurveyDesign,
+    start: Any,
+    *,
+    by: None = None,
+    **options: Unpack[_Assisted],
+) -> SurveyResults: ...
+@overload
+def svyee_eff(
+    estfun: Function, design: SurveyDesign, start: Any, *, by: By, **options: Unpack[_Assisted]
+) -> DomainResults[SurveyResults]: ...
+def svyee_eff(
+    estfun: Function,
+    design: SurveyDesign,
+    start: Any,
+    *,
+    auxiliaries: str | None = None,
+    method: MethodName = "efficient",
+    augmentation: Augmentation = "auto",
+    weight_model: Weights = "auto",
+    cov_type: CovType | None = None,
+    by: Any = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+) -> SurveyResults | DomainResults[SurveyResults]:
+    """Solve your own estimating equation, E{U(theta)} = 0.
+
+    Parameters
+    ----------
+    estfun : callable
+        ``estfun(theta, data)`` returns U, with a row for each row of `data` and a
+        column for each parameter. It must be smooth in theta, which is an array. Rows
+        where it is NaN at `start` count as missing.
+    design : SurveyDesign
+    start : float, sequence or dict
+        Starting values. A dict's keys name the parameters.
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, for Setting 1.
+    method, augmentation
+        As for `svymean_eff`.
+    weight_model, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    SurveyResults or DomainResults
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from svyeff import SurveyDesign, svyee_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> def geometric_mean(theta, data):
+    ...     return np.log(data["payroll"] / theta[0])
+    >>> list(svyee_eff(geometric_mean, design, start={"gm": 1e5}).params.index)
+    ['gm']
+    """
+    call = read_call("equation", locals())
+    return run(UserEquation(call, augmentation, auxiliaries, estfun, start), SurveyResults)

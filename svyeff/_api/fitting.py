@@ -1,0 +1,213 @@
+"""`svyglm_eff` and `svymle_eff`."""
+
+from typing import Any, Literal, Unpack, overload
+
+from svyeff._api.run import By, CovType, MethodName, Missing, Shared, Weights, read_call, run
+from svyeff._design.survey import SurveyDesign
+from svyeff._models.equation_model import Function
+from svyeff._targets.glm import Glm
+from svyeff._targets.likelihood import Density
+from svyeff.families.glm import as_glm_family
+from svyeff.families.law import as_law
+from svyeff.results import DomainResults, RegressionResults
+
+Freedom = float | Literal["design"] | None
+
+
+class _Regression(Shared, total=False):
+    link: Any
+    offset: Any
+    exposure: Any
+    df: Freedom
+
+
+class _Glm(_Regression, total=False):
+    method: MethodName
+    variance: str
+    mean: Function | None
+    start: Any
+
+
+class _Mle(_Regression, total=False):
+    method: MethodName | Literal["cml"]
+    scale: str | None
+
+
+@overload
+def svyglm_eff(
+    formula: str,
+    design: SurveyDesign,
+    family: Any = ...,
+    *,
+    by: None = None,
+    **options: Unpack[_Glm],
+) -> RegressionResults: ...
+@overload
+def svyglm_eff(
+    formula: str, design: SurveyDesign, family: Any = ..., *, by: By, **options: Unpack[_Glm]
+) -> DomainResults[RegressionResults]: ...
+def svyglm_eff(
+    formula: str,
+    design: SurveyDesign,
+    family: Any = "gaussian",
+    *,
+    link: Any = None,
+    method: MethodName = "efficient",
+    weight_model: Weights = "auto",
+    variance: str = "auto",
+    offset: Any = None,
+    exposure: Any = None,
+    mean: Function | None = None,
+    start: Any = None,
+    cov_type: CovType | None = None,
+    by: Any = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+    df: Freedom = None,
+) -> RegressionResults | DomainResults[RegressionResults]:
+    """Fit a model for the mean of y given x.
+
+    The efficient fit is consistent if the mean model is right, whatever the variance
+    and the weight model. If the mean model is wrong it can be biased for the census
+    coefficient, so every efficient fit is checked against HT.
+
+    Parameters
+    ----------
+    formula : str
+        As in R or statsmodels. It may use the caller's variables and functions.
+    design : SurveyDesign
+    family : str or statsmodels family
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` or
+        ``"inverse_gaussian"``; R's ``"quasibinomial"`` and ``"quasipoisson"`` are
+        synonyms. Default links are R's, so gamma's is the inverse.
+    link : str or statsmodels link, optional
+        Such as ``"log"`` or ``"probit"``.
+    method : {"efficient", "ht", "unweighted", "guarded", "census"}
+        ``"ht"`` is R's ``svyglm``. ``"guarded"`` keeps part of the gain and stays near
+        HT if the model is wrong. ``"census"`` assumes no model, and gains only from N
+        or a frame.
+    weight_model : str or object from `svyeff.weights`
+        ``"auto"``, ``"beta"``, ``"loglinear"``, ``"strata"``, ``"mixture"`` or
+        ``"kernel"``.
+    variance : str
+        The working dispersion: ``"constant"``, a formula for its log such as
+        ``"~ x"``, or ``"auto"``, which lets it vary where the data show that it does.
+    offset, exposure : str or array, optional
+        Added to the linear predictor, the exposure as its log. Setting 1 needs them
+        as columns of the frame too.
+    mean : callable, optional
+        A nonlinear ``mean(theta, data)``, in place of the link. The formula's right
+        side then lists the columns that it uses.
+    start : sequence or dict, optional
+        Starting values for `mean`. A dict's keys name the parameters.
+    cov_type : {"linearized", "adjusted", "bootstrap", "replicate"}, optional
+        The default is ``"replicate"`` with replicate weights, otherwise R's
+        ``"linearized"`` for ``"ht"`` and ``"unweighted"``, and ``"adjusted"`` for the rest.
+    by : str, list or array, optional
+        Fit each domain that these columns or expressions define. One that cannot be
+        fitted gets NaN, with a warning.
+    missing : {"drop", "raise"}
+        What to do about rows with missing values. Dropping warns.
+    seed : int
+        Seeds splits, subsamples and the bootstrap.
+    n_jobs : int, optional
+        Processes for splits and replicates. It does not change the answer.
+    progress : bool, optional
+        Show progress bars; by default, only once the work has proved slow.
+    replicates : int
+        How many replicates ``cov_type="bootstrap"`` draws.
+    df : "design" or float, optional
+        The degrees of freedom of tests and intervals. The default is R's: the design's,
+        less one for each slope. ``"design"`` takes nothing off for the slopes.
+
+    Returns
+    -------
+    RegressionResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyglm_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design)
+    >>> bool(fit.bse["log(employment)"] < fit.ht.bse["log(employment)"])
+    True
+    """
+    call = read_call("mean", locals())
+    glm = as_glm_family(family, "identity" if mean and link is None else link)
+    return run(Glm(call, formula, offset, exposure, glm, variance, mean, start), RegressionResults)
+
+
+@overload
+def svymle_eff(
+    formula: str,
+    design: SurveyDesign,
+    family: Any = ...,
+    *,
+    by: None = None,
+    **options: Unpack[_Mle],
+) -> RegressionResults: ...
+@overload
+def svymle_eff(
+    formula: str, design: SurveyDesign, family: Any = ..., *, by: By, **options: Unpack[_Mle]
+) -> DomainResults[RegressionResults]: ...
+def svymle_eff(
+    formula: str,
+    design: SurveyDesign,
+    family: Any = "normal",
+    *,
+    link: Any = None,
+    scale: str | None = None,
+    method: MethodName | Literal["cml"] = "efficient",
+    weight_model: Weights = "auto",
+    offset: Any = None,
+    exposure: Any = None,
+    cov_type: CovType | None = None,
+    by: Any = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+    df: Freedom = None,
+) -> RegressionResults | DomainResults[RegressionResults]:
+    """Fit a model for the whole density of y given x.
+
+    It can gain more than `svyglm_eff`, but its efficient fit is consistent only if the
+    whole density is right. Parameters such as ``sigma2`` follow the coefficients.
+
+    Parameters
+    ----------
+    formula : str
+    design : SurveyDesign
+    family : str or `svyeff.families.Likelihood`
+        ``"normal"``, ``"bernoulli"``, ``"poisson"``, ``"negative_binomial"``,
+        ``"gamma"``, ``"lognormal"`` or ``"t"``. Counts and gamma take the log link.
+    link : str or statsmodels link, optional
+        Such as ``"probit"``.
+    scale : str, optional
+        A formula such as ``"~ x"`` for the log of the family's last parameter.
+    method : {"efficient", "ht", "unweighted", "guarded", "census", "cml"}
+        As for `svyglm_eff`. ``"cml"`` is conditional maximum likelihood, which is
+        biased if the weight model is wrong.
+    weight_model, offset, exposure, cov_type, by, missing, seed, n_jobs, progress, replicates, df
+        As for `svyglm_eff`.
+
+    Returns
+    -------
+    RegressionResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svymle_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> list(svymle_eff("log(payroll) ~ log(employment)", design).params.index)
+    ['Intercept', 'log(employment)', 'sigma2']
+    """
+    call = read_call("density", locals())
+    target = Density(call, formula, offset, exposure, as_law(family, link), scale)
+    return run(target, RegressionResults)

@@ -1,0 +1,86 @@
+"""What every verb does around its target: the shared keywords, domains and warnings."""
+
+from collections.abc import Mapping, Sized
+from dataclasses import fields
+from numbers import Real
+from typing import Any, Literal, TypedDict, TypeVar, get_args
+
+from svyeff import _methods  # noqa: F401  (fills METHODS)
+from svyeff._api.domains import fit_domains
+from svyeff._base import SvyeffError, require_choice, require_count, warn
+from svyeff._base.caller import caller_variables
+from svyeff._base.facade import record_of
+from svyeff._design.survey import SurveyDesign
+from svyeff._inference.method import METHODS, Kind, Options
+from svyeff._targets.target import Call, Target
+from svyeff.results import DomainResults, SurveyResults
+from svyeff.weights.base import WeightModel, as_weight_model
+
+R = TypeVar("R", bound=SurveyResults)
+
+MethodName = Literal["efficient", "ht", "unweighted", "guarded", "census"]
+CovType = Literal["linearized", "adjusted", "bootstrap", "replicate"]
+Missing = Literal["drop", "raise"]
+Weights = Literal["auto", "beta", "loglinear", "strata", "mixture", "kernel"] | WeightModel | type
+By = Sized  # text, a list or an array; never None
+
+
+class Shared(TypedDict, total=False):
+    """The keywords of every verb, for its overloads."""
+
+    weight_model: Weights
+    cov_type: CovType | None
+    missing: Missing
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+    replicates: int
+
+
+def read_call(kind: Kind, arguments: Mapping[str, Any]) -> Call:
+    """From a verb's own arguments, which every verb names alike."""
+    given = {field.name: arguments.get(field.name) for field in fields(Options)}
+    design, cov_type, df = arguments["design"], given["cov_type"], given["df"]
+    if not isinstance(design, SurveyDesign):
+        raise SvyeffError(
+            f"design must be a SurveyDesign, not {type(design).__name__}. Wrap the data: "
+            "SurveyDesign(data, weights='...')."
+        )
+    offered = {name: found for name in METHODS if (found := METHODS[name].for_target(kind))}
+    require_choice("method", given["method"], offered)
+    require_choice("missing", given["missing"], get_args(Missing))
+    require_count("replicates", given["replicates"], 2)
+    require_count("seed", given["seed"] or 0, 0)
+    if given["n_jobs"] == 0:
+        raise SvyeffError("n_jobs=0 has no meaning. Use 1 for one process, or -1 for every core.")
+    if df not in (None, "design") and not (
+        isinstance(df, Real) and df is not True and float(df) > 0
+    ):
+        raise SvyeffError(f"df={df!r} must be 'design' or a positive number, or be left out.")
+    if cov_type is not None:
+        require_choice("cov_type", cov_type, get_args(CovType))
+    if cov_type == "replicate" and record_of(design).whole.replicates is None:
+        raise SvyeffError(
+            "cov_type='replicate' needs replicate weights. Give repweights= to the "
+            "design, call design.as_replicate(), or use cov_type='bootstrap'."
+        )
+    method, model = offered[arguments["method"]], as_weight_model(given["weight_model"])
+    read: Any = given | {"method": method, "weight_model": model, "seed": given["seed"] or 0}
+    return Call(record_of(design), arguments["by"], Options(**read), caller_variables())
+
+
+def run(target: Target, result_class: type[R]) -> R | DomainResults[R]:
+    """Fit the design, or each of its domains, and raise the warnings that are new."""
+    design = target.call.design
+    result: R | DomainResults[R]
+    try:
+        if target.call.by is None:
+            result = result_class(target.fit(design))
+        else:
+            result = DomainResults(fit_domains(target), result_class)
+    except MemoryError:
+        raise SvyeffError("The fit needs more memory than there is. Remove terms.") from None
+    for text in result.warnings:
+        if text not in design.messages.warnings:
+            warn(text)
+    return result

@@ -1,0 +1,18 @@
+"""What every layer uses: errors, arrays, users' columns, reports and the solver."""
+
+from svyeff._base.arrays import Array
+from svyeff._base.errors import (
+    ConvergenceError,
+    Messages,
+    SvyeffError,
+    TooFewRows,
+    counted,
+    listing,
+    require_choice,
+    require_count,
+    suggestion,
+    unknown_column,
+    warn,
+)
+from svyeff._base.report import Reportable, Summary
+from svyeff._base.sample import Population, Rows, Sample

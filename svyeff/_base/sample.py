@@ -1,0 +1,104 @@
+"""The arrays that weight models and scores work on."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base.arrays import Array
+
+_MOST_TUNING_ROWS = 10_000
+_BY_ROW = "rows", "y", "w", "freq", "strata", "psu", "classes"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Covariates of some units: the sample, a piece of a frame, or new data."""
+
+    covariates: Array  # in the user's units; what weight models see by default
+    blocks: tuple[Array, ...]  # a well-conditioned matrix for each linear predictor
+    offset: Array | float
+    read: Callable[[], pd.DataFrame]
+    fold: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.covariates)
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        """The columns behind the matrices. Cut only when a formula asks for them."""
+        return self.read()
+
+    def __getitem__(self, part: Any) -> "Rows":
+        if isinstance(part, slice) and part == slice(0, len(self)):
+            return self
+        return Rows(
+            self.covariates[part],
+            tuple(block[part] for block in self.blocks),
+            self.offset[part] if isinstance(self.offset, np.ndarray) else self.offset,
+            lambda: self.data.iloc[part].reset_index(drop=True),
+            None if self.fold is None else self.fold[part],
+        )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows in a fit.
+
+    A replicate changes `freq`, how often a row counts, and never `w`, which weight
+    models treat as data.
+    """
+
+    rows: Rows
+    y: Array
+    w: Array
+    freq: Array
+    strata: Array
+    psu: Array | None
+    covariate_names: tuple[str, ...]
+    classes: Array | None = None  # the strata that a weight model asked for
+    namespace: Any = None  # of the formulas
+    seed: int = 0
+
+    def __len__(self) -> int:
+        return len(self.w)
+
+    @cached_property
+    def mass(self) -> Array:
+        """Each row's multiplier in a sum that estimates a population total."""
+        return self.w * self.freq
+
+    def take(self, part: Array) -> "Sample":
+        by_row = {name: getattr(self, name) for name in _BY_ROW}
+        return replace(self, **{name: v[part] for name, v in by_row.items() if v is not None})
+
+    def tuning_rows(self) -> Array | None:
+        """A subsample large enough for working models, whose error is second-order."""
+        most = max(_MOST_TUNING_ROWS, 100 * len(self.covariate_names))
+        if len(self) <= most:
+            return None
+        rng = np.random.default_rng(self.seed)
+        return np.sort(rng.choice(len(self), most, replace=False, shuffle=False))
+
+    def for_tuning(self) -> "Sample":
+        """That subsample, without the rows that a replicate leaves out."""
+        chosen = self.tuning_rows()
+        sample = self if chosen is None else self.take(chosen)
+        counted = sample.freq > 0
+        return sample if counted.all() else sample.take(counted)
+
+
+@dataclass(frozen=True)
+class Population:
+    """What a fit uses beyond the sample: nothing, N, or a frame's (rows, counts)."""
+
+    size: float | None = None
+    frame: Callable[[], Iterable[tuple[Rows, Array]]] | None = None
+    calibrated: bool = False  # the weights were made to sum to `size`
+
+    @property
+    def helps(self) -> bool:
+        return self.frame is not None or (self.size is not None and not self.calibrated)

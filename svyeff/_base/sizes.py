@@ -1,0 +1,45 @@
+"""The limits on a model's size, checked before anything large is built."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from svyeff._base.errors import SvyeffError
+
+MOST_LEVELS = 2_000  # the columns of one term or variable
+MOST_COLUMNS = 5_000
+MOST_CELLS = 500_000_000
+_BYTES_PER_CELL = 40  # a fit holds up to five matrices of floats at its peak
+_SURELY_FITS = 5_000_000
+
+
+def refuse_too_large(
+    what: str, columns: int, rows: int, most: int = MOST_LEVELS, about: str = ""
+) -> None:
+    cells = columns * rows
+    mend = "Remove terms or group levels; a cluster belongs in the design's psu= or strata=."
+    if columns > most or cells > MOST_CELLS:
+        unit = "levels" if most == MOST_LEVELS else "columns"
+        raise SvyeffError(
+            f"{what} has {about}{columns:,} {unit} on {rows:,} rows. The limit is {most:,} columns "
+            f"and {MOST_CELLS:,} cells (rows times columns). {mend}"
+        )
+    if cells > _SURELY_FITS and cells * _BYTES_PER_CELL > (memory := _memory_limit()):
+        raise SvyeffError(
+            f"{what} has {about}{columns:,} columns on {rows:,} rows, which needs about "
+            f"{cells * _BYTES_PER_CELL / 1e9:.1f} GB of memory. The limit here is "
+            f"{memory / 1e9:.1f} GB. {mend}"
+        )
+
+
+def _memory_limit() -> float:
+    """The machine's memory, or any lower cap on this process, where the system tells."""
+    limits = [float("inf")]
+    with suppress(ImportError, AttributeError, ValueError, OSError):
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with suppress(ValueError, OSError):  # a container's
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)

@@ -1,0 +1,211 @@
+"""Users' tables and columns, turned into the few plain types that we compute with.
+
+A plain column is an array of numbers, of booleans (masked if some are missing) or of
+dates, or else a Categorical of labels.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from svyeff._base import labels
+from svyeff._base.arrays import Array
+from svyeff._base.errors import Messages, SvyeffError, counted, listing
+
+
+def as_pandas(data: Any, role: str) -> pd.DataFrame:
+    """A pandas view of a pandas, polars or Arrow table, or of a dict of columns."""
+    if isinstance(data, dict):
+        data = pd.DataFrame(data)
+    elif not isinstance(data, pd.DataFrame):
+        if hasattr(data, "collect"):
+            data = data.collect()
+        if not hasattr(data, "to_pandas"):
+            raise SvyeffError(
+                f"{role} must be a pandas or polars DataFrame, not "
+                f"{type(data).__name__}. Read a file first, with pandas.read_csv say."
+            )
+        data = _converted(data)
+    if not data.columns.is_unique:
+        repeated = data.columns[data.columns.duplicated()].unique()
+        raise SvyeffError(
+            f"{role} has more than one column named {listing(repeated)}. Rename them."
+        )
+    return data
+
+
+def _converted(table: Any) -> pd.DataFrame:
+    try:
+        data = table.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which is optional
+        data = pd.DataFrame(table.to_dict(as_series=False))
+    declared = dict(table.schema.items()) if hasattr(table.schema, "items") else {}
+    for name, dtype in data.dtypes.items():
+        if type(declared.get(name)).__name__ == "Enum":
+            data[name] = pd.Categorical(data[name], list(declared[name].categories), ordered=True)
+        elif isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            # Such levels come in the order of the rows, which means nothing.
+            data[name] = data[name].cat.reorder_categories(labels.in_order(dtype.categories))
+    return data
+
+
+class Source:
+    """A user's table, each of whose columns is read once, when it is first needed."""
+
+    def __init__(self, data: pd.DataFrame) -> None:
+        self.data = data
+        self._read: dict[Any, tuple[Any, Messages]] = {}
+
+    def column(self, name: Any, messages: Messages) -> Any:
+        if name not in self._read:
+            found = Messages()
+            self._read[name] = plain_column(self.data[name], found), found
+        values, found = self._read[name]
+        messages.extend(found)
+        return values
+
+
+def plain_column(column: pd.Series, messages: Messages | None = None, place: str = "") -> Any:
+    """The plain form of a column. `messages` hears of what was mended or looks odd."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return _plain_numbers(column.to_numpy())
+    if dtype.kind in "mM":
+        if isinstance(dtype, pd.ArrowDtype):
+            column = (pd.to_datetime if dtype.kind == "M" else pd.to_timedelta)(column.tolist())
+        return column.array
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes, found = column.array.codes, list(dtype.categories)
+    elif types.is_bool_dtype(dtype):
+        return logical(column.to_numpy(dtype=float, na_value=np.nan))
+    elif types.is_numeric_dtype(dtype) and dtype.kind in "fiu":
+        if dtype.kind == "f" or column.hasnans:
+            return _plain_numbers(column.to_numpy(dtype=float, na_value=np.nan))
+        return _plain_numbers(column.to_numpy(dtype=f"{dtype.kind}8"))
+    else:
+        codes, found = _factorized(column)
+    names = [labels.cleaned(label) for label in found]
+    if messages is not None:
+        subject = "An array" if column.name is None else f"Column {column.name!r}"
+        labels.report(found, names, f"{subject} of {place}" if place else subject, messages)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return labels.relabelled(codes, names, ordered=bool(dtype.ordered))
+    present = [name for name in names if name is not None]
+    if not all(isinstance(name, int | float) for name in present):
+        return labels.relabelled(codes, names, text=True)
+    if present and all(isinstance(name, bool) for name in present):
+        return logical(np.array([*names, None], dtype=float)[codes])
+    if len(present) == len(names) and codes.min(initial=0) >= 0:
+        return np.array(names)[codes]
+    return np.array([*names, None], dtype=float)[codes]
+
+
+def _factorized(column: pd.Series) -> tuple[Array, list[Any]]:
+    if column.dtype == object and types.infer_dtype(column).startswith("mixed"):
+        column = column.mask([labels.is_stata_missing(value) for value in column])
+    try:
+        codes, found = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise SvyeffError(
+            f"Column {column.name!r} holds lists or other nested values. Give one number or "
+            "label for each row."
+        ) from error
+    return codes, list(found)
+
+
+def _plain_numbers(values: Array) -> Array:
+    if values.dtype.kind == "b" or not len(values):
+        return values
+    if values.dtype.kind != "f":
+        too_large = values.dtype == np.uint64 and values.max() >= 2**63
+        return values if too_large else values.astype(np.int64, copy=False)
+    missing = labels.STATA_SINGLE_MISSING if values.dtype == np.float32 else labels.STATA_MISSING
+    values = values.astype(float, copy=False)
+    size = np.abs(values)
+    if np.fmax.reduce(size) >= missing:
+        values = np.where((size >= missing) & np.isfinite(size), np.nan, values)
+    if (zero := size == labels.SAS_ZERO).any():
+        values = np.where(zero, 0.0, values)
+    return values
+
+
+def logical(truth: Array) -> Any:
+    """Booleans from 0, 1 and NaN."""
+    unknown = np.isnan(truth)
+    return pd.arrays.BooleanArray(truth == 1, unknown) if unknown.any() else truth == 1
+
+
+def values_of(column: pd.Series) -> Any:
+    """The values in a table of plain columns."""
+    native = isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM"
+    return column.to_numpy() if native else column.array
+
+
+def floats(values: Any) -> Array:
+    """Plain numbers or booleans as floats, with NaN where they are missing."""
+    if isinstance(values, pd.arrays.BooleanArray):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return values.astype(float, copy=False)
+
+
+def is_labels(values: Any) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def as_labels(values: Any) -> pd.Categorical:
+    """A plain column as labels, with numbers and dates in their own order."""
+    if is_labels(values):
+        return values
+    codes, found = pd.factorize(values, sort=True)
+    return labels.relabelled(codes, [labels.native(label) for label in found])
+
+
+def for_users(table: pd.DataFrame) -> pd.DataFrame:
+    """A table for a user's function, with no integers to overflow in a power."""
+    whole = [name for name, dtype in table.dtypes.items() if dtype == np.int64]
+    return table.astype(dict.fromkeys(whole, float)) if whole else table
+
+
+def numbers(column: pd.Series, description: str, if_missing: str = "") -> Array:
+    """A column that must be numeric, with no gaps."""
+    values = plain_column(column)
+    if values.dtype.kind not in "fiub":
+        raise SvyeffError(
+            f"{description} holds text, labels or dates, such as "
+            f"{listing(column.drop_duplicates().head(9), 3)}, where numbers are needed. Convert "
+            "it with pandas.to_numeric, or read it with decimal= and thousands=."
+        )
+    values = np.array(floats(values))
+    refuse_rows(np.isnan(values), column, description, "missing", if_missing or "Fill them in")
+    return values
+
+
+def refuse_rows(bad: Array, column: pd.Series, description: str, fault: str, mend: str) -> None:
+    """Raise for the `bad` rows. A `mend` that is no full sentence also offers their removal."""
+    if bad.any():
+        raise SvyeffError(
+            f"{description} is {fault} in {counted(int(bad.sum()), 'row')} (index "
+            f"{listing(column.index[bad][:3])}). "
+            + (mend if mend.endswith(".") else f"{mend}, or remove those rows.")
+        )
+
+
+def aligned(values: Any, index: pd.Index, role: str) -> pd.Series:
+    """An array given beside the data, one value per row. A Series goes by label."""
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        by_label = values.index.is_unique and index.isin(values.index).all()
+        if by_label and index.is_unique:
+            return values.reindex(index)
+        if by_label or not values.index.equals(pd.RangeIndex(len(index))):
+            raise SvyeffError(
+                f"The index of the Series given as {role} does not match the data's. "
+                "Put it in the data as a column, or pass .to_numpy() to go by position."
+            )
+    if np.ndim(values) != 1 or len(values) != len(index):
+        raise SvyeffError(
+            f"{role} must be a column name or one value for each of the "
+            f"{len(index):,} rows, but it has shape {np.shape(values)}."
+        )
+    return pd.Series(getattr(values, "array", values), index=index)

@@ -1,0 +1,174 @@
+"""Checks that N and the frame describe the population that was sampled."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import Array, Messages, SvyeffError, listing, tidy
+from svyeff._design.variance import Sampling
+
+_CUTS = (0.1, 0.5, 0.9)
+_SUSPECT_ERRORS, _PLAIN_ERRORS = 4.5, 6  # standard errors
+_PLAIN_GAP = 0.2
+_GROSS_GAP, _GROSS_ERRORS = 1.1, 2.5  # a threefold gap, on the log scale, needs less evidence
+
+
+def _error_of_sum(sampling: Sampling) -> float:
+    """The weights' sum varies less where the design fixes the sample sizes."""
+    generous, stage = sampling.relative_error(), sampling.stages[0]
+    if sampling.random_size or sampling.replicates is not None:
+        return generous
+    shares = (
+        np.bincount(stage.strata(sampling.rows), sampling.w, len(stage.size)) / sampling.w.sum()
+    )
+    return float(np.sqrt(max(generous**2 - shares**2 @ (1 / stage.size), generous**2 / 4)))
+
+
+def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -> None:
+    """Refuse, or doubt, an N that the weights contradict."""
+    w = sampling.w
+    if size < len(w):
+        raise SvyeffError(
+            f"{name} is {size:,.0f}, below the sample's {len(w):,} rows. It must count "
+            "the whole population, sampled units included."
+        )
+    gap = abs(np.log(w.sum() / size))
+    errors = gap / _error_of_sum(sampling)
+    facts = f"{name} is {size:,.0f}, but the weights sum to {w.sum():,.0f}."
+    normalised = abs(w.mean() - 1) < 1e-6 and gap > 1e-3
+    if (
+        normalised
+        or (gap > _PLAIN_GAP and errors > _PLAIN_ERRORS)
+        or (gap > _GROSS_GAP and errors > _GROSS_ERRORS)
+    ):
+        raise SvyeffError(
+            f"{facts} If the weights were normalised or rescaled, give the original "
+            "ones (1 / probability). If the frame holds cells, give population_counts. "
+            "Otherwise correct N, or leave it out."
+        )
+    if errors > _SUSPECT_ERRORS:
+        messages.warn(
+            f"{facts} That is more than chance explains, and it biases fits that use "
+            "N. Check that both describe the same population, or leave N out."
+        )
+
+
+def is_calibrated(size: float, sampling: Sampling) -> bool:
+    """Whether the weights were made to sum to N, up to the rounding of a file."""
+    w = sampling.w
+    chance = sampling.relative_error() * size
+    whole = (w[:1000] == np.round(w[:1000])).all()
+    rounding = min(np.sqrt(len(w)), 0.02 * chance) if whole else 0
+    return bool(abs(w.sum() - size) < max(1e-3 * chance, rounding))
+
+
+class FrameAudit:
+    """Compares each column's distribution in the frame and in the weighted sample.
+
+    Shares below a few cuts are compared, since means of skewed columns are too noisy.
+    """
+
+    def __init__(self, sample: pd.DataFrame, sampling: Sampling) -> None:
+        self.size = 0.0
+        self._sampling = sampling
+        self._sample = {name: _comparable(sample[name]) for name in sample.columns}
+        self._levels = {
+            name: sample[name].cat.categories for name in sample if tidy.is_labels(sample[name])
+        }
+        self._cuts = {
+            name: _weighted_cuts(values, sampling.w)
+            for name, values in self._sample.items()
+            if name not in self._levels
+        }
+        self._counts: dict[str, Any] = dict.fromkeys(self._sample, 0.0)
+        self._range = dict.fromkeys(self._cuts, (np.inf, -np.inf))
+
+    def _tally(self, name: str, values: Array, counts: Array) -> Array:
+        if name in self._levels:
+            levels = len(self._levels[name])  # before them the missing, after them the unseen
+            return np.bincount(values + 1, counts, levels + 1)[1 : levels + 1]
+        return np.array([counts[values <= cut].sum() for cut in self._cuts[name]])
+
+    def add(self, batch: pd.DataFrame, counts: Array) -> None:
+        self.size += counts.sum()
+        for name in self._sample:
+            values = _comparable(batch[name])
+            self._counts[name] = self._counts[name] + self._tally(name, values, counts)
+            if name in self._range:
+                low, high = self._range[name]
+                self._range[name] = (
+                    np.fmin.reduce(values, initial=low),
+                    np.fmax.reduce(values, initial=high),
+                )
+
+    def conclude(self, messages: Messages) -> None:
+        w, noise = self._sampling.w, self._sampling.relative_error()
+        for name, values in self._sample.items():
+            frame = self._counts[name] / self.size
+            sample = self._tally(name, values, w) / w.sum()
+            # A sample that misses its heaviest rows falls short, so only an excess counts.
+            cover = min(w.sum() / self.size, 1)
+            gaps = cover * sample - frame
+            if name in self._cuts:
+                gaps = np.maximum(gaps, cover * (1 - sample) - (1 - frame))
+            middle = np.clip((frame + sample) / 2, 0.2, 0.8)
+            errors = gaps / (noise * np.sqrt(middle * (1 - middle)))
+            worst = int(errors.argmax())
+            if name in self._levels:
+                self._refuse_absent_levels(name, (frame == 0) & (sample > 0))
+                group = f"equal to {self._levels[name][worst]!r}"
+            else:
+                self._refuse_other_range(name, values)
+                group = f"at most {self._cuts[name][worst]:.6g}"
+            facts = (
+                f"Column {name!r} disagrees between the population frame and the "
+                f"weighted sample: it is {group} for {frame[worst]:.0%} of the frame "
+                f"and {sample[worst]:.0%} of the sample."
+            )
+            if errors[worst] > _PLAIN_ERRORS and gaps[worst] > _PLAIN_GAP:
+                raise SvyeffError(f"{facts} Give both the same units and coding.")
+            if errors[worst] > _SUSPECT_ERRORS:
+                messages.warn(
+                    f"{facts} That is more than chance explains, and it biases "
+                    "Setting 1. Check the units, coding and date of both."
+                )
+
+    def _refuse_absent_levels(self, name: str, absent: Array) -> None:
+        if absent.any():
+            raise SvyeffError(
+                f"Column {name!r} has the level {listing(self._levels[name][absent])}"
+                " in the sample but not in the population frame. The frame must cover "
+                "the whole population, sampled units included."
+            )
+
+    def _refuse_other_range(self, name: str, values: Array) -> None:
+        low, high = self._range[name]
+        slack = 1e-6 * max(abs(low), abs(high)) + 0.01 * (high - low)
+        if ((values < low - slack) | (values > high + slack)).mean() > 0.25:
+            raise SvyeffError(
+                f"Column {name!r} runs from {low:.6g} to {high:.6g} in the population "
+                f"frame, but from {np.nanmin(values):.6g} to {np.nanmax(values):.6g} in the "
+                "sample. Give both the same units and coding."
+            )
+
+
+def _comparable(column: pd.Series) -> Array:
+    values = tidy.values_of(column)
+    if tidy.is_labels(values):
+        return values.codes.astype(np.intp)
+    if values.dtype.kind in "mM":
+        return np.where(values.isna(), np.nan, values.as_unit("s").asi8)
+    return tidy.floats(values)
+
+
+def _weighted_cuts(values: Array, w: Array) -> Array:
+    step = max(len(values) // 20_000, 1)
+    known = ~np.isnan(values[::step])
+    values, w = values[::step][known], w[::step][known]
+    if not len(values):
+        return np.zeros(1)
+    order = np.argsort(values)
+    cuts = values[order][np.searchsorted(np.cumsum(w[order]) / w.sum(), _CUTS)]
+    # A little above the value, so that single precision in one file moves no ties.
+    return cuts + np.minimum(1e-6 * np.abs(cuts), 1e-3 * np.ptp(values))

@@ -1,0 +1,111 @@
+"""Conditions that define a domain, on the sample and on a frame."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import Array, Messages, SvyeffError, labels, tidy
+from svyeff._expressions import tree
+from svyeff._expressions.evaluate import Expression
+from svyeff._expressions.syntax import parse_expression
+from svyeff._expressions.values import Vector, truth
+from svyeff._expressions.variables import Variables
+
+_SUBSET = "in the subset"
+
+
+@dataclass(frozen=True)
+class Rule:
+    """An expression that means the same on a frame, with the types of the columns it reads."""
+
+    expression: Expression
+    template: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Who is in a domain. With a `rule`, a frame can say so too."""
+
+    label: str
+    inside: Array  # for each row of the sample
+    unknown: Array  # membership is missing, so the row is out
+    rule: Rule | None = None
+    level: Any = None  # what the rule must give, if not True
+
+    def on_frame(self, table: pd.DataFrame) -> tuple[Array, Array]:
+        """`inside` and `unknown`, for a table like the rule's template."""
+        assert self.rule is not None
+        answer = self.rule.expression(table)
+        if self.level is None:
+            return truth(answer) == 1, answer.missing()
+        return labels.codes_among(
+            tidy.as_labels(answer.values), [self.level]
+        ) == 0, answer.missing()
+
+
+def computed(
+    node: tree.Node,
+    source: tidy.Source,
+    rows: Array | None,
+    scope: Mapping[str, Any],
+    role: str,
+    messages: Messages,
+) -> tuple[Any, Rule | None]:
+    """An expression on these rows, as a plain column that is missing on all others."""
+    variables = Variables(source, scope, messages)
+    names = variables.add([node], role, with_index=role == _SUBSET)
+    expression, table = Expression(node, variables.namespace), variables.table(rows)
+    value = expression.value(table)
+    if not isinstance(value, Vector) and not isinstance(node, tree.Constant) and not np.ndim(value):
+        cause = "For a row's largest value write pmax()" if names else "It uses no column"
+        raise SvyeffError(f"{node.text!r} ({role}) is the same for every row. {cause}.")
+    vector = value if isinstance(value, Vector) else expression(table)
+    if len(vector.keys) > 1:
+        raise SvyeffError(f"{node.text} ({role}) must be one column, not {len(vector.keys)}.")
+    values = vector.values.ravel() if vector.keys else vector.values
+    if rows is not None:
+        places = np.full(len(source.data), -1)
+        places[rows] = np.arange(len(rows))
+        values = pd.array(values) if values.dtype.kind in "biu" else values
+        values = pd.api.extensions.take(values, places, allow_fill=True)
+    # A statistic of the sample, or one of the caller's arrays, would mean nothing on a frame.
+    portable = (
+        bool(names)
+        and all(name in source.data.columns for name in names)
+        and not any("value" in memory for memory in expression.memory.values())
+        and not expression.depends_on_other_rows(table)
+    )
+    return values, Rule(expression, table.head(0).copy()) if portable else None
+
+
+def as_condition(
+    spec: Any, source: tidy.Source, rows: Array | None, scope: Mapping[str, Any], messages: Messages
+) -> Condition:
+    """From text, a function of the data, or a boolean array; within these rows."""
+    data, rule, is_product = source.data, None, False
+    if isinstance(spec, str):
+        whole_name = spec in data.columns
+        node = tree.column(spec) if whole_name else parse_expression(spec, data.columns, "subset")
+        if isinstance(node, tree.Unary) and node.operator == "-":  # query's "not"
+            node = replace(node, operator="~")
+        label, is_product = spec, tree.uses_operator(node, "*")
+        values, rule = computed(node, source, rows, scope, _SUBSET, messages)
+    else:
+        label, visible = "the rows given", data if rows is None else data.iloc[rows]
+        given = spec(visible.copy()) if callable(spec) else spec
+        if rows is not None and np.shape(given) == (len(rows),):
+            part, given = tidy.aligned(given, visible.index, "subset"), np.full(len(data), None)
+            given[rows] = part
+        values = tidy.plain_column(tidy.aligned(given, data.index, "subset"))
+    present = labels.occurring(values) if tidy.is_labels(values) else values[~pd.isna(values)]
+    is_logical = values.dtype.kind == "b" or all(isinstance(v, bool) for v in present[:3])
+    if not is_logical and not (is_product and np.isin(present, (0, 1)).all()):
+        raise SvyeffError(
+            f"The subset {label!r} gives {'labels' if tidy.is_labels(values) else 'numbers'}, "
+            "not True or False. Write a comparison, such as 'age >= 18'."
+        )
+    holds = truth(Vector(values))
+    return Condition(label, holds == 1, np.isnan(holds), rule)

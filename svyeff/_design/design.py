@@ -1,0 +1,103 @@
+"""The record behind a `SurveyDesign`, and its description in words."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import Array, Messages, SvyeffError, counted
+from svyeff._base.tidy import Source
+from svyeff._design.conditions import Condition
+from svyeff._design.population import Frame
+from svyeff._design.variance import Sampling
+
+
+@dataclass(frozen=True)
+class Design:
+    source: Source
+    whole: Sampling
+    messages: Messages
+    size: float | None = None  # N; for a domain, None until its frame has been counted
+    frame: Frame | None = None
+    inside: Array | None = None  # the domain's rows
+    domain: tuple[str, ...] = ()  # its conditions, in words
+    lost_population: bool = False  # the domain's size is unknown, though the population's is not
+
+    @property
+    def data(self) -> pd.DataFrame:
+        return self.source.data
+
+    @property
+    def setting(self) -> int | None:
+        return 1 if self.frame is not None else 2 if self.size is not None else None
+
+    @property
+    def domain_rows(self) -> Array | None:
+        return None if self.inside is None else np.flatnonzero(self.inside)
+
+    def within(self, mask: Array) -> Array:
+        return mask if self.inside is None else mask & self.inside
+
+    def count(self, mask: Array) -> int:
+        """How many of these rows are in the domain, with a positive weight."""
+        return int((self.whole.weights[self.within(mask)] > 0).sum())
+
+    def sampling(self, complete: Array | None = None) -> Sampling:
+        """The design as seen from the domain's rows, or from its `complete` ones."""
+        present = self.inside if complete is None else self.within(complete)
+        used = self.whole.weights > 0
+        used = used if present is None else used & present
+        if used.all():
+            return self.whole
+        present = None if present is None else np.flatnonzero(present)
+        return replace(
+            self.whole, rows=np.flatnonzero(used), present=present, domain=self.domain_rows
+        )
+
+    def restricted(self, condition: Condition, said: Messages) -> "Design":
+        if not self.count(condition.inside):
+            mend = " ".join(said.warnings) or "Check its values and their types."
+            raise SvyeffError(
+                f"The domain {condition.label!r} is empty: no row with a positive weight "
+                f"meets the condition. {mend}"
+            )
+        frame = None if self.count(condition.unknown) else self.frame
+        frame = frame and frame.within(condition)
+        lost = self.lost_population or (self.setting is not None and frame is None)
+        inside, domain = self.within(condition.inside), (*self.domain, condition.label)
+        return Design(
+            self.source, self.whole, self.messages + said, None, frame, inside, domain, lost
+        )
+
+
+def describe_sampling(sampling: Sampling, domain: tuple[str, ...]) -> str:
+    first = sampling.stages[0]
+    parts = [counted(len(sampling.w), "row")]
+    if domain:
+        parts[0] += f" in the domain {' and '.join(domain)}"
+    if sampling.rows is not None:
+        parts[0] += f" (of {len(sampling.weights):,})"
+    if len(first.size) > 1:
+        parts.append(f"{len(first.size):,} strata")
+    if first.unit is not None:
+        parts.append(counted(len(first.stratum), "PSU"))
+    if len(sampling.stages) > 1:
+        parts.append(f"{len(sampling.stages)} stages")
+    if sampling.finite:
+        parts.append("with fpc")
+    if sampling.replicates is not None:
+        parts.append(f"{len(sampling.replicates):,} {sampling.replicates.kind} replicates")
+    if lonely := int(first.lonely().sum()):
+        parts.append(f"{counted(lonely, 'lonely PSU')} ({sampling.lonely_psu})")
+    return ", ".join(parts)
+
+
+def describe_setting(setting: int | None, size: float | None, of_fit: bool = False) -> str:
+    if size is not None and setting is None and of_fit:
+        return "this method uses nothing beyond the sample"
+    known = "" if size is None else f" (N = {size:,.0f})"
+    return {
+        1: f"Setting 1: covariates are known for the whole population{known}",
+        2: f"Setting 2: the population size is known{known}",
+        None: "N unknown: nothing beyond the sample is used",
+    }[setting]

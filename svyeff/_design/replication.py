@@ -1,0 +1,122 @@
+"""Makes replicate weights from a design's first stage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from svyeff._base import Array, SvyeffError, listing, require_choice
+from svyeff._design.replicates import Replicates, fay_scale, replicate_type
+from svyeff._design.stages import Stage
+from svyeff._design.variance import Sampling
+
+_MOST_JACKKNIFE_REPLICATES = 20_000
+
+
+@dataclass(frozen=True)
+class _Bootstrap:
+    """Rao and Wu's rescaled bootstrap."""
+
+    stage: Stage
+    spread: Array
+    seed: int
+
+    def __call__(self, replicate: int) -> Array:
+        rng = np.random.default_rng([self.seed, replicate])
+        stage = self.stage
+        order = np.argsort(stage.stratum, kind="stable")
+        drawn_from = np.repeat(np.arange(len(stage.size)), stage.size - 1)
+        starts = np.cumsum(stage.size) - stage.size
+        picks = order[starts[drawn_from] + rng.integers(stage.size[drawn_from])]
+        size = stage.size[stage.stratum]
+        counts = np.bincount(picks, minlength=len(order)) * size / np.maximum(size - 1, 1)
+        return np.where(size > 1, 1 + self.spread * (counts - 1), 1)[stage.units(None)]
+
+
+@dataclass(frozen=True)
+class _Jackknife:
+    stage: Stage
+    deleted: Array
+
+    def __call__(self, replicate: int) -> Array:
+        stage, unit = self.stage, self.deleted[replicate]
+        size = stage.size[stage.stratum[unit]]
+        factors = np.where(stage.stratum == stage.stratum[unit], size / (size - 1), 1)
+        factors[unit] = 0
+        return factors[stage.units(None)]
+
+
+@dataclass(frozen=True)
+class _HalfSamples:
+    stage: Stage
+    signs: Array  # (replicates, strata)
+    side: Array  # of each unit within its stratum, times 1 - rho
+
+    def __call__(self, replicate: int) -> Array:
+        factors = 1 + self.signs[replicate][self.stage.stratum] * self.side
+        return factors[self.stage.units(None)]
+
+
+def _unit_scales(sampling: Sampling) -> tuple[Stage, Array]:
+    """The first stage, and its multipliers without the factor n / (n - 1)."""
+    stage = sampling.stages[0]
+    if sampling.lonely_psu == "adjust" and stage.lonely().any():
+        raise SvyeffError(
+            "Replicates cannot be made for a lonely PSU under lonely_psu='adjust'. "
+            "Use 'average', 'remove' or 'certainty', or merge the stratum."
+        )
+    size = stage.size[stage.stratum]
+    return stage, sampling.scales[0] * (size - 1) / size
+
+
+def bootstrap(sampling: Sampling, count: int, seed: int, mse: bool = False) -> Replicates:
+    stage, scales = _unit_scales(sampling)
+    spread = np.sqrt(scales / max(scales.max(), 1))
+    draw = _Bootstrap(stage, spread, seed)
+    scale = max(scales.max(), 1) / (count - 1)
+    return Replicates("bootstrap", draw, np.full(count, scale), sampling.weights, mse)
+
+
+def jackknife(sampling: Sampling, kind: str, mse: bool) -> Replicates:
+    stage, scales = _unit_scales(sampling)
+    if kind == "JK1" and len(stage.size) > 1:
+        raise SvyeffError("JK1 ignores strata, and this design has them. Use 'JKn'.")
+    deleted = np.flatnonzero(scales > 1e-7)
+    if not 0 < len(deleted) <= _MOST_JACKKNIFE_REPLICATES:
+        raise SvyeffError(
+            f"The jackknife would have {len(deleted):,} replicates, and it needs from 1 "
+            f"to {_MOST_JACKKNIFE_REPLICATES:,}. Use 'bootstrap' or linearization."
+        )
+    size = stage.size[stage.stratum[deleted]]
+    scales = scales[deleted] * (size - 1) / size
+    return Replicates(kind, _Jackknife(stage, deleted), scales, sampling.weights, mse)
+
+
+def half_samples(sampling: Sampling, kind: str, rho: float, mse: bool) -> Replicates:
+    stage, scales = _unit_scales(sampling)
+    if (stage.size != 2).any():
+        others = listing(np.asarray(stage.labels)[stage.size != 2])
+        raise SvyeffError(
+            f"{kind} needs two PSUs in every stratum, unlike stratum {others}. Use "
+            "'JKn' or 'bootstrap'."
+        )
+    count = 1 << len(stage.size).bit_length()
+    scale = fay_scale(rho, count)
+    side = np.ones(len(stage.stratum))
+    side[np.argsort(stage.stratum, kind="stable")[::2]] = -1
+    signs = hadamard(count, dtype=np.int8)[:, 1:]
+    halves = _HalfSamples(stage, signs, side * (1 - rho) * np.sqrt(scales))
+    return Replicates(kind, halves, np.full(count, scale), sampling.weights, mse)
+
+
+def make(
+    sampling: Sampling, name: str | None, count: int, rho: float, mse: bool, seed: int
+) -> Replicates:
+    stratified = len(sampling.stages[0].size) > 1
+    kind = replicate_type(name or ("JKn" if stratified else "JK1"))
+    require_choice("rep_type", kind, ("JKn", "JK1", "bootstrap", "BRR", "Fay"))
+    if kind == "bootstrap":
+        return bootstrap(sampling, count, seed, mse)
+    if kind in ("BRR", "Fay"):
+        return half_samples(sampling, kind, rho if kind == "Fay" else 0.0, mse)
+    return jackknife(sampling, kind, mse)

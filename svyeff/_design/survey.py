@@ -1,0 +1,329 @@
+"""The design object that every fit takes."""
+
+import copy
+from dataclasses import replace
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import Array, Reportable, Summary, tidy
+from svyeff._base.arrays import effective_rows
+from svyeff._base.caller import caller_variables
+from svyeff._base.errors import Messages, SvyeffError, counted, require_choice, require_count, warn
+from svyeff._base.facade import Facade
+from svyeff._base.report import number
+from svyeff._design import columns, replicates, replication
+from svyeff._design.agreement import check_size
+from svyeff._design.conditions import as_condition
+from svyeff._design.design import Design, describe_sampling, describe_setting
+from svyeff._design.population import read_frame
+from svyeff._design.stages import Stage, build_stages
+from svyeff._design.supplied import read_multipliers
+from svyeff._design.variance import LonelyRule, Sampling
+
+_USE_ZERO = (
+    "If those rows are out of scope, give them the weight 0, with .fillna(0): removing them "
+    "would change the design's variance."
+)
+
+
+class SurveyDesign(Reportable, Facade[Design]):
+    """A sample, how it was drawn, and what is known about its population.
+
+    A design column is given as ``"w"``, ``"~w"``, an expression such as ``"1 / p"``, or
+    an array. The data are never changed.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The sample, from pandas or polars.
+    weights : str or array, optional
+        One over the inclusion probability. Rows with weight zero are out of scope
+        but still count in the variance. Taken from `fpc` if omitted.
+    probs : str, array or list, optional
+        Inclusion probabilities, in place of `weights`; a list is multiplied out.
+    strata, psu : str, array or list, optional
+        Strata and sampling units, with a list for several stages. PSU numbers may
+        repeat across strata.
+    fpc : str, array or list, optional
+        Population sizes, or sampling fractions, for each stage. With it, intervals
+        are about the finite population.
+    N : float, optional
+        The population's size (Setting 2).
+    population : DataFrame or path, optional
+        The covariates of every unit, sampled ones included (Setting 1). A path
+        names a Parquet file or folder, which is streamed.
+    population_counts : str or array, optional
+        How many units each row of `population` stands for.
+    repweights : list, str or array, optional
+        Replicate weights: column names, a regular expression, or a matrix.
+    rep_type : str, optional
+        ``"bootstrap"``, ``"JK1"``, ``"JKn"``, ``"JK2"``, ``"BRR"``, ``"Fay"``,
+        ``"successive-difference"``, ``"ACS"`` or ``"other"``.
+    lonely_psu : {"fail", "remove", "certainty", "adjust", "average"}
+        What to do about a stratum with one PSU, as in R.
+    scale, rscales, rho, combined_weights, mse, degf
+        Describe supplied replicate weights, as in R's ``svrepdesign``. `mse` is True
+        by default for ``"ACS"``, and otherwise False.
+    fixed_size : bool
+        Say that a design without strata, PSUs or fpc fixed its sample size. Such
+        a design is otherwise taken as Poisson sampling, which gives cautious
+        standard errors in Settings 1 and 2.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat", N=86514)
+    >>> design.setting, design.nobs, design.degf
+    (2, 142, 139)
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        weights: Any = None,
+        *,
+        probs: Any = None,
+        strata: Any = None,
+        psu: Any = None,
+        fpc: Any = None,
+        N: float | None = None,
+        population: Any = None,
+        population_counts: Any = None,
+        repweights: Any = None,
+        rep_type: str | None = None,
+        lonely_psu: LonelyRule = "fail",
+        scale: float | None = None,
+        rscales: Any = None,
+        rho: float | None = None,
+        combined_weights: bool = True,
+        mse: bool | None = None,
+        degf: int | None = None,
+        fixed_size: bool = False,
+    ) -> None:
+        require_choice("lonely_psu", lonely_psu, get_args(LonelyRule))
+        # From pandas 3 on, a shallow copy is already safe from the user's later edits.
+        data = tidy.as_pandas(data, "data").copy(deep=pd.__version__ < "3")
+        if not len(data):
+            raise SvyeffError("data has no rows. Check what was given.")
+        said = Messages()
+        layout = [
+            columns.design_columns(spec, data, role, said)
+            for spec, role in ((strata, "strata"), (psu, "psu"), (fpc, "fpc"))
+        ]
+        stages = build_stages(len(data), layout[0], layout[1], layout[2], said)
+        w = _read_weights(weights, probs, data, stages[: len(layout[2])], said)
+        scheme = None
+        if repweights is not None:
+            kind = replicates.replicate_type(rep_type)
+            mse = replicates.centres_at_estimate(rep_type, mse, said)
+            name = weights.removeprefix("~") if isinstance(weights, str) else None
+            matrix = read_multipliers(repweights, data, w, combined_weights, name, kind, said)
+            scales = replicates.supplied_scales(kind, len(matrix), scale, rscales, rho)
+            scheme = replicates.Replicates(kind, matrix.__getitem__, scales, w, mse, degf, True)
+        elif any(v is not None for v in (rep_type, scale, rscales, rho, degf)):
+            raise SvyeffError(
+                "rep_type, scale, rscales, rho and degf describe repweights, which "
+                "were not given. To make replicates, call design.as_replicate()."
+            )
+        random_size = not (any(layout) or fixed_size or scheme)
+        whole = Sampling(w, stages, lonely_psu, bool(layout[2]), random_size, scheme)
+        self._record = _with_population(
+            Design(tidy.Source(data), whole, said), N, population, population_counts
+        )
+        for text in said.warnings:
+            warn(text)
+
+    def _derived(self, design: Design) -> "SurveyDesign":
+        """A new face for a changed design, which raises the warnings that are new."""
+        for text in design.messages.warnings[len(self._record.messages.warnings) :]:
+            warn(text)
+        derived = copy.copy(self)
+        vars(derived)["_record"] = design
+        return derived
+
+    def _in_domain(self, table: Any) -> Any:
+        return table if self._record.inside is None else table[self._record.inside]
+
+    @property
+    def setting(self) -> int | None:
+        """1 with a population frame, 2 with N alone, otherwise None."""
+        return self._record.setting
+
+    @property
+    def N(self) -> float | None:
+        """The size of the population or domain, where it is known."""
+        size, frame = self._record.size, self._record.frame
+        return frame.size() if size is None and frame is not None else size
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the rows in the domain."""
+        return self._in_domain(self._record.data).copy()
+
+    @property
+    def weights(self) -> pd.Series:
+        """The weights of the rows in the domain."""
+        weights, index = self._record.whole.weights.copy(), self._record.data.index
+        return self._in_domain(pd.Series(weights, index, name="weight"))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the domain that have a positive weight."""
+        return len(self._record.sampling().w)
+
+    @property
+    def degf(self) -> int:
+        """The design's degrees of freedom: PSUs minus strata, as in R."""
+        return self._record.sampling().df
+
+    def subset(self, condition: Any) -> "SurveyDesign":
+        """A domain that keeps the whole design for the variance.
+
+        Parameters
+        ----------
+        condition : str, callable or boolean array
+            Text is written as in R or as for ``DataFrame.query``. A domain stays in
+            Setting 1 if the text can be applied to the frame too. Otherwise its
+            size is unknown, and fits say so.
+
+        Returns
+        -------
+        SurveyDesign
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign
+        >>> from svyeff.datasets import load_wes
+        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+        >>> design.subset("strat != 3").nobs
+        109
+        """
+        design, said = self._record, Messages()
+        found = as_condition(condition, design.source, design.domain_rows, caller_variables(), said)
+        if lost := design.count(found.unknown):
+            said.warn(
+                f"Left out of the domain {found.label!r}: {counted(lost, 'row')} "
+                "whose membership is unknown because of missing values."
+            )
+        return self._derived(design.restricted(found, said))
+
+    def as_replicate(
+        self,
+        rep_type: str | None = None,
+        *,
+        replicates: int = 200,
+        rho: float = 0.5,
+        mse: bool = False,
+        seed: int = 0,
+    ) -> "SurveyDesign":
+        """The same design with replicate weights made from its strata and PSUs.
+
+        Parameters
+        ----------
+        rep_type : {"JKn", "JK1", "bootstrap", "BRR", "Fay"}, optional
+            The default is the jackknife. The bootstrap is Rao and Wu's.
+        replicates : int
+            How many bootstrap replicates to draw.
+        rho : float
+            Fay's coefficient.
+        mse : bool
+            Measure deviations from the estimate, not from the replicates' mean.
+        seed : int
+            Seeds the bootstrap.
+
+        Returns
+        -------
+        SurveyDesign
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign
+        >>> from svyeff.datasets import load_wes
+        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+        >>> design.as_replicate("JKn").repweights.shape
+        (142, 142)
+        """
+        whole = self._record.whole
+        if whole.replicates is not None:
+            raise SvyeffError("This design already has replicate weights.")
+        require_count("replicates", replicates, 2)
+        scheme = replication.make(whole, rep_type, replicates, rho, mse, seed)
+        said = self._record.messages
+        if len(whole.stages) > 1:
+            said = said.with_warning(
+                "The replicates vary the first stage only, so with an fpc they omit "
+                "the variance of later stages. cov_type='bootstrap' includes it."
+            )
+        whole = replace(whole, replicates=scheme)
+        return self._derived(replace(self._record, whole=whole, messages=said))
+
+    @property
+    def repweights(self) -> pd.DataFrame | None:
+        """The full replicate weights of the rows in the domain, if there are any."""
+        whole = self._record.whole
+        if (scheme := whole.replicates) is None:
+            return None
+        each = (whole.multipliers(scheme, r) * whole.weights for r in range(len(scheme)))
+        table = {f"rep{r}": weights for r, weights in enumerate(each, 1)}
+        return self._in_domain(pd.DataFrame(table, self._record.data.index))
+
+    def summary(self) -> Summary:
+        """Describe the design and its weights.
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign
+        >>> from svyeff.datasets import load_wes
+        >>> "3 strata" in str(SurveyDesign(load_wes(), "weight", strata="strat").summary())
+        True
+        """
+        design, sampling = self._record, self._record.sampling()
+        w, said = sampling.w, design.messages
+        facts = [
+            ("Sample", describe_sampling(sampling, design.domain)),
+            ("Setting", describe_setting(design.setting, design.size)),
+            (
+                "Weights",
+                f"{number(w.min())} to {number(w.max())}, summing to {w.sum():,.0f}; "
+                f"Kish's effective sample size is {effective_rows(w):,.0f}",
+            ),
+        ]
+        return Summary("Survey design", facts, warnings=said.warnings, notes=said.notes)
+
+
+def _read_weights(
+    weights: Any, probs: Any, data: pd.DataFrame, corrected: list[Stage], said: Messages
+) -> Array:
+    if weights is not None and probs is not None:
+        raise SvyeffError("Give weights or probs, not both.")
+    if weights is not None:
+        return columns.nonnegative(*columns.one_column(weights, data, "weights"), _USE_ZERO)
+    if probs is not None:
+        return columns.weights_from_probabilities(probs, data)
+    fractions = [stage.fraction[stage.units(None)] for stage in corrected]
+    if fractions and np.all(fractions):
+        return 1 / np.prod(fractions, axis=0)
+    said.warn("No weights or probs were given, so every weight is 1.")
+    return np.ones(len(data))
+
+
+def _with_population(design: Design, N: Any, population: Any, counts: Any) -> Design:
+    if N is not None and not (isinstance(N, int | float | np.number) and 0 < N < np.inf):
+        raise SvyeffError(f"N={N!r} must be a positive number: the population's size.")
+    if population is None and counts is not None:
+        raise SvyeffError("population_counts needs population, the table of cells.")
+    frame = None if population is None else read_frame(population, counts)
+    size = N if frame is None else frame.size()
+    if size is None:
+        return design
+    if N is not None and abs(N - size) > 0.5:
+        raise SvyeffError(
+            f"N is {N:,.0f}, but the population frame holds {size:,.0f} units. "
+            "Leave N out, or give population_counts if the frame's rows are cells."
+        )
+    name = "N" if frame is None else "N, the size of the population frame,"
+    check_size(float(size), design.sampling(), name, design.messages)
+    return replace(design, size=float(size), frame=frame)

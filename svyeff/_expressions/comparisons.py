@@ -1,0 +1,147 @@
+"""Comparisons and membership, for numbers, labels and dates."""
+
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import Array, Messages, labels, listing, tidy
+from svyeff._expressions import operators
+from svyeff._expressions import values as v
+from svyeff._expressions.values import Meaningless, Vector
+
+COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+MEMBERSHIP = ("in", "not in", "%in%")
+_MIRRORED = str.maketrans("<>", "><")
+
+
+def compare(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
+    if isinstance(right, Vector) and not isinstance(left, Vector):
+        symbol, left, right = symbol.translate(_MIRRORED), right, left
+    if symbol in ("==", "!=") and isinstance(right, list | tuple | set):  # as in query
+        symbol = "in" if symbol == "==" else "not in"
+    if symbol in MEMBERSHIP:
+        return _membership(symbol, left, right, messages)
+    if v.is_missing(left) or v.is_missing(right):
+        raise Meaningless("a comparison with a missing value is never true. Write is.na(x)")
+    if v.has_labels(right) and not v.has_labels(left):
+        symbol, left, right = symbol.translate(_MIRRORED), right, left
+    if v.has_labels(left):
+        if symbol in ("==", "!=") and isinstance(right, str) and labels.cleaned(right) is None:
+            return Vector(left.missing() == (symbol == "=="))  # blank text was read as missing
+        holds = _for_labels(symbol, left.values, right, messages)
+    elif operators.is_dated(left) or operators.is_dated(right):
+        holds = v.truth(operators.through_pandas(COMPARISONS[symbol], left, right))
+    elif isinstance(left, str) and isinstance(right, str):
+        holds = COMPARISONS[symbol](left, right)
+    else:
+        holds = COMPARISONS[symbol](*_comparable(left, right))
+    for side in (left, right):
+        if isinstance(side, Vector) and (gaps := side.missing()).any():
+            holds = np.where(gaps, np.nan, holds)
+    if isinstance(left, Vector) and holds.dtype == bool and holds.ndim == 1:
+        return Vector(holds)
+    return v.logical_like(holds, left, right)
+
+
+def _comparable(left: Any, right: Any) -> list[Any]:
+    right = _as_number(right)
+    sides = [getattr(side, "values", side) for side in (left, right)]
+    if all(np.asarray(side).dtype.kind in "iu" for side in sides) and not v.is_several(right):
+        return sides  # exact, even for identifiers of 18 digits
+    first, second = v.broadcast(left, right)
+    return [v.snapped(first, right) if second.size == 1 else first, second]
+
+
+def _as_number(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    try:
+        return {"TRUE": 1.0, "FALSE": 0.0}[value] if value in ("TRUE", "FALSE") else float(value)
+    except ValueError:
+        raise Meaningless(f"it compares numbers with the text {value!r}") from None
+
+
+def _membership(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
+    """R's %in% is never unknown. Python's `in` is, for a missing value that is not listed."""
+    if isinstance(right, list | tuple) and v.rows_in(*right):  # x in [a, b], row by row
+        each = (compare("==", left, item, messages) for item in right)
+        holds = reduce(partial(operators.binary, "|"), each)
+        return operators.unary("!", holds) if symbol == "not in" else holds
+    wanted = [labels.cleaned(item) for item in v.items(right)]
+    present = [item for item in wanted if item is not None]
+    if not isinstance(left, Vector):
+        found = np.array([labels.cleaned(item) in wanted for item in v.items(left)], dtype=float)
+        found = found if v.is_several(left) else found[0]
+        return v.logical_like(1 - found if symbol == "not in" else found)
+    column = v.per_row(left)
+    if v.has_labels(left):
+        found = np.isin(column.codes, _positions(present, column, messages))
+    elif operators.is_dated(left):
+        found = pd.Series(column).isin(pd.array(present, dtype=column.dtype)).to_numpy()
+    else:
+        column = column if isinstance(column, np.ndarray) else tidy.floats(column)
+        present = [_as_number(item) for item in present]
+        found = np.isin(v.snapped(column, present), present)
+    listed = len(present) < len(wanted)
+    found = np.where(left.missing(), 1.0 if listed else 0.0 if symbol == "%in%" else np.nan, found)
+    return v.logical_like(1 - found if symbol == "not in" else found, left)
+
+
+def _positions(wanted: list[Any], column: pd.Categorical, messages: Messages) -> Array:
+    """Where the wanted labels stand among the levels. A near miss is never passed over."""
+    levels = list(column.categories)
+    found = labels.positions(wanted, levels)
+    for j in np.flatnonzero(found < 0):
+        label = wanted[j]
+        alike = [level for level in levels if str(level).casefold() == str(label).casefold()]
+        if alike and isinstance(label, bool):
+            found[j] = levels.index(alike[0])
+        elif alike:
+            messages.warn(f"No row has the label {label!r}. Did you mean {listing(alike)}?")
+        elif isinstance(label, int | float):
+            codes = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
+            if codes.isna().all() or (codes == label).any():
+                raise Meaningless(
+                    f"it compares the number {label} with the labels {listing(levels)}. Write "
+                    "the label, in quotes"
+                )
+    return found[found >= 0]
+
+
+def _for_labels(symbol: str, column: pd.Categorical, other: Any, messages: Messages) -> Array:
+    apply, levels = COMPARISONS[symbol], list(column.categories)
+    if v.is_several(other):
+        if len(other) != 1:
+            raise Meaningless("it compares with several values. To match any of them, use %in%")
+        (other,) = other
+    if symbol in ("==", "!="):
+        if isinstance(other, Vector):
+            same = column.codes == labels.codes_among(v.as_labels(other), levels)
+        else:
+            same = np.isin(column.codes, _positions([labels.cleaned(other)], column, messages))
+        return same == (symbol == "==")
+    others = v.as_labels(other, len(column))
+    places = labels.codes_among(others, levels)
+    if column.ordered and ((places >= 0) | others.isna()).all():
+        return apply(column.codes, places)
+    every = [*levels, *others.categories]
+    if not all(map(labels.is_number, every)):
+        if not labels.is_text(column) or any(map(labels.is_number, every)):
+            raise Meaningless(
+                f"the labels {listing(levels)} have no order in which {listing(others.categories)}"
+                " has a place. Compare with == or %in%, or use an ordered categorical"
+            )
+        every = [str(label) for label in every]
+    ranks = np.append(np.unique(every, return_inverse=True)[1], -1)
+    return apply(ranks[column.codes], ranks[others.codes.astype(np.intp) + len(levels)])

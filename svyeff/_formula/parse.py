@@ -1,0 +1,65 @@
+"""What a formula's sides mean: a response, a list of variables, or the terms of a model."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from svyeff._base import SvyeffError
+from svyeff._expressions import tree
+from svyeff._expressions.syntax import Parser, parse_with
+from svyeff._expressions.tree import Node, uses_operator
+from svyeff._formula.terms import Side, expand
+
+
+@dataclass(frozen=True)
+class Formula:
+    left: Node | None
+    right: Node
+
+    @property
+    def side(self) -> Side:
+        """The right side, as terms."""
+        return expand(self.right)
+
+
+def parse(text: Any, columns: Collection[Any]) -> Formula:
+    """Parse `y ~ x`, `~ x` or `x`. A column's name alone needs no backticks."""
+    if not isinstance(text, str) or not text.strip(" ~"):
+        raise SvyeffError(f"A formula must be text such as 'y ~ x', not {text!r}.")
+    for name in (text, text.strip().removeprefix("~").strip()):
+        if name in columns:
+            return Formula(None, tree.column(name))
+    return Formula(*parse_with(Parser.formula, text, columns, "formula"))
+
+
+def listed(node: Node) -> list[Node]:
+    """The variables that `+` lists. Any other operator is part of one variable."""
+    if uses_operator(node, ":"):
+        raise SvyeffError(
+            f"'{node.text}' is not a variable. For the cells of two factors write "
+            "interaction(a, b), and for a product a * b."
+        )
+    if not uses_operator(node, "+"):
+        return [node]
+    assert isinstance(node, tree.Operation)
+    parts = list(node.operands)
+    if _number(parts[0]) in (0, 1):  # R's habit of naming the intercept
+        del parts[0]
+    parts = [part for part in parts if _number(part) != 0]
+    if "-" in node.operators or any(_number(part) is not None for part in parts):
+        raise SvyeffError(
+            f"'{node.text}' mixes a list of variables with arithmetic, since '+' lists them "
+            f"here. Write I({node.text}) for one variable, or put I() round each."
+        )
+    return list(dict.fromkeys(variable for part in parts for variable in listed(part)))
+
+
+def less_one(node: Node) -> Node | None:
+    """The `g` of `g - 1`, which in R is the same as `g` and in arithmetic is not."""
+    if isinstance(node, tree.Operation) and node.operators == ("-",) and not node.brackets:
+        return node.operands[0] if _number(node.operands[1]) == 1 else None
+    return None
+
+
+def _number(node: Node) -> Any:
+    return node.value if isinstance(node, tree.Constant) else None

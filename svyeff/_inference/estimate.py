@@ -1,0 +1,147 @@
+"""A solved estimating equation, and the protocol of the models that make one."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from svyeff._base import Array, Population, Sample
+from svyeff._base.arrays import mapped_rows
+from svyeff._scores.augmentation import Augmentation
+from svyeff.weights.base import FittedWeights
+
+FitWeights = Callable[[Sample], FittedWeights]
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """The weighted regression that a run of parameters behaves like."""
+
+    columns: slice
+    x: Array  # a single column stands for each of the parameters separately
+    curvature: Array  # each row's weight in it
+    information: Array | float  # one over the variance of its working response
+    gram: Array | None = None  # of x with `curvature`, if already known
+
+
+class Calibration(NamedTuple):
+    """How an estimating equation U was solved:  sum(weight * U) + shift = 0."""
+
+    weight: Array
+    shift: Array | float
+
+
+class Listing(NamedTuple):
+    """Every parameter that a formula implies, whether or not the model has it."""
+
+    names: list[str]
+    places: list[int | None]  # among the model's parameters; None if it has no estimate
+    infinite: list[bool]
+
+    def joined(self, other: "Listing", start: int) -> "Listing":
+        places = [None if place is None else start + place for place in other.places]
+        return Listing(
+            self.names + other.names, self.places + places, self.infinite + other.infinite
+        )
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Parameters on their internal scale, with what their covariance needs."""
+
+    theta: Array
+    influence: Array  # each row's w (D - C), times the inverse slope
+    leverage: Sequence[Leverage] = ()
+    augmentation: Augmentation | None = None  # times the inverse slope too
+    held_out: Array | None = None  # `influence`, already corrected for leverage
+    assumes_model: bool = False
+    between_splits: Array | float = 0.0
+    calibration: Calibration | None = None
+
+    def mapped(self, mapping: Array) -> "Estimate":
+        """The estimate of `mapping @ theta`, for a diagonal mapping."""
+        return replace(
+            self,
+            theta=mapping @ self.theta,
+            influence=mapped_rows(self.influence, mapping),
+            augmentation=self.augmentation and self.augmentation.mapped(mapping),
+            held_out=None if self.held_out is None else mapped_rows(self.held_out, mapping),
+        )
+
+
+class MeanAt(NamedTuple):
+    """The derivative of mu in theta is slope * gradient, row by row."""
+
+    mu: Array
+    gradient: Array
+    slope: Array | float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pilot(Estimate):
+    residuals: Sequence[Array]  # the score with respect to each linear predictor
+    bread: Array  # the inverse of the equation's slope
+    at: MeanAt | None = None  # of a mean model
+
+
+P = TypeVar("P", bound=Estimate)  # what a model's HT fit holds
+
+
+class Model(Generic[P]):
+    """A target of estimation. HT is `weighted`; the other methods start from it."""
+
+    names: list[str]
+    population = Population()
+    coefficients = 0  # leading parameters that form a regression; 0 if there is none
+    rank = 0  # the same, with any that have no finite estimate
+    listing: Listing | None = None  # if not every parameter can be estimated
+    positive = np.zeros(0, dtype=np.intp)  # the parameters fitted on the log scale
+    working_words = ""  # its working variance, once it is `prepared`
+    models_weights = True  # whether its efficient fit needs a weight model
+    sums_rows = False  # so that a replicate with none of them estimates zero
+
+    def weighted(self, sample: Sample, start: Array | None = None) -> P:
+        raise NotImplementedError
+
+    def comparable(self, sample: Sample) -> Estimate:
+        """A weighted fit that does not depend on the scale of the weights."""
+        return self.weighted(sample)
+
+    def unweighted(self, sample: Sample) -> Estimate:
+        return self.comparable(replace(sample, w=np.ones(len(sample))))
+
+    def prepared(self, sample: Sample, pilot: P) -> Self:
+        """The model with what `efficient` needs once, however many splits there are."""
+        return self
+
+    def given(self, population: Population) -> Self:
+        model = copy.copy(self)
+        model.population = population
+        return model
+
+    def efficient(self, sample: Sample, pilot: P, fit_weights: FitWeights) -> Estimate:
+        raise NotImplementedError
+
+    def conditional(self, sample: Sample, pilot: P, fit_weights: FitWeights) -> Estimate:
+        raise NotImplementedError
+
+    def census(self, sample: Sample, pilot: P) -> Estimate:
+        raise NotImplementedError
+
+    def unit_influence(self, sample: Sample, pilot: P, theta: Array) -> Array:
+        """For a regression, the pilot's influence values over w, with residuals from `theta`."""
+        raise NotImplementedError
+
+    def curvature_scores(self, sample: Sample, pilot: P) -> Array:
+        """For a regression, scores whose total is near zero unless it misses a curve."""
+        raise NotImplementedError
+
+    def report(self, theta: Array) -> tuple[Array, Array]:
+        """The parameters as the user sees them, and their derivative in theta."""
+        return theta, np.eye(len(theta))
+
+    def weight_samples(self, sample: Sample, pilot: P) -> list[Sample]:
+        """The sample once for each response that gets a weight model."""
+        return [sample]

@@ -1,0 +1,157 @@
+"""Runs a method on a model, and works out its joint covariance with HT."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from svyeff._base import Array, ConvergenceError, Messages, Sample, listing
+from svyeff._design import replication
+from svyeff._design.variance import Sampling
+from svyeff._inference import covariance
+from svyeff._inference.estimate import Estimate, Listing, Model
+from svyeff._inference.leverage import effective_df, resting_on_one_unit
+from svyeff._inference.method import METHODS, Method, Options
+from svyeff._inference.parameters import Parameters
+from svyeff._inference.procedure import Procedure
+from svyeff._inference.resampling import replicate_deviations
+from svyeff._inference.solution import Solution, listed
+
+
+class Joint:
+    """HT's estimate and a method's, on one sample."""
+
+    def __init__(
+        self,
+        model: Model,
+        sample: Sample,
+        ht: Estimate,
+        sampling: Sampling,
+        options: Options,
+        messages: Messages,
+    ) -> None:
+        self.model, self.sample, self.ht, self.sampling = model, sample, ht, sampling
+        self._options, self._procedure = options, Procedure(model, options)
+        try:
+            self.estimate = self._procedure.run(sample, ht, messages)
+        except ConvergenceError as error:
+            options.method.on_failure(error, messages)
+            self._procedure = Procedure(model, replace(options, method=METHODS["ht"]))
+            self.estimate = ht
+        self.estimates = [ht] if self.estimate is ht else [ht, self.estimate]
+        self.cov_type = self._cov_type(options.method)
+        self._designs: dict[str, Array] = {}
+        self.deviations, scheme = None, sampling.replicates
+        if self.cov_type == "bootstrap":
+            scheme = replication.bootstrap(sampling, options.replicates, options.seed)
+        if scheme is not None and self.cov_type in ("bootstrap", "replicate"):
+            thetas = ht.theta, self.estimate.theta
+            found = replicate_deviations(
+                self._procedure, sample, thetas, scheme, sampling, messages
+            )
+            self.deviations = found[:, : len(self.estimates) * len(ht.theta)]
+        count = len(model.names)
+        self._listing = model.listing or Listing(model.names, [*range(count)], [False] * count)
+        if model.coefficients:
+            self._name_fragile(messages)
+
+    def _cov_type(self, method: Method) -> str:
+        default = method.cov_type if self.sampling.replicates is None else "replicate"
+        return self._options.cov_type or default
+
+    @cached_property
+    def _analyses(self) -> covariance.Analyses:
+        return covariance.analyse(self.estimates, self.sampling)
+
+    @property
+    def has_leverage(self) -> bool:
+        """Whether errors are linearized, and some unit pulls the fit towards itself."""
+        blocks = (analysis for analyses in self._analyses for analysis in analyses)
+        return self.deviations is None and not all(analysis.negligible for analysis in blocks)
+
+    def _name_fragile(self, messages: Messages) -> None:
+        mapping = self.model.report(self.ht.theta)[1]
+        fragile = np.any(
+            [resting_on_one_unit(block, mapping) for block in self._analyses[0]], axis=0
+        )
+        if names := [
+            self.model.names[j] for j in self._listing.places if j is not None and fragile[j]
+        ]:
+            unit = "row" if self.sampling.stages[0].unit is None else "row or PSU"
+            messages.warn(
+                f"The estimate of {listing(names, 12)} rests on one {unit}, so its standard "
+                "error is too small, perhaps by far. Merge the rare level with another, or "
+                "do not use that interval and test.",
+                "fragile",
+            )
+
+    def _design(self, cov_type: str) -> Array:
+        """The estimates' joint design variance."""
+        if cov_type == "adjusted" and not self.has_leverage:
+            cov_type = "linearized"
+        if cov_type not in self._designs:
+            if self.deviations is None:
+                analyses = self._analyses if cov_type == "adjusted" else None
+                stages = covariance.linearized(self.estimates, self.sampling, analyses)
+            else:
+                deviations = np.nan_to_num(self.deviations)
+                stages = [deviations.T @ deviations]
+                if cov_type == "bootstrap" and len(self.sampling.stages) > 1:
+                    stages += covariance.linearized(self.estimates, self.sampling)[1:]
+            self._designs[cov_type] = np.sum(stages, axis=0)
+        return self._designs[cov_type]
+
+    @cached_property
+    def covariance(self) -> Array:
+        return covariance.complete(self._design(self.cov_type), self.estimates, self.sampling)
+
+    def _residual_df(self, asked: float | str | None) -> float:
+        """By default R's rule: the design's degrees of freedom, less one for each slope."""
+        if asked is None:
+            return self.sampling.df - max(self.model.rank - 1, 0)
+        return self.sampling.df if isinstance(asked, str) else asked
+
+    def df(self, which: int, cov_type: str, asked: float | str | None = None) -> Array:
+        """The degrees of freedom of each parameter of one of the estimates."""
+        theta, most = self.estimates[which].theta, self._residual_df(asked)
+        if cov_type != "adjusted" or asked not in (None, "design"):
+            return np.full(len(theta), float(most))
+        return effective_df(self._analyses[which], self.model.report(theta)[1], most)
+
+    def _part(
+        self, which: int, method: Method, joint: Array, moved: tuple[Array, Array] | None = None
+    ) -> Solution:
+        estimate, cov_type, asked = self.estimates[which], self._cov_type(method), self._options.df
+        columns = slice(0, len(estimate.theta)) if which == 0 else slice(-len(estimate.theta), None)
+        theta, variance = moved or (estimate.theta, joint[columns, columns])
+        deviations = None if self.deviations is None else self.deviations[:, columns]
+        if deviations is not None and np.isnan(deviations).any():
+            variance, deviations = variance * np.nan, np.zeros_like(deviations)
+        values, mapping = self.model.report(theta)
+        places = np.array([len(theta) if j is None else j for j in self._listing.places])
+        spread = mapping @ variance @ mapping.T
+        reported = Parameters(
+            self._listing.names,
+            listed(values, places),
+            listed(listed(spread + spread.T, places).T, places) / 2,
+            listed(self.df(which, cov_type, asked), places),
+            self._residual_df(asked),
+            self.sampling.df,
+            positive=np.isin(places, self.model.positive),
+        )
+        internal = theta, variance, estimate.influence, deviations
+        return Solution(method, cov_type, reported, mapping, places, *internal)
+
+    def ht_solution(self) -> Solution:
+        return self._part(0, METHODS["ht"], self._design(self._cov_type(METHODS["ht"])))
+
+    def solution(self, moved: tuple[Array, Array] | None = None) -> Solution:
+        """The method's estimate; or HT's, `moved` to another value and covariance."""
+        size = len(self.ht.theta)
+        return replace(
+            self._part(0 if moved else -1, self._options.method, self.covariance, moved),
+            ht=self.ht_solution(),
+            comparable_ht=self.covariance[:size, :size],
+            weights=tuple((fitted, sample.y) for fitted, sample in self._procedure.weights),
+            working_variance=self._procedure.model.working_words,
+        )

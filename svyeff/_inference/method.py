@@ -1,0 +1,65 @@
+"""What a method says about itself, and the keywords that go with it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from svyeff._base import ConvergenceError, Messages, Sample
+from svyeff._inference.estimate import Estimate, FitWeights, Model
+from svyeff.weights.base import WeightModel
+
+if TYPE_CHECKING:
+    from svyeff._inference.joint import Joint
+    from svyeff._inference.solution import Solution
+
+Kind = Literal["equation", "mean", "density"]  # of a target: the paper's routes (a), (b), (c)
+
+METHODS: dict[str, "Method"] = {}
+
+
+class Method:
+    """A subclass enters itself under its `name`. It is reported beside HT, its anchor."""
+
+    name: str
+    description: str  # in the summary
+    uses_population = False
+    uses_weight_model = False
+    uses_weights = True
+    claims_gain = True
+    cov_type = "adjusted"  # its default, unless the design has replicates
+
+    def __init_subclass__(cls) -> None:
+        METHODS[cls.name] = cls()
+
+    def for_target(self, kind: Kind) -> "Method | None":
+        """The method that this name means for such a target, if any."""
+        return self
+
+    def estimate(
+        self, model: Model, sample: Sample, pilot: Estimate, fit_weights: FitWeights
+    ) -> Estimate:
+        """Solve on one sample, replicate or split. `pilot` is the HT fit to it."""
+        raise NotImplementedError
+
+    def on_failure(self, error: ConvergenceError, messages: Messages) -> None:
+        """Return, and HT's estimate takes the place of the one that failed."""
+        raise error
+
+    def conclude(self, joint: "Joint") -> "Solution":
+        """The answer, given the joint covariance of this estimate and HT's."""
+        return joint.solution()
+
+    def advise(self, solution: "Solution", size: float | None, messages: Messages) -> None:
+        """Add the notes and warnings that follow from the answer."""
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method
+    weight_model: WeightModel
+    cov_type: str | None
+    missing: str
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+    replicates: int
+    df: float | str | None = None

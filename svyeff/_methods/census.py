@@ -1,0 +1,18 @@
+"""The census coefficient: HT's own equation, augmented by what is known of the population."""
+
+from svyeff._base import Messages, Sample
+from svyeff._inference.estimate import Estimate, Model
+from svyeff._inference.method import Method
+from svyeff._inference.solution import Solution
+
+
+class Census(Method):
+    name, description = "census", "census coefficient, valid even if the model is wrong"
+    uses_population = True
+
+    def estimate(self, model: Model, sample: Sample, pilot: Estimate, _: object) -> Estimate:
+        return model.census(sample, pilot)
+
+    def advise(self, solution: Solution, size: float | None, messages: Messages) -> None:
+        if solution.equals_ht and not size:
+            messages.note("With N unknown this estimate is HT's. N= or population= can improve it.")

@@ -1,0 +1,22 @@
+"""Conditional maximum likelihood: the density of y given x among those who were sampled."""
+
+from svyeff._base import Messages, Sample
+from svyeff._inference.estimate import Estimate, FitWeights, Model
+from svyeff._inference.method import Kind, Method
+
+
+class ConditionalLikelihood(Method):
+    name, description = "cml", "conditional maximum likelihood"
+    uses_weight_model = True
+
+    def for_target(self, kind: Kind) -> Method | None:
+        return self if kind == "density" else None
+
+    def estimate(self, model: Model, sample: Sample, pilot: Estimate, fit: FitWeights) -> Estimate:
+        return model.conditional(sample, pilot, fit)
+
+    def advise(self, solution: object, size: float | None, messages: Messages) -> None:
+        messages.note(
+            "Conditional ML is biased if the weight model is wrong, and is offered for "
+            "comparison. Only resampling errors allow for estimating that model."
+        )

@@ -1,0 +1,26 @@
+"""The two ordinary fits: with the sampling weights, and without."""
+
+from svyeff._base import Sample
+from svyeff._inference.estimate import Estimate, Model
+from svyeff._inference.joint import Joint
+from svyeff._inference.method import Method
+from svyeff._inference.solution import Solution
+
+
+class HorvitzThompson(Method):
+    name, description, cov_type = "ht", "weighted (Horvitz-Thompson, HT)", "linearized"
+
+    def estimate(self, model: Model, sample: Sample, pilot: Estimate, _: object) -> Estimate:
+        return pilot
+
+    def conclude(self, joint: Joint) -> Solution:
+        return joint.ht_solution()
+
+
+class Unweighted(Method):
+    name, cov_type = "unweighted", "linearized"
+    description = "unweighted, which is biased if selection depends on the outcome"
+    uses_weights = claims_gain = False
+
+    def estimate(self, model: Model, sample: Sample, pilot: Estimate, _: object) -> Estimate:
+        return model.unweighted(sample)

@@ -1,0 +1,95 @@
+"""The working variance of a mean model: V(mu) times a log-linear dispersion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from svyeff._base import Array, Rows, Sample
+from svyeff._base.arrays import gram, whitener
+from svyeff._base.solver import Point, solve
+from svyeff._scores.least_squares import steady_weights
+
+Regressors = Callable[[Rows, Array], Array]  # of the rows and their fitted means
+
+EVIDENCE = 1.5  # times log n: what a form of one term must score to be chosen
+_RIDGE = 2  # rows' worth, so that a few large residuals cannot set a slope
+_BULK = 0.01, 0.99  # no row is trusted more than these quantiles, or distrusted far more
+
+
+@dataclass(frozen=True)
+class Form:
+    """What the log of the dispersion is linear in."""
+
+    description: str
+    regressors: Regressors | None = None
+
+
+CONSTANT = Form("constant dispersion")
+
+
+def candidate_forms(link: Callable[[Array], Array]) -> list[Form]:
+    return [
+        Form("dispersion log-linear in the fitted index", lambda rows, mu: link(mu)[:, None]),
+        Form("dispersion log-linear in the covariates", lambda rows, mu: rows.blocks[0]),
+        Form(
+            "dispersion log-quadratic in the fitted index",
+            lambda rows, mu: np.array([link(mu), link(mu) ** 2]).T,
+        ),
+    ]
+
+
+def _standardised(z: Array, weight: Array) -> Callable[[Array], Array]:
+    centre = weight @ z / weight.sum()
+    varies = np.ptp(z, axis=0) > 1e-9 * np.abs(centre)
+    root = whitener(gram((z - centre) * varies, weight / weight.sum()), 1e-9)
+    return lambda values: (values - centre) @ root
+
+
+def choose_form(forms: list[Form], sample: Sample, mu: Array, squares: Array) -> Form:
+    """The form with the strongest robust score test beyond a BIC-like penalty."""
+    weight = steady_weights(sample)
+    # Square roots tame the tails, and move with the dispersion just as surely.
+    sizes = np.sqrt(squares)
+    excess = weight * (sizes - weight @ sizes / weight.sum())
+    best, margin = CONSTANT, 0.0
+    for form in forms:
+        assert form.regressors is not None
+        z = form.regressors(sample.rows, mu)
+        z = _standardised(z, weight)(z)
+        white = (excess @ z) @ whitener(gram(z, excess**2))
+        score = white @ white - np.log(len(sample)) * (len(white) + EVIDENCE - 1)
+        if score > margin:
+            best, margin = form, score
+    return best
+
+
+def fit_dispersion(
+    form: Form, sample: Sample, mu: Array, squares: Array, level: float
+) -> Callable[[Rows, Array], Array | float]:
+    """A gamma regression of the squared Pearson residuals, whose mean is `level`."""
+    if form.regressors is None:
+        return lambda rows, mu: level
+    regressors, weight = form.regressors, steady_weights(sample)
+    raw = regressors(sample.rows, mu)
+    standardise = _standardised(raw, weight)
+    z = np.column_stack([np.ones(len(mu)), standardise(raw)])
+    ridge = np.diag(np.arange(z.shape[1]) > 0) * weight.mean() * _RIDGE
+
+    def evaluate(gamma: Array) -> Point:
+        predictor = z @ gamma
+        ratio = squares / level * np.exp(-predictor)
+        return Point(
+            (weight * (ratio - 1)) @ z - ridge @ gamma,
+            gram(z, weight * ratio) + ridge,
+            lambda: weight @ (ratio + predictor) + gamma @ ridge @ gamma / 2,
+        )
+
+    gamma, _ = solve(evaluate, np.zeros(z.shape[1]), tolerance=1e-3)
+    low, high = np.quantile(z @ gamma, _BULK)
+
+    def dispersion(rows: Rows, mu: Array) -> Array:
+        predictor = gamma[0] + standardise(regressors(rows, mu)) @ gamma[1:]
+        return level * np.exp(np.clip(predictor, low, high + 1))
+
+    return dispersion

@@ -1,0 +1,62 @@
+"""The augmentation C, as the solver and the covariance need it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from svyeff._base import Array, Rows
+from svyeff._base.arrays import gram, mapped_rows
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    sample: Array  # C for each sample row
+    total: Array  # the population sum of C
+    square: Array  # the population sum of C C'
+
+    def mapped(self, bread: Array) -> "Augmentation":
+        square = bread @ self.square @ bread.T
+        return Augmentation(mapped_rows(self.sample, bread), bread @ self.total, square)
+
+    def shifted(self, level: Array, size: float) -> "Augmentation":
+        """C plus a constant, in a population of this size."""
+        mixed = np.outer(self.total, level)
+        square = self.square + mixed + mixed.T + size * np.outer(level, level)
+        return Augmentation(self.sample + level, self.total + size * level, square)
+
+
+def constant(value: Array, rows: int, size: float) -> Augmentation:
+    """Setting 2."""
+    sample = np.asfortranarray(np.broadcast_to(value, (rows, len(value))))
+    return Augmentation(sample, size * value, size * np.outer(value, value))
+
+
+def over_frame(
+    sample: Array,
+    frame: Iterable[tuple[Rows, Array]],
+    functions: Sequence[tuple[float, Callable[[Rows], Array]]],
+) -> Augmentation:
+    """Setting 1. Cross-fitting gives each fold's function a share of the frame."""
+    parts = ((f(rows), share * counts) for rows, counts in frame for share, f in functions)
+    return summed(sample, parts)
+
+
+def summed(sample: Array, batches: Iterable[tuple[Array, Array]]) -> Augmentation:
+    """From C on the sample, and (C, counts) on each piece of the frame."""
+    total, square = np.zeros(sample.shape[1]), np.zeros((sample.shape[1],) * 2)
+    for values, counts in batches:
+        total += counts @ values
+        square += gram(values, counts)
+    return Augmentation(sample, total, square)
+
+
+def spread_over(blocks: Iterable[Array], factors: Iterable[Array]) -> Array:
+    """Each block's rows times its factors, side by side: a score from its parts."""
+    blocks = list(blocks)
+    joined = np.empty((sum(block.shape[1] for block in blocks), len(blocks[0])))
+    start = 0
+    for block, factor in zip(blocks, factors, strict=True):
+        np.multiply(block.T, factor, out=joined[start : start + block.shape[1]])
+        start += block.shape[1]
+    return joined.T

@@ -1,0 +1,149 @@
+"""What descriptive targets share: study variables, auxiliaries and an estimating equation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import Array, Messages, SvyeffError, labels, require_choice, tidy
+from svyeff._base.sizes import MOST_COLUMNS, refuse_too_large
+from svyeff._design.design import Design
+from svyeff._expressions.evaluate import Expression
+from svyeff._expressions.tree import Constant, Node, called
+from svyeff._expressions.variables import Variables
+from svyeff._formula.factor import Variable
+from svyeff._formula.parse import less_one, listed, parse
+from svyeff._formula.terms import Side
+from svyeff._inference.estimate import Estimate
+from svyeff._models.equation_model import EquationModel, Equations
+from svyeff._targets.setup import Setup
+from svyeff._targets.target import Target
+from svyeff.results.context import Context
+from svyeff.weights.auto import AutoWeights
+
+Augmentation = Literal["auto", "stable", "regression", "integral"]
+
+
+@dataclass
+class Descriptive(Target):
+    """A subclass calls `read` on its formulas, and gives its `equations`."""
+
+    augmentation: str
+    auxiliaries: str | None
+    model_class: ClassVar[Any] = EquationModel
+
+    def __post_init__(self) -> None:
+        require_choice("augmentation", self.augmentation, get_args(Augmentation))
+        self.chose_weights = not isinstance(self.call.options.weight_model, AutoWeights)
+        if self.augmentation == "auto":
+            self.augmentation = "integral" if self.chose_weights else "stable"
+        self.study: list[Node] = []
+        self.side = None
+        if self.auxiliaries is not None:
+            self.side = parse(self.auxiliaries, self.call.design.data.columns).side
+
+    def read(self, formula: str) -> list[Node]:
+        """The variables that a formula lists. Its right side, if it has two, names auxiliaries."""
+        parsed = parse(formula, self.call.design.data.columns)
+        study, side = listed(parsed.left or parsed.right), parsed.side if parsed.left else None
+        unusable = (isinstance(node, Constant) or called(node) == "offset" for node in study)
+        if not study or any(unusable) or (side and side.offsets):
+            raise SvyeffError(f"The formula {formula!r} must list variables, as '~ y + z' does.")
+        study = [self._as_meant(node) for node in study]
+        self.study, self.side = self.study + study, self.side or side
+        return study
+
+    def equations(self, setup: Setup) -> tuple[str, Equations]:
+        """A title, and U on the rows of the fit."""
+        raise NotImplementedError
+
+    def _used_side(self, design: Design) -> Side | None:
+        if design.setting != 1 or not self.call.options.method.uses_population:
+            return None
+        return replace(self.side, intercept=True) if self.side else Side()
+
+    def setup(self, design: Design, gaps: Mapping[str, Array] | None = None) -> Setup:
+        side, options, scope = self._used_side(design), self.call.options, self.call.scope
+        if self.side and design.setting != 1:  # still, a misspelt name should not pass
+            Variables(design.source, scope, Messages()).add(self.side.factors)
+        integrates = side and self.augmentation == "integral" and options.method.uses_weight_model
+        factors, working = side.factors if side else (), () if integrates else None
+        return Setup(design, options, scope, self.study, factors, working, gaps)
+
+    def pose(self, setup: Setup) -> tuple[Context, Estimate]:
+        method, messages, named = (
+            self.call.options.method,
+            setup.messages,
+            self.side and self.side.terms,
+        )
+        layout = setup.layout([self._used_side(setup.design) or Side()])
+        if reasons := layout.aliasing():
+            messages.note(f"Left out of the auxiliaries: {'; '.join(reasons[:5])}.", "aliased")
+        population = setup.population(layout)
+        if population.frame is not None and not named and self.augmentation != "integral":
+            messages.note(
+                "No auxiliaries are named, so only the frame's size is used. 'y ~ x' uses x."
+            )
+            population = replace(population, frame=None)
+        elif named and method.uses_population and setup.setting != 1:
+            messages.warn(
+                "The auxiliaries are not used, since they need a population frame (Setting 1)."
+            )
+        if self.chose_weights and method.uses_weight_model and setup.setting != 1:
+            messages.note(
+                "The weight model is not used: without a frame this estimator needs none."
+            )
+        sample = setup.sample(layout, np.zeros(len(setup.table)))
+        title, equations = self.equations(setup)
+        model = self.model_class(equations, population, self.augmentation)
+        return setup.context(title, model, layout, sample), model.weighted(sample)
+
+    def _as_meant(self, node: Node) -> Node:
+        """R's `g - 1` asks for every level of a factor, which we always give."""
+        if (alone := less_one(node)) is None:
+            return node
+        variables = Variables(self.call.design.source, self.call.scope, Messages())
+        variables.add([alone])
+        values = Expression(alone, variables.namespace)(variables.table(None)).values
+        if not tidy.is_labels(values):
+            raise SvyeffError(
+                f"R reads '{node.text}' as {alone.text} itself. Write that, or I({node.text}) "
+                "to subtract."
+            )
+        return alone
+
+    def variables(
+        self, setup: Setup, nodes: list[Node], labels_allowed: bool = True
+    ) -> tuple[list[str], Array]:
+        """The study variables as a matrix; a category gives a column for each level."""
+        names: list[str] = []
+        columns: list[Array] = []
+        for node in nodes:
+            variable = Variable(node, setup.variables.namespace, setup.table)
+            values = (variable.values if labels_allowed else variable.numbers)(setup.table)
+            if not tidy.is_labels(values):
+                names.append(variable.name)
+                columns.append(values)
+                continue
+            levels = _levels(setup, variable, values)
+            refuse_too_large(repr(variable.name), len(levels), len(values))
+            refuse_too_large("The formula", len(names) + len(levels), len(values), MOST_COLUMNS)
+            codes = labels.codes_among(values, levels)
+            names += [f"{variable.name}[{level}]" for level in levels]
+            columns += [codes == j for j in range(len(levels))]
+        return names, np.array(columns, dtype=float).T
+
+
+def _levels(setup: Setup, variable: Variable, values: pd.Categorical) -> list[Any]:
+    """A domain reports every level that the whole sample has, even at zero."""
+    present = labels.occurring(values)
+    if setup.sampling.rows is None:
+        return present
+    fresh = Expression(variable.expression.node, setup.variables.namespace)
+    try:
+        whole = labels.occurring(tidy.as_labels(fresh(setup.variables.table(None)).values))
+    except SvyeffError:  # the domain may exclude the rows where it has no meaning
+        return present
+    return whole if set(present) <= set(whole) else present

@@ -1,0 +1,46 @@
+"""`svyglm_eff`'s target: a model for the mean."""
+
+from dataclasses import dataclass
+
+from svyeff._base import Sample, SvyeffError
+from svyeff._formula.matrix import Terms
+from svyeff._models import dispersion
+from svyeff._models.equation_model import Function, named_start
+from svyeff._models.layout import Layout
+from svyeff._models.mean_function import LinearMean, UserMean
+from svyeff._models.mean_model import MeanModel
+from svyeff._targets.linear_predictor import Regression
+from svyeff._targets.setup import Setup
+from svyeff.families.glm import GlmFamily
+from svyeff.families.links import link_name
+
+
+@dataclass
+class Glm(Regression):
+    family: GlmFamily
+    variance: str
+    function: Function | None
+    start: object
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.function is None) != (self.start is None) or (self.function and self.offsets):
+            raise SvyeffError("mean= and start= go together, and any offset belongs inside mean().")
+        if self.variance not in ("auto", "constant"):
+            self.working = self.side(self.variance, "variance")
+        self.title = f"Nonlinear mean model ({self.family.name})"
+        if self.function is None:
+            self.link = self.family.link
+            self.title = f"Mean model ({self.family.name}, {link_name(self.link)} link)"
+
+    def model(self, setup: Setup, layout: Layout, sample: Sample) -> MeanModel:
+        form = dispersion.CONSTANT if self.variance == "constant" else None
+        if self.working is not None and self.call.options.method.uses_weight_model:
+            terms = Terms(self.working, setup.variables.namespace)
+            terms.fit(setup.table)
+            words = f"dispersion log-linear in {self.variance}"
+            form = dispersion.Form(words, lambda rows, mu: terms.matrix(rows.data))
+        if self.function is None:
+            return MeanModel(LinearMean(layout, self.family, sample), self.family, form)
+        mean = UserMean(self.function, named_start(self.start), layout.columns, sample)
+        return MeanModel(mean, self.family, form)

@@ -1,0 +1,45 @@
+"""`svymle_eff`'s target: a model for the density."""
+
+from dataclasses import dataclass, replace
+
+from svyeff._base import Sample, SvyeffError
+from svyeff._design.design import Design
+from svyeff._models.failure import ExtraRanAway
+from svyeff._models.layout import Layout
+from svyeff._models.likelihood_model import LikelihoodModel
+from svyeff._targets.linear_predictor import Regression
+from svyeff._targets.setup import Setup
+from svyeff.families.law import Law
+from svyeff.families.links import link_name
+from svyeff.results.context import Fit
+
+
+@dataclass
+class Density(Regression):
+    family: Law
+    scale: str | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        family, self.link = self.family, self.family.link
+        if self.scale is not None and not family.extras:
+            raise SvyeffError(f"The {family.name} family has no scale parameter. Leave scale out.")
+        self.sides += [None] * len(family.extras)
+        if self.scale is not None:
+            self.sides[-1] = self.side(self.scale, "scale")
+        self.title = f"Likelihood model ({family.name}, {link_name(self.link)} link)"
+
+    def model(self, setup: Setup, layout: Layout, sample: Sample) -> LikelihoodModel:
+        return LikelihoodModel(layout, self.family, sample)
+
+    def fit(self, design: Design) -> Fit:
+        try:
+            return super().fit(design)
+        except ExtraRanAway:
+            if (limit := self.family.limit()) is None or (self.scale and not limit.extras):
+                raise
+        said = design.messages.with_warning(
+            f"The {self.family.name} fit has no finite estimate of {self.family.extras[0]!r}, so "
+            f"its limit, the {limit.name} family, was fitted in its place."
+        )
+        return replace(self, family=limit).fit(replace(design, messages=said))

@@ -1,0 +1,107 @@
+"""Quantiles: the shares at or below them are means, which Woodruff's interval inverts."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from svyeff._base import Array, Messages, SvyeffError, listing
+from svyeff._inference.estimate import Calibration, Estimate
+from svyeff._inference.method import METHODS, Options
+from svyeff._inference.parameters import Limits, Parameters, critical_values
+from svyeff._inference.procedure import Procedure
+from svyeff._inference.solution import Solution
+from svyeff._models.equation_model import EquationModel, Equations
+from svyeff._targets.means import Mean, Means
+from svyeff._targets.setup import Setup
+from svyeff.results.context import Context
+
+
+class Distribution:
+    """Calibrated weights can be negative, so a quantile is the first crossing."""
+
+    def __init__(self, y: Array, weight: Array, shift: float = 0.0) -> None:
+        self._values, codes = np.unique(y, return_inverse=True)
+        shares = np.cumsum(np.bincount(codes, weight)) / weight.sum() + shift / weight.sum()
+        self._shares = np.maximum.accumulate(shares)
+
+    def quantile(self, share: float) -> float:
+        """The least y with at least this share at or below it; NaN outside [0, 1]."""
+        if not -1e-12 <= share <= 1 + 1e-12:
+            return np.nan
+        position = int(np.searchsorted(self._shares, share - 1e-12))
+        return float(self._values[min(position, len(self._values) - 1)])
+
+
+class SharesBelow(Means):
+    """The share of each column of `data` at or below its quantile under these weights."""
+
+    def __init__(self, names: list[str], data: Array, shares: Array, solved: Calibration) -> None:
+        self.data, self.shares = data, shares
+        shifts = np.broadcast_to(solved.shift, len(names))
+        self.curves = [
+            Distribution(y, solved.weight, s) for y, s in zip(data.T, shifts, strict=True)
+        ]
+        self.cuts = _inverse(self.curves, shares)
+        super().__init__(names, (data <= self.cuts) * 1.0)
+
+
+def _inverse(curves: list[Distribution], shares: Array) -> Array:
+    return np.array([curve.quantile(p) for curve, p in zip(curves, shares, strict=True)])
+
+
+def _woodruff(curves: list[Distribution], shares: Parameters, alpha: float) -> Limits:
+    low, high = shares.limits(alpha)
+    return _inverse(curves, low), _inverse(curves, high)
+
+
+@dataclass
+class Quantile(Mean):
+    wanted: Any
+
+    def equations(self, setup: Setup) -> tuple[str, Equations]:
+        shares = np.ravel(self.wanted)
+        if (
+            shares.dtype.kind not in "fi"
+            or not len(shares)
+            or not ((shares > 0) & (shares < 1)).all()
+        ):
+            raise SvyeffError(
+                f"quantiles={self.wanted!r} must lie strictly between 0 and 1; 0.5 is the median."
+            )
+        variables, values = self.variables(setup, self.study, labels_allowed=False)
+        names = [f"{name}[{share:g}]" for name in variables for share in shares]
+        columns = np.repeat(values, len(shares), axis=1), np.tile(shares, len(variables))
+        below = SharesBelow(names, *columns, Calibration(setup.sampling.w, 0.0))
+        return f"Quantiles: {self.formula}", below
+
+    def solve(self, context: Context, ht: Estimate, setup: Setup, options: Options) -> Solution:
+        model: Any = context.model
+        below, plain = model.equations, replace(options, method=METHODS["ht"])
+        by_ht = _inverted(super().solve(context, ht, setup, plain), below, setup.messages)
+        if options == plain:
+            return by_ht
+        solved = Procedure(model, options).run(context.sample, ht, Messages()).calibration
+        assert solved is not None
+        below = SharesBelow(below.names, below.data, below.shares, solved)
+        context = replace(context, model=EquationModel(below, model.population, model.kind))
+        solution = super().solve(context, context.model.weighted(context.sample), setup, options)
+        return replace(_inverted(solution, below, setup.messages), ht=by_ht)
+
+
+def _inverted(solution: Solution, below: SharesBelow, messages: Messages) -> Solution:
+    """From the fit of the shares to that of the quantiles."""
+    shares, interval = solution.reported, partial(_woodruff, below.curves, solution.reported)
+    low, high = interval(0.05)
+    errors = (high - low) / (2 * critical_values(shares.df, 0.05))
+    stretch = errors / np.where(shares.errors > 0, shares.errors, 1)
+    if (open_ended := np.isnan(errors) & (shares.df > 0) & ~np.isnan(shares.errors)).any():
+        messages.warn(
+            f"The interval for {listing(np.array(shares.names)[open_ended])} reaches past the "
+            "data, so that limit and the standard error are NaN. Ask for a less extreme quantile.",
+            "open interval",
+        )
+    covariance = shares.covariance * np.outer(stretch, stretch)
+    reported = replace(shares, values=below.cuts, covariance=covariance, interval=interval)
+    return replace(solution, reported=reported, mapping=np.diag(np.nan_to_num(stretch)))

@@ -1,0 +1,45 @@
+"""Ratios of totals:  U = top - theta * bottom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from svyeff._base import Array, ConvergenceError
+from svyeff._models.equation_model import Equations
+from svyeff._targets.equation import Descriptive
+from svyeff._targets.setup import Setup
+
+
+class Ratios(Equations):
+    def __init__(self, names: list[str], top: Array, bottom: Array) -> None:
+        self.names, self.top, self.bottom = names, top, bottom
+
+    def values(self, theta: Array) -> Array:
+        return self.top - theta * self.bottom
+
+    def solve(
+        self, weight: Array, shift: Array | float, start: Array | None
+    ) -> tuple[Array, Array]:
+        totals = weight @ self.bottom
+        if (zero := np.abs(totals) <= 1e-12 * (np.abs(weight) @ np.abs(self.bottom))).any():
+            raise ConvergenceError(
+                f"The denominator of {self.names[zero.argmax()]!r} totals zero in these "
+                "rows, so the ratio is undefined. Choose another denominator or domain."
+            )
+        return (weight @ self.top + shift) / totals, np.diag(totals)
+
+
+@dataclass
+class Ratio(Descriptive):
+    numerator: str
+    denominator: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.parts = self.read(self.numerator), self.read(self.denominator)
+
+    def equations(self, setup: Setup) -> tuple[str, Equations]:
+        (tops, above), (bottoms, below) = (self.variables(setup, part) for part in self.parts)
+        names = [f"{a}/{b}" for b in bottoms for a in tops]
+        ratios = Ratios(names, np.tile(above, len(bottoms)), np.repeat(below, len(tops), axis=1))
+        return f"Ratios: {self.numerator} over {self.denominator}", ratios

@@ -1,0 +1,190 @@
+"""From a design and some formulas to the arrays of one fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import Array, Population, Sample
+from svyeff._base.errors import Messages, SvyeffError, TooFewRows, counted, listing
+from svyeff._design import agreement
+from svyeff._design.columns import label_codes, one_column
+from svyeff._design.design import Design, describe_sampling
+from svyeff._expressions.tree import Node
+from svyeff._expressions.variables import RESPONSE, Variables
+from svyeff._formula.terms import Side
+from svyeff._inference.estimate import Model
+from svyeff._inference.method import Options
+from svyeff._models.layout import Layout
+from svyeff._targets.frames import FrameRows
+from svyeff.results.context import Context, EveryRow
+
+_UNKNOWN_DOMAIN = (
+    "the population's size says nothing of the domain's, and no frame identifies the domain's units"
+)
+
+
+class Setup:
+    """Finds the variables, drops incomplete rows, and settles the setting.
+
+    `outcomes` and `covariates` are what the target uses; `working` is what working
+    models use besides. `gaps` marks incomplete rows found by other means.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        options: Options,
+        scope: Mapping[str, Any],
+        outcomes: Sequence[Node],
+        covariates: Sequence[Node],
+        working: Sequence[Node] | None = None,
+        gaps: Mapping[str, Array] | None = None,
+    ) -> None:
+        self.design, self.options = design, options
+        self.messages = design.messages + Messages()
+        self.variables = variables = Variables(design.source, scope, self.messages)
+        responses, modelled = variables.add(outcomes), variables.add(covariates)
+        self.working_columns: list[str] = []
+        if working is not None:
+            nodes = options.weight_model.needed_variables(design.data, modelled)
+            self.working_columns = variables.add([*working, *nodes])
+            self._vet_working_columns(responses, modelled)
+        self.dropped = self._separated = 0
+        self.sampling = design.sampling(self._complete({**self._gaps(), **(gaps or {})}))
+        if self.sampling.rows is not None:
+            variables.learn(design.domain_rows)
+            if self.dropped and (late := variables.learning_late()):
+                self.messages.note(
+                    f"{listing(late)} is computed on the rows fitted. R computes it before it "
+                    "drops rows, so its coefficients differ."
+                )
+        self.table = variables.table(self.sampling.rows)
+        self.setting: int | None = None
+        self.size: float | None = None
+
+    def _vet_working_columns(self, outcomes: list[str], covariates: list[str]) -> None:
+        others = [name for name in self.working_columns if name not in covariates]
+        if leaked := [name for name in others if name in outcomes]:
+            raise SvyeffError(
+                f"A working model uses the response's column {listing(leaked)}, which would "
+                f"bias the fit. In a weight formula write {RESPONSE} for the response, and "
+                "in a KnownWeights function use its argument y."
+            )
+        if others:
+            self.messages.warn(
+                f"A working model uses {listing(others)}, which the outcome model does "
+                "not. The fit is biased unless that says nothing more about the response. "
+                "Add it to the outcome model, or remove it."
+            )
+
+    def _gaps(self) -> dict[str, Array]:
+        rows = self.design.domain_rows
+        found = self.variables.gaps(rows)
+        for name, within in found.items() if rows is not None else ():
+            found[name] = np.zeros(len(self.design.data), dtype=bool)
+            found[name][rows] = within
+        return found
+
+    def _complete(self, gaps: Mapping[str, Array]) -> Array | None:
+        if not gaps:
+            return None
+        used = self.design.within(self.design.whole.weights > 0)
+        incomplete = np.any(list(gaps.values()), axis=0)
+        self.dropped = int((incomplete & used).sum())
+        where = ", ".join(
+            f"{name!r}: {(g & used).sum():,}" for name, g in gaps.items() if (g & used).any()
+        )
+        if self.dropped and self.options.missing == "raise":
+            raise SvyeffError(
+                f"There are missing values in {counted(self.dropped, 'row')} ({where}). "
+                "Fill them in, or use missing='drop'."
+            )
+        if self.dropped == used.sum():
+            raise TooFewRows(f"Every row has a missing value ({where}). Check those columns.")
+        if self.dropped:
+            self.messages.warn(
+                f"Dropped {counted(self.dropped, 'row')} with missing values ({where}). "
+                "The estimates are about the domain of complete rows.",
+                "dropped",
+            )
+        return ~incomplete
+
+    def layout(self, sides: Sequence[Side | None], offsets: Sequence[Node] = ()) -> Layout:
+        return Layout(sides, offsets, self.table, self.variables.namespace, self.working_columns)
+
+    def of_rows(self, values: Any) -> Any:
+        """The fit's rows of something that has a value for each row of the design."""
+        return values if self.sampling.rows is None else values[self.sampling.rows]
+
+    @property
+    def index(self) -> pd.Index:
+        return self.of_rows(self.design.data.index)
+
+    def set_aside(self, separated: Array) -> None:
+        """Leave out rows whose score is zero. As in R, they still give degrees of freedom."""
+        rows = self.of_rows(np.arange(len(self.sampling.weights)))[~separated]
+        self.sampling = replace(self.sampling, rows=rows, known_df=self.sampling.df)
+        self._separated += int(separated.sum())
+
+    def sample(self, layout: Layout, y: Array) -> Sample:
+        sampling, first = self.sampling, self.sampling.stages[0]
+        classes = self.options.weight_model.class_column()
+        if classes is not None:
+            classes = self.of_rows(label_codes(*one_column(classes, self.design.data, "strata"))[0])
+        psu = None if first.unit is None else first.units(sampling.rows)
+        by_row = (
+            layout.sample_rows,
+            y,
+            sampling.w,
+            np.ones(len(y)),
+            first.strata(sampling.rows),
+            psu,
+        )
+        namespace, seed = self.variables.namespace, self.options.seed
+        return Sample(*by_row, layout.covariate_names, classes, namespace, seed)
+
+    def population(self, layout: Layout) -> Population:
+        """What this fit may use beyond the sample. A loss of setting is a warning."""
+        design, sampling, messages = self.design, self.sampling, self.messages
+        if not self.options.method.uses_population:
+            self.size = design.size
+            return Population()
+        lost = _UNKNOWN_DOMAIN if design.lost_population else ""
+        if self.dropped and design.setting:
+            lost = "dropping rows breaks the link between the weights and N"
+        if self._separated and design.setting:
+            lost = "setting the separated rows aside breaks the link between the weights and N"
+        if lost:
+            messages.warn(f"The fit falls back to N unknown, because {lost}.")
+        if lost or not design.setting:
+            return Population()
+        frame, size = None, design.size
+        if design.frame is not None:
+            frame = FrameRows(design.frame, layout, sampling, self.options.progress, messages)
+            if size is None:
+                size = frame.size
+                agreement.check_size(size, sampling, "The domain's size in the frame", messages)
+        assert size is not None
+        self.setting, self.size = design.setting, size
+        population = Population(size, frame, agreement.is_calibrated(size, sampling))
+        if not population.helps:
+            messages.warn(
+                "The weights already sum to N (they are calibrated to it, or fixed by the "
+                "design), so there is nothing to gain from N in Setting 2."
+            )
+        return population
+
+    def context(self, title: str, model: Model, layout: Layout, sample: Sample) -> Context:
+        words = describe_sampling(self.sampling, self.design.domain)
+        if self.dropped:
+            words += f"; {self.dropped:,} dropped for missing values"
+        if zeros := int(self.design.within(self.sampling.weights == 0).sum()):
+            words += f"; {zeros:,} with zero weight"
+        if self._separated:
+            words += f"; {self._separated:,} more fitted perfectly"
+        every = EveryRow(sample.y, sample.w, self.index, np.zeros(len(sample), dtype=bool))
+        about = self.sampling, self.index, every, words, self.setting, self.size
+        return Context(title, model, layout, sample, *about)
