@@ -47,11 +47,9 @@ def test_results_keep_their_released_attributes(data):
 
 @pytest.mark.parametrize("verb", VERBS, ids=lambda verb: verb.__name__)
 def test_overloads_take_the_keywords_that_the_verb_does(verb):
-    expected = set(inspect.signature(verb).parameters)
-    for overload in typing.get_overloads(verb):
-        *named, options = inspect.signature(overload).parameters.values()
-        (keywords,) = typing.get_args(options.annotation)
-        assert {p.name for p in named} | set(typing.get_type_hints(keywords)) == expected
+    expected = list(inspect.signature(verb).parameters)
+    overloads = typing.get_overloads(verb)
+    assert [list(inspect.signature(each).parameters) for each in overloads] == [expected] * 2
 
 
 def test_tab_offers_the_public_names_alone():

@@ -1,9 +1,9 @@
 """`svymean_eff` and its relatives: targets defined by an estimating equation."""
 
-from collections.abc import Sequence
-from typing import Any, Unpack, overload
+from collections.abc import Iterable
+from typing import Any, overload
 
-from svyeff._api.run import By, CovType, MethodName, Missing, Shared, Weights, read_call, run
+from svyeff._api.run import By, CovType, MethodName, Missing, Weights, read_call, run
 from svyeff._design.survey import SurveyDesign
 from svyeff._models.equation_model import Function
 from svyeff._targets.equation import Augmentation
@@ -14,22 +14,37 @@ from svyeff._targets.user_equation import UserEquation
 from svyeff.results import DomainResults, QuantileResults, SurveyResults
 
 
-class _Listing(Shared, total=False):
-    method: MethodName
-    augmentation: Augmentation
-
-
-class _Assisted(_Listing, total=False):
-    auxiliaries: str | None
-
-
 @overload
 def svymean_eff(
-    formula: str, design: SurveyDesign, *, by: None = None, **options: Unpack[_Listing]
+    formula: str,
+    design: SurveyDesign,
+    *,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: None = ...,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> SurveyResults: ...
 @overload
 def svymean_eff(
-    formula: str, design: SurveyDesign, *, by: By, **options: Unpack[_Listing]
+    formula: str,
+    design: SurveyDesign,
+    *,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: By,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> DomainResults[SurveyResults]: ...
 def svymean_eff(
     formula: str,
@@ -85,11 +100,35 @@ def svymean_eff(
 
 @overload
 def svytotal_eff(
-    formula: str, design: SurveyDesign, *, by: None = None, **options: Unpack[_Listing]
+    formula: str,
+    design: SurveyDesign,
+    *,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: None = ...,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> SurveyResults: ...
 @overload
 def svytotal_eff(
-    formula: str, design: SurveyDesign, *, by: By, **options: Unpack[_Listing]
+    formula: str,
+    design: SurveyDesign,
+    *,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: By,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> DomainResults[SurveyResults]: ...
 def svytotal_eff(
     formula: str,
@@ -137,12 +176,35 @@ def svyratio_eff(
     denominator: str,
     design: SurveyDesign,
     *,
-    by: None = None,
-    **options: Unpack[_Assisted],
+    auxiliaries: str | None = ...,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: None = ...,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> SurveyResults: ...
 @overload
 def svyratio_eff(
-    numerator: str, denominator: str, design: SurveyDesign, *, by: By, **options: Unpack[_Assisted]
+    numerator: str,
+    denominator: str,
+    design: SurveyDesign,
+    *,
+    auxiliaries: str | None = ...,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: By,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> DomainResults[SurveyResults]: ...
 def svyratio_eff(
     numerator: str,
@@ -195,24 +257,40 @@ def svyratio_eff(
 def svyquantile_eff(
     formula: str,
     design: SurveyDesign,
-    quantiles: float | Sequence[float] = ...,
+    quantiles: float | Iterable[float] = ...,
     *,
-    by: None = None,
-    **options: Unpack[_Listing],
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: None = ...,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> QuantileResults: ...
 @overload
 def svyquantile_eff(
     formula: str,
     design: SurveyDesign,
-    quantiles: float | Sequence[float] = ...,
+    quantiles: float | Iterable[float] = ...,
     *,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
     by: By,
-    **options: Unpack[_Listing],
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> DomainResults[QuantileResults]: ...
 def svyquantile_eff(
     formula: str,
     design: SurveyDesign,
-    quantiles: float | Sequence[float] = 0.5,
+    quantiles: float | Iterable[float] = 0.5,
     *,
     method: MethodName = "efficient",
     augmentation: Augmentation = "auto",
@@ -260,12 +338,35 @@ def svyee_eff(
     design: SurveyDesign,
     start: Any,
     *,
-    by: None = None,
-    **options: Unpack[_Assisted],
+    auxiliaries: str | None = ...,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: None = ...,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> SurveyResults: ...
 @overload
 def svyee_eff(
-    estfun: Function, design: SurveyDesign, start: Any, *, by: By, **options: Unpack[_Assisted]
+    estfun: Function,
+    design: SurveyDesign,
+    start: Any,
+    *,
+    auxiliaries: str | None = ...,
+    method: MethodName = ...,
+    augmentation: Augmentation = ...,
+    weight_model: Weights = ...,
+    cov_type: CovType | None = ...,
+    by: By,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
 ) -> DomainResults[SurveyResults]: ...
 def svyee_eff(
     estfun: Function,

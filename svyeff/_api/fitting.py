@@ -1,8 +1,8 @@
 """`svyglm_eff` and `svymle_eff`."""
 
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Literal, overload
 
-from svyeff._api.run import By, CovType, MethodName, Missing, Shared, Weights, read_call, run
+from svyeff._api.run import By, CovType, MethodName, Missing, Weights, read_call, run
 from svyeff._design.survey import SurveyDesign
 from svyeff._models.equation_model import Function
 from svyeff._targets.glm import Glm
@@ -14,37 +14,51 @@ from svyeff.results import DomainResults, RegressionResults
 Freedom = float | Literal["design"] | None
 
 
-class _Regression(Shared, total=False):
-    link: Any
-    offset: Any
-    exposure: Any
-    df: Freedom
-
-
-class _Glm(_Regression, total=False):
-    method: MethodName
-    variance: str
-    mean: Function | None
-    start: Any
-
-
-class _Mle(_Regression, total=False):
-    method: MethodName | Literal["cml"]
-    scale: str | None
-
-
 @overload
 def svyglm_eff(
     formula: str,
     design: SurveyDesign,
     family: Any = ...,
     *,
-    by: None = None,
-    **options: Unpack[_Glm],
+    link: Any = ...,
+    method: MethodName = ...,
+    weight_model: Weights = ...,
+    variance: str = ...,
+    offset: Any = ...,
+    exposure: Any = ...,
+    mean: Function | None = ...,
+    start: Any = ...,
+    cov_type: CovType | None = ...,
+    by: None = ...,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
+    df: Freedom = ...,
 ) -> RegressionResults: ...
 @overload
 def svyglm_eff(
-    formula: str, design: SurveyDesign, family: Any = ..., *, by: By, **options: Unpack[_Glm]
+    formula: str,
+    design: SurveyDesign,
+    family: Any = ...,
+    *,
+    link: Any = ...,
+    method: MethodName = ...,
+    weight_model: Weights = ...,
+    variance: str = ...,
+    offset: Any = ...,
+    exposure: Any = ...,
+    mean: Function | None = ...,
+    start: Any = ...,
+    cov_type: CovType | None = ...,
+    by: By,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
+    df: Freedom = ...,
 ) -> DomainResults[RegressionResults]: ...
 def svyglm_eff(
     formula: str,
@@ -147,12 +161,41 @@ def svymle_eff(
     design: SurveyDesign,
     family: Any = ...,
     *,
-    by: None = None,
-    **options: Unpack[_Mle],
+    link: Any = ...,
+    scale: str | None = ...,
+    method: MethodName | Literal["cml"] = ...,
+    weight_model: Weights = ...,
+    offset: Any = ...,
+    exposure: Any = ...,
+    cov_type: CovType | None = ...,
+    by: None = ...,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
+    df: Freedom = ...,
 ) -> RegressionResults: ...
 @overload
 def svymle_eff(
-    formula: str, design: SurveyDesign, family: Any = ..., *, by: By, **options: Unpack[_Mle]
+    formula: str,
+    design: SurveyDesign,
+    family: Any = ...,
+    *,
+    link: Any = ...,
+    scale: str | None = ...,
+    method: MethodName | Literal["cml"] = ...,
+    weight_model: Weights = ...,
+    offset: Any = ...,
+    exposure: Any = ...,
+    cov_type: CovType | None = ...,
+    by: By,
+    missing: Missing = ...,
+    seed: int = ...,
+    n_jobs: int | None = ...,
+    progress: bool | None = ...,
+    replicates: int = ...,
+    df: Freedom = ...,
 ) -> DomainResults[RegressionResults]: ...
 def svymle_eff(
     formula: str,

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sized
 from dataclasses import fields
 from numbers import Real
-from typing import Any, Literal, TypedDict, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 from svyeff import _methods  # noqa: F401  (fills METHODS)
 from svyeff._api.domains import fit_domains
@@ -25,18 +25,6 @@ Weights = Literal["auto", "beta", "loglinear", "strata", "mixture", "kernel"] | 
 By = Sized  # text, a list or an array; never None
 
 
-class Shared(TypedDict, total=False):
-    """The keywords of every verb, for its overloads."""
-
-    weight_model: Weights
-    cov_type: CovType | None
-    missing: Missing
-    seed: int
-    n_jobs: int | None
-    progress: bool | None
-    replicates: int
-
-
 def read_call(kind: Kind, arguments: Mapping[str, Any]) -> Call:
     """From a verb's own arguments, which every verb names alike."""
     given = {field.name: arguments.get(field.name) for field in fields(Options)}
@@ -46,7 +34,8 @@ def read_call(kind: Kind, arguments: Mapping[str, Any]) -> Call:
             f"design must be a SurveyDesign, not {type(design).__name__}. Wrap the data: "
             "SurveyDesign(data, weights='...')."
         )
-    offered = {name: found for name in METHODS if (found := METHODS[name].for_target(kind))}
+    names = dict.fromkeys([*get_args(MethodName), *METHODS])
+    offered = {name: found for name in names if (found := METHODS[name].for_target(kind))}
     require_choice("method", given["method"], offered)
     require_choice("missing", given["missing"], get_args(Missing))
     require_count("replicates", given["replicates"], 2)

@@ -28,7 +28,10 @@ class Method:
     cov_type = "adjusted"  # its default, unless the design has replicates
 
     def __init_subclass__(cls) -> None:
-        METHODS[cls.name] = cls()
+        if "name" in vars(cls):  # one without a name of its own is a base for others
+            if cls.name in METHODS:
+                raise TypeError(f"There is a method {cls.name!r} already.")
+            METHODS[cls.name] = cls()
 
     def for_target(self, kind: Kind) -> "Method | None":
         """The method that this name means for such a target, if any."""

@@ -129,4 +129,11 @@ def as_law(family: Any, link: Any = None) -> Law:
     elif link is not None or not hasattr(family, "link"):  # a subclass may skip our __init__
         family = copy.copy(family)
         Likelihood.__init__(family, link)
-    return next((_LAWS[kind] for kind in type(family).__mro__ if kind in _LAWS), Law)(family)
+    for kind in type(family).__mro__:
+        if "distribution" in vars(kind):  # the user's own, whatever it inherits from
+            break
+        if kind in _LAWS:
+            if _LAWS[kind].in_units_of_y:
+                require_choice("link", link_name(family.link), ["identity"])
+            return _LAWS[kind](family)
+    return Law(family)

@@ -5,8 +5,9 @@ from svyeff._inference.check import Check
 from svyeff.results.diagnostics import Diagnostics
 from svyeff.results.domains import DomainResults
 from svyeff.results.estimates import Estimates, WaldTest
-from svyeff.results.fit import QuantileResults, SurveyResults
+from svyeff.results.fit import SurveyResults
 from svyeff.results.prediction import Prediction
+from svyeff.results.quantiles import QuantileResults
 from svyeff.results.regression import RegressionResults
 from svyeff.results.weight_model import WeightModelResults
 

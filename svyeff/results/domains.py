@@ -1,5 +1,6 @@
 """Fits to several domains, with the covariance between them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -123,6 +124,9 @@ class DomainResults(FitTable, Generic[R]):
 
     def __reduce__(self) -> tuple[type, tuple[Domains, type]]:
         return type(self), (self._all, self._kind)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.domains)
 
     def __getitem__(self, level: Any) -> R:
         clean = labels.cleaned

@@ -13,7 +13,7 @@ from svyeff import (
     svyglm_eff,
     svymle_eff,
 )
-from svyeff.families import Likelihood, StudentT
+from svyeff.families import Likelihood, Normal, StudentT
 
 LINKS = sm.families.links
 
@@ -91,3 +91,20 @@ def test_a_parameter_at_its_limit_is_reported(data):
     with pytest.warns(SvyeffWarning, match="poisson family, was fitted"):
         fit = svymle_eff("even ~ x", SurveyDesign(data, "w"), "negbin")
     assert list(fit.params.index) == ["Intercept", "x"]
+
+
+def test_a_subclass_of_a_built_in_family_is_heard(data):
+    class Logistic(Likelihood):
+        extras = ("sigma2",)
+
+        def distribution(self, mu, sigma2):
+            return stats.logistic(mu, np.sqrt(sigma2))
+
+    class FromNormal(Normal):
+        distribution = Logistic.distribution
+
+    design = SurveyDesign(data, "w")
+    ours, plain = (
+        svymle_eff("y ~ x", design, kind, method="ht") for kind in (FromNormal, Logistic)
+    )
+    assert_allclose(ours.params, plain.params, rtol=1e-6)
