@@ -8,6 +8,7 @@ nav:
   - Quick start: index.md
   - Designs and settings: designs.md
   - Formulas and conditions: formulas.md
+  - Auxiliaries and two-phase studies: auxiliaries.md
   - Which method should I use?: methods.md
   - Models: models.md
   - Weight models: weights.md

@@ -1,5 +1,6 @@
 """Populations, models and sampling rules that the accuracy benchmarks share."""
 
+import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +19,8 @@ class Case:
     rule: Any = None
     formula: str | None = None
     keywords: dict[str, Any] = field(default_factory=dict)
+    auxiliaries: str | None = None
+    frame_lacks: Any = None  # where there are auxiliaries
 
     def study(self, estimators: Any, draws: int, **keywords: Any) -> Study:
         arguments = self.population, self.rule, self.formula, estimators
@@ -60,7 +63,7 @@ def _simulated(seed: int) -> tuple[np.random.Generator, np.ndarray, np.ndarray]:
 
 
 def tuning_cases() -> dict[str, Case]:
-    """Used, beside the scenarios and A to E, to set the rules' constants."""
+    """Used, beside the scenarios, A to E and the listed populations, to set the constants."""
     api, swiss, votes = _real()
     rng, x, v = _simulated(1)
     curved = pd.DataFrame({"x": x, "y": x + 0.12 * x**2 + v})
@@ -87,27 +90,70 @@ def tuning_cases() -> dict[str, Case]:
     }
 
 
-def held_out_cases() -> dict[str, Case]:
-    """Written down before any tuning, and run only once the rules were fixed."""
+def listed_populations() -> dict[str, Case]:
+    """The outside data's populations/cases.json."""
+    folder, found = Path(os.environ["SVYEFF_VALIDATION_DATA"]) / "populations", {}
+    for entry in json.loads((folder / "cases.json").read_text()):
+        table = pd.read_csv(folder / entry["file"])
+        rule = poisson(np.asarray(eval(entry["size"], {"np": np}, dict(table))), entry["n"])
+        helpers = entry.get("auxiliaries"), entry.get("frame_lacks")
+        found[entry["name"]] = Case(
+            table, rule, entry["formula"], {"family": entry["family"]}, *helpers
+        )
+    return found
+
+
+def held_back_cases() -> dict[str, Case]:
+    """Run only once the rules were fixed."""
     api, swiss, votes = _real()
-    rng, x, v = _simulated(2)
-    skewed = pd.DataFrame({"x": x, "y": 1 + x + rng.exponential(1, len(x))})
-    counts = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(0.5 + 0.5 * x + 0.4 * v))})
-    fanned = pd.DataFrame({"x": x, "y": x + np.exp(0.5 * x) * v})
-    binomial, log_link = {"family": "binomial"}, {"family": "poisson"}
+    low = api["api00"] < 550
     return {
-        "H1": Case(skewed, poisson(np.exp(0.4 * skewed["y"]), 80), "y ~ x"),
-        "H2": Case(counts, poisson(1 + counts["y"], 500), "y ~ x", log_link),
-        "H3": Case(fanned, poisson(expit(fanned["y"]) + 0.1, 2000), "y ~ x"),
-        "H4": Case(
-            api.assign(low=api["api00"] < 550),
-            poisson(api["enroll"] * (1 + 2 * (api["api00"] < 550)), 600),
+        "schools_low_score": Case(
+            api.assign(low=low),
+            poisson(api["enroll"] * (1 + 2 * low), 600),
             "low ~ meals + ell",
-            binomial,
+            {"family": "binomial"},
+            "~ api99",
+            "low",
         ),
-        "H5": Case(
-            swiss, poisson(np.sqrt(swiss["H00PTOT"]), 200), "Pop65P ~ log(POPTOT)", log_link
+        "schools_size": Case(
+            api,
+            poisson("tested", 120),
+            "log(enroll) ~ meals + stype",
+            {},
+            "~ log(tested)",
+            "enroll",
         ),
-        "H6": Case(api, poisson("tested", 120), "log(enroll) ~ meals + stype"),
-        "H7": Case(votes, poisson(votes["Kerry"] ** 0.4, 1000), "I(Kerry / votes) ~ log(votes)"),
+        "schools_meals": Case(
+            api,
+            poisson(np.where(low, 4.0, 1.0), 300),
+            "api00 ~ meals + stype",
+            {},
+            "~ ell",
+            "meals",
+        ),
+        "swiss_elderly": Case(
+            swiss,
+            poisson(np.sqrt(swiss["H00PTOT"]), 200),
+            "Pop65P ~ log(POPTOT)",
+            {"family": "poisson"},
+            "~ log1p(H00P01)",
+            "Pop65P",
+        ),
+        "swiss_industry": Case(
+            swiss,
+            poisson(np.sqrt(swiss["Airbat"] + 1), 300),
+            "log1p(Airind) ~ log(H00PTOT) + log(HApoly)",
+            {},
+            "~ log(POPTOT) + log1p(Airbat)",
+            ["Airind", "H00PTOT"],
+        ),
+        "votes_share": Case(
+            votes,
+            poisson(votes["Kerry"] ** 0.4, 1000),
+            "I(Kerry / votes) ~ log(votes)",
+            {},
+            "~ log(TotPrecincts + 1)",
+            "Kerry",
+        ),
     }

@@ -1,15 +1,18 @@
 """Bias, MSE and coverage when the model is right: python benchmarks/right_model.py"""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from common import arguments, mse_and_coverage, publish, with_error
+from joblib import Parallel, delayed
 from scipy.special import expit, ndtr
 
-from svyeff import SurveyDesign, svyglm_eff, svymean_eff, svymle_eff
+from svyeff import SurveyDesign, SvyeffWarning, svyglm_eff, svymean_eff, svymle_eff
 from svyeff.simulate import Scenario, poisson, pps, run_study, scenario, stratified, two_stage
 
 SETTINGS = {"N unknown": None, "Setting 2": 2, "Setting 1": 1}
@@ -62,12 +65,14 @@ def families(given: argparse.Namespace) -> list[dict[str, str]]:
     return rows
 
 
-def structured_population(rng: np.random.Generator, size: int = 20_000) -> pd.DataFrame:
-    """Covariates and errors are both correlated within clusters of 20."""
+def structured_population(
+    rng: np.random.Generator, size: int = 20_000, shared: float = 0.2
+) -> pd.DataFrame:
+    """Covariates and errors both have a `shared` correlation within clusters of 20."""
     cluster = np.arange(size) // 20
     x, error = (
-        np.sqrt(0.8) * rng.normal(size=(2, size))
-        + np.sqrt(0.2) * rng.normal(size=(2, size // 20))[:, cluster]
+        np.sqrt(1 - shared) * rng.normal(size=(2, size))
+        + np.sqrt(shared) * rng.normal(size=(2, size // 20))[:, cluster]
     )
     y = 1 + x + error
     marker = y + rng.normal(0, 0.8, size)
@@ -139,6 +144,56 @@ def finite(given: argparse.Namespace) -> list[dict[str, str]]:
     return [{label: f"{np.mean(own):.3f}" for label, own in covered.items()}]
 
 
+def assisted_population(rng: np.random.Generator, clustered: bool) -> pd.DataFrame:
+    """Cheap stand-ins for x and y, and a curve that the model misses."""
+    table = structured_population(rng, 10_000, 0.2 * clustered).assign(v=rng.normal(size=10_000))
+    table["y"] += 0.5 * table["v"] + 0.2 * (table["x"] ** 2 - 1)
+    for name in "xy":
+        table[f"cheap_{name}"] = table[name] + rng.normal(0, 0.6, len(table))
+    marker = table["cheap_y"]
+    return table.assign(stratum=np.searchsorted(np.quantile(marker, [0.6, 0.9]), marker))
+
+
+def assisted_draw(design: str, lacks: list[str], draw: int) -> list[tuple[float, bool]]:
+    """HT's error, then census's and guarded's with coverage. Every design's true slope is 1."""
+    rng = np.random.default_rng(draw)
+    table = assisted_population(rng, design == "two-stage")
+    if design == "two-phase":
+        cohort = table.sample(2_000, random_state=rng)
+        chosen = stratified("stratum", {0: 150, 1: 150, 2: 100})(cohort.reset_index(), rng)
+        cohort["sampled"] = cohort.index.isin(chosen["index"])
+        cohort.loc[~cohort["sampled"], lacks] = np.nan
+        given = SurveyDesign.two_phase(cohort, "sampled", "stratum")
+    else:
+        rules = {
+            "stratified": stratified("stratum", {0: 100, 1: 150, 2: 150}),
+            "two-stage": two_stage("cluster", 80, 5, "size"),
+        }
+        sample = rules[design](table, rng)
+        frame = table.drop(columns=lacks)
+        given = SurveyDesign(sample, "w", population=frame, **sample.attrs["design"])
+    found, cheap = [], "~ " + " + ".join(f"cheap_{name}" for name in lacks)
+    for method in ("census", "guarded"):
+        with warnings.catch_warnings(action="ignore", category=SvyeffWarning):
+            fit = svyglm_eff("y ~ x + v", given, method=method, auxiliaries=cheap)
+        low, high = fit.conf_int().loc["x"]
+        found.append((fit.params["x"] - 1, low <= 1 <= high))
+    return [(fit.ht.params["x"] - 1, True), *found]
+
+
+def auxiliaries(given: argparse.Namespace) -> list[dict[str, str]]:
+    rows = []
+    for design, lacks in product(("stratified", "two-stage", "two-phase"), (["y"], ["x"])):
+        work = (delayed(assisted_draw)(design, lacks, draw) for draw in range(given.draws))
+        errors, covered = np.array(Parallel(given.jobs)(work)).T
+        mse = (errors**2).mean(axis=1)
+        cells = [f"{mse[j] / mse[0]:.2f}, {covered[j].mean():.3f}" for j in (1, 2)]
+        rows.append(
+            {"design": design, "the frame lacks": lacks[0], "census": cells[0], "guarded": cells[1]}
+        )
+    return rows
+
+
 def fanned_population(rng: np.random.Generator) -> pd.DataFrame:
     x = rng.normal(size=10_000)
     y = x + np.exp(0.6 * x) * rng.normal(size=len(x))
@@ -170,7 +225,13 @@ def defaults(given: argparse.Namespace) -> list[dict[str, str]]:
 
 
 if __name__ == "__main__":
-    PARTS = {"defaults": defaults, "families": families, "designs": designs, "finite": finite}
+    PARTS = {
+        "defaults": defaults,
+        "families": families,
+        "designs": designs,
+        "finite": finite,
+        "auxiliaries": auxiliaries,
+    }
     GIVEN = arguments(__doc__, list(PARTS))
     for part in GIVEN.parts:
         publish(f"right model {part}", PARTS[part](GIVEN), GIVEN.write)

@@ -18,9 +18,8 @@ ESTIMATORS = {
     "census": {"method": "census", "setting": 1},
 }
 GROUPS = {
-    "main": lambda: cases.paper_scenarios() | cases.real_populations(),
-    "held-out": cases.held_out_cases,
-    "tuning": cases.tuning_cases,
+    "scenarios": cases.paper_scenarios,
+    "tuning": lambda: cases.real_populations() | cases.tuning_cases(),
 }
 
 

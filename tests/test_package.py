@@ -111,6 +111,13 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     assert code in (ROOT / "examples" / "wes.py").read_text(encoding="utf-8")
 
 
+def test_the_page_on_auxiliaries_shows_what_it_prints(capsys):
+    page, namespace = ROOT / "docs" / "auxiliaries.md", {}
+    for code in python_blocks(page):
+        exec(code, namespace)
+        assert capsys.readouterr().out in page.read_text(encoding="utf-8")
+
+
 def test_the_generator_makes_the_bundled_sample(tmp_path):
     runpy.run_path(str(ROOT / "datasets" / "make_wes.py"))["main"](tmp_path)
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "wes_sample.csv"), load_wes())

@@ -36,6 +36,8 @@ def svyglm_eff(
     progress: bool | None = ...,
     replicates: int = ...,
     df: Freedom = ...,
+    auxiliaries: str | None = ...,
+    auxiliary_model: Any = ...,
 ) -> RegressionResults: ...
 @overload
 def svyglm_eff(
@@ -59,6 +61,8 @@ def svyglm_eff(
     progress: bool | None = ...,
     replicates: int = ...,
     df: Freedom = ...,
+    auxiliaries: str | None = ...,
+    auxiliary_model: Any = ...,
 ) -> DomainResults[RegressionResults]: ...
 def svyglm_eff(
     formula: str,
@@ -81,6 +85,8 @@ def svyglm_eff(
     progress: bool | None = None,
     replicates: int = 200,
     df: Freedom = None,
+    auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
 ) -> RegressionResults | DomainResults[RegressionResults]:
     """Fit a model for the mean of y given x.
 
@@ -136,6 +142,13 @@ def svyglm_eff(
     df : "design" or float, optional
         The degrees of freedom of tests and intervals. The default is R's: the design's,
         less one for each slope. ``"design"`` takes nothing off for the slopes.
+    auxiliaries : str, optional
+        A formula such as ``"~ log(last_y) + size"``, in columns that both the sample and
+        the population frame have. Whatever the frame lacks of the model, response or
+        covariates, is predicted from these and from what it holds. ``"~ 1"`` uses the
+        latter alone. The predictions affect precision, and cause no bias.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
 
     Returns
     -------
@@ -152,7 +165,8 @@ def svyglm_eff(
     """
     call = read_call("mean", locals())
     glm = as_glm_family(family, "identity" if mean and link is None else link)
-    return run(Glm(call, formula, offset, exposure, glm, variance, mean, start), RegressionResults)
+    shared = formula, offset, exposure, auxiliaries, auxiliary_model
+    return run(Glm(call, *shared, glm, variance, mean, start), RegressionResults)
 
 
 @overload
@@ -175,6 +189,8 @@ def svymle_eff(
     progress: bool | None = ...,
     replicates: int = ...,
     df: Freedom = ...,
+    auxiliaries: str | None = ...,
+    auxiliary_model: Any = ...,
 ) -> RegressionResults: ...
 @overload
 def svymle_eff(
@@ -196,6 +212,8 @@ def svymle_eff(
     progress: bool | None = ...,
     replicates: int = ...,
     df: Freedom = ...,
+    auxiliaries: str | None = ...,
+    auxiliary_model: Any = ...,
 ) -> DomainResults[RegressionResults]: ...
 def svymle_eff(
     formula: str,
@@ -216,6 +234,8 @@ def svymle_eff(
     progress: bool | None = None,
     replicates: int = 200,
     df: Freedom = None,
+    auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
 ) -> RegressionResults | DomainResults[RegressionResults]:
     """Fit a model for the whole density of y given x.
 
@@ -236,7 +256,9 @@ def svymle_eff(
     method : {"efficient", "ht", "unweighted", "guarded", "census", "cml"}
         As for `svyglm_eff`. ``"cml"`` is conditional maximum likelihood, which is
         biased if the weight model is wrong.
-    weight_model, offset, exposure, cov_type, by, missing, seed, n_jobs, progress, replicates, df
+    weight_model, offset, exposure, cov_type, by, missing, seed, n_jobs, progress, replicates
+        As for `svyglm_eff`.
+    df, auxiliaries, auxiliary_model
         As for `svyglm_eff`.
 
     Returns
@@ -252,5 +274,5 @@ def svymle_eff(
     ['Intercept', 'log(employment)', 'sigma2']
     """
     call = read_call("density", locals())
-    target = Density(call, formula, offset, exposure, as_law(family, link), scale)
-    return run(target, RegressionResults)
+    shared = formula, offset, exposure, auxiliaries, auxiliary_model
+    return run(Density(call, *shared, as_law(family, link), scale), RegressionResults)

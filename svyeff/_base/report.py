@@ -51,6 +51,10 @@ def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def p_relation(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"= {value:.3f}"
+
+
 def _latex(text: str) -> str:
     return "".join(_LATEX.get(char, char) for char in text)
 
@@ -70,7 +74,7 @@ def _wrapped(text: str, first: str = "") -> list[str]:
 
 @dataclass(repr=False)
 class Summary:
-    """A report: facts, a table, findings, then warnings and notes.
+    """A report: facts, a table, findings, warnings and notes, then the next step.
 
     Examples
     --------
@@ -89,6 +93,8 @@ class Summary:
     findings: Sequence[tuple[str, str]] = ()
     warnings: Sequence[str] = ()
     notes: Sequence[str] = field(default=())
+    next_step: str = ""
+    fold: str = ""  # the column at which a table that is too wide for text continues below
 
     def to_frame(self) -> pd.DataFrame:
         """The table, as a DataFrame of unrounded values."""
@@ -109,12 +115,13 @@ class Summary:
             *self.findings,
             *(("Warning", text) for text in self.warnings),
             *(("Note", text) for text in self.notes),
+            *[("Next", self.next_step)] * bool(self.next_step),
         ]
 
     def as_text(self) -> str:
         """Plain text, at most 80 columns wide."""
         lines = [*_wrapped(self.title), "=" * WIDTH, *_text_facts(self.facts)]
-        for section in (_text_table(self._cells()), _text_facts(self._closing())):
+        for section in (_text_table(self._cells(), self.fold), _text_facts(self._closing())):
             if section:
                 lines += ["-" * WIDTH, *section]
         return "\n".join(lines)
@@ -176,19 +183,22 @@ def _text_facts(facts: Sequence[tuple[str, str]]) -> list[str]:
     return [line for key, text in facts for line in _wrapped(text, f"{key}: ".ljust(width))]
 
 
-def _text_table(cells: list[list[str]]) -> list[str]:
+def _text_table(cells: list[list[str]], fold: str) -> list[str]:
     """Columns that do not fit continue in a panel below; long labels get a line."""
     if not cells:
         return []
     cells = [[cell[: WIDTH // 2] if i else cell for i, cell in enumerate(row)] for row in cells]
     widths = [max(map(len, column)) + 1 for column in zip(*cells, strict=True)]
     room = WIDTH - sum(widths[1:])
+    start = cells[0].index(fold) if fold and widths[0] > room and fold in cells[0] else None
+    if start:
+        room = WIDTH - max(sum(widths[1:start]), sum(widths[start:]))
     label = min(widths[0], room if room >= 8 else _LABEL_WIDTH)
-    spare = min(2, max(0, (room - label) // max(len(widths) - 1, 1)))
+    spare = min(2, max(0, (room - label) // max(len(widths) - (start or 1), (start or 2) - 1)))
     panels: list[list[int]] = [[]]
     for column in range(1, len(widths)):
         widths[column] += spare
-        if label + sum(widths[j] for j in [*panels[-1], column]) > WIDTH:
+        if column == start or label + sum(widths[j] for j in [*panels[-1], column]) > WIDTH:
             panels.append([])
         panels[-1].append(column)
     lines = []

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base.arrays import Array
+from svyeff._base.arrays import Array, effective_rows
 
 _MOST_TUNING_ROWS = 10_000
+_EFFECTIVE_TUNING_ROWS = 2_500  # very unequal weights need more rows to give this many
 _BY_ROW = "rows", "y", "w", "freq", "strata", "psu", "classes"
 
 
@@ -78,9 +79,11 @@ class Sample:
     def tuning_rows(self) -> Array | None:
         """A subsample large enough for working models, whose error is second-order."""
         most = max(_MOST_TUNING_ROWS, 100 * len(self.covariate_names))
+        if len(self) > most:
+            most = max(most, int(_EFFECTIVE_TUNING_ROWS * len(self) / effective_rows(self.w)))
         if len(self) <= most:
             return None
-        rng = np.random.default_rng(self.seed)
+        rng = np.random.default_rng(0)  # not `seed`, on which a default fit must not hang
         return np.sort(rng.choice(len(self), most, replace=False, shuffle=False))
 
     def for_tuning(self) -> "Sample":
@@ -98,6 +101,8 @@ class Population:
     size: float | None = None
     frame: Callable[[], Iterable[tuple[Rows, Array]]] | None = None
     calibrated: bool = False  # the weights were made to sum to `size`
+    auxiliary: Any = None  # predicts what a frame lacks of a regression
+    unused: tuple[str, ...] = ()  # columns of the frame and the sample that could be auxiliaries
 
     @property
     def helps(self) -> bool:

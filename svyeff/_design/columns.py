@@ -127,10 +127,11 @@ def nonnegative(column: pd.Series, description: str, if_missing: str = "") -> Ar
     return values
 
 
-def weights_from_probabilities(spec: Any, data: pd.DataFrame) -> Array:
+def weights_from_probabilities(spec: Any, data: pd.DataFrame, named: str = "") -> Array:
     """One over the product of the stages' probabilities."""
     weights = np.ones(len(data))
     for column, description in design_columns(spec, data, "probs"):
+        description = named or description
         values = tidy.numbers(column, description)
         outside = (values <= 0) | (values > 1 + 1e-9)
         mend = "Give probabilities (weights go in weights=)"

@@ -82,16 +82,21 @@ def computed(
 
 
 def as_condition(
-    spec: Any, source: tidy.Source, rows: Array | None, scope: Mapping[str, Any], messages: Messages
+    spec: Any,
+    source: tidy.Source,
+    rows: Array | None,
+    scope: Mapping[str, Any],
+    messages: Messages,
+    ones_are_true: bool = False,
 ) -> Condition:
     """From text, a function of the data, or a boolean array; within these rows."""
-    data, rule, is_product = source.data, None, False
+    data, rule = source.data, None
     if isinstance(spec, str):
         whole_name = spec in data.columns
         node = tree.column(spec) if whole_name else parse_expression(spec, data.columns, "subset")
         if isinstance(node, tree.Unary) and node.operator == "-":  # query's "not"
             node = replace(node, operator="~")
-        label, is_product = spec, tree.uses_operator(node, "*")
+        label, ones_are_true = spec, ones_are_true or tree.uses_operator(node, "*")
         values, rule = computed(node, source, rows, scope, _SUBSET, messages)
     else:
         label, visible = "the rows given", data if rows is None else data.iloc[rows]
@@ -102,7 +107,9 @@ def as_condition(
         values = tidy.plain_column(tidy.aligned(given, data.index, "subset"))
     present = labels.occurring(values) if tidy.is_labels(values) else values[~pd.isna(values)]
     is_logical = values.dtype.kind == "b" or all(isinstance(v, bool) for v in present[:3])
-    if not is_logical and not (is_product and np.isin(present, (0, 1)).all()):
+    if not is_logical and not (
+        ones_are_true and not tidy.is_labels(values) and np.isin(present, (0, 1)).all()
+    ):
         raise SvyeffError(
             f"The subset {label!r} gives {'labels' if tidy.is_labels(values) else 'numbers'}, "
             "not True or False. Write a comparison, such as 'age >= 18'."

@@ -22,6 +22,7 @@ class Design:
     inside: Array | None = None  # the domain's rows
     domain: tuple[str, ...] = ()  # its conditions, in words
     lost_population: bool = False  # the domain's size is unknown, though the population's is not
+    auxiliaries: tuple[str, ...] | None = None  # a two-phase design's own, as hidden columns
 
     @property
     def data(self) -> pd.DataFrame:
@@ -65,9 +66,8 @@ class Design:
         frame = frame and frame.within(condition)
         lost = self.lost_population or (self.setting is not None and frame is None)
         inside, domain = self.within(condition.inside), (*self.domain, condition.label)
-        return Design(
-            self.source, self.whole, self.messages + said, None, frame, inside, domain, lost
-        )
+        changed = replace(self, messages=self.messages + said, size=None, frame=frame)
+        return replace(changed, inside=inside, domain=domain, lost_population=lost)
 
 
 def describe_sampling(sampling: Sampling, domain: tuple[str, ...]) -> str:
@@ -83,6 +83,8 @@ def describe_sampling(sampling: Sampling, domain: tuple[str, ...]) -> str:
         parts.append(counted(len(first.stratum), "PSU"))
     if len(sampling.stages) > 1:
         parts.append(f"{len(sampling.stages)} stages")
+    if sampling.two_phase:
+        parts.append("the second of two phases")
     if sampling.finite:
         parts.append("with fpc")
     if sampling.replicates is not None:

@@ -47,6 +47,13 @@ class Frame:
             return None
         return replace(self, conditions=(*self.conditions, condition))
 
+    def require(self, columns: Sequence[str], role: str, advice: str = "") -> None:
+        for name in columns:
+            if name not in self.source.columns and not name.startswith("@"):
+                raise SvyeffError(
+                    f"{unknown_column(name, self.source.columns, role, PLACE)}{advice}"
+                )
+
     def batches(
         self,
         template: pd.DataFrame,
@@ -55,10 +62,6 @@ class Frame:
     ) -> Iterator[tuple[pd.DataFrame, Array]]:
         """Pieces of the frame with the template's columns and types, and each row's count."""
         columns = list(template.columns)
-        for name in columns:
-            if name not in self.source.columns and not name.startswith("@"):
-                role = "a covariate, which Setting 1 needs for every unit"
-                raise unknown_column(name, self.source.columns, role, PLACE)
         needed = [*columns, *([self.counts] if self.counts else [])]
         needed += [name for c in self.conditions if c.rule for name in c.rule.template]
         total = -(-self.source.rows // _BATCH_ROWS)

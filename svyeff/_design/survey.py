@@ -20,6 +20,7 @@ from svyeff._design.design import Design, describe_sampling, describe_setting
 from svyeff._design.population import read_frame
 from svyeff._design.stages import Stage, build_stages
 from svyeff._design.supplied import read_multipliers
+from svyeff._design.two_phase import two_phase
 from svyeff._design.variance import LonelyRule, Sampling
 
 _USE_ZERO = (
@@ -104,11 +105,7 @@ class SurveyDesign(Reportable, Facade[Design]):
         fixed_size: bool = False,
     ) -> None:
         require_choice("lonely_psu", lonely_psu, get_args(LonelyRule))
-        # From pandas 3 on, a shallow copy is already safe from the user's later edits.
-        data = tidy.as_pandas(data, "data").copy(deep=pd.__version__ < "3")
-        if not len(data):
-            raise SvyeffError("data has no rows. Check what was given.")
-        said = Messages()
+        data, said = _copied(data, "data"), Messages()
         layout = [
             columns.design_columns(spec, data, role, said)
             for spec, role in ((strata, "strata"), (psu, "psu"), (fpc, "fpc"))
@@ -136,6 +133,47 @@ class SurveyDesign(Reportable, Facade[Design]):
         for text in said.warnings:
             warn(text)
 
+    @classmethod
+    def two_phase(
+        cls, cohort: Any, sampled: Any, strata: Any = None, probs: Any = None
+    ) -> "SurveyDesign":
+        """A cohort in which costly columns were measured on a subsample only.
+
+        Case-control, case-cohort and validation studies are of this kind. The cohort is
+        the frame, and standard errors count both its drawing and the subsample's.
+
+        Parameters
+        ----------
+        cohort : DataFrame
+            One row for every member. A costly column is missing outside the subsample.
+        sampled : str or array
+            Who is in the subsample: a column of True and False or 1 and 0, or a condition.
+        strata : str, list or array, optional
+            The groups within which the subsample was drawn at random. Several columns
+            are crossed.
+        probs : str or array, optional
+            Each member's probability of being in the subsample. By default it is the
+            share of their stratum that was sampled.
+
+        Returns
+        -------
+        SurveyDesign
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign
+        >>> cohort = {"case": [1, 1, 0, 0, 0, 0], "assay": [2.1, 3.0, 1.2, 0.7, None, None]}
+        >>> SurveyDesign.two_phase(cohort, "!is.na(assay)", strata="case").weights.tolist()
+        [1.0, 1.0, 2.0, 2.0]
+        """
+        design = cls.__new__(cls)
+        vars(design)["_record"] = record = two_phase(
+            _copied(cohort, "cohort"), sampled, strata, probs
+        )
+        for text in record.messages.warnings:
+            warn(text)
+        return design
+
     def _derived(self, design: Design) -> "SurveyDesign":
         """A new face for a changed design, which raises the warnings that are new."""
         for text in design.messages.warnings[len(self._record.messages.warnings) :]:
@@ -161,7 +199,7 @@ class SurveyDesign(Reportable, Facade[Design]):
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows in the domain."""
-        return self._in_domain(self._record.data).copy()
+        return self._in_domain(self._record.data).drop(columns=list(self._record.auxiliaries or ()))
 
     @property
     def weights(self) -> pd.Series:
@@ -249,6 +287,11 @@ class SurveyDesign(Reportable, Facade[Design]):
         whole = self._record.whole
         if whole.replicates is not None:
             raise SvyeffError("This design already has replicate weights.")
+        if whole.two_phase:
+            raise SvyeffError(
+                "as_replicate() is not offered for a two-phase design, since replicates of the "
+                "subsample would omit the first phase. Give cov_type='bootstrap' to the fit."
+            )
         require_count("replicates", replicates, 2)
         scheme = replication.make(whole, rep_type, replicates, rho, mse, seed)
         said = self._record.messages
@@ -292,6 +335,14 @@ class SurveyDesign(Reportable, Facade[Design]):
             ),
         ]
         return Summary("Survey design", facts, warnings=said.warnings, notes=said.notes)
+
+
+def _copied(table: Any, role: str) -> pd.DataFrame:
+    # From pandas 3 on, a shallow copy is already safe from the user's later edits.
+    data = tidy.as_pandas(table, role).copy(deep=pd.__version__ < "3")
+    if not len(data):
+        raise SvyeffError(f"{role} has no rows. Check what was given.")
+    return data
 
 
 def _read_weights(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from svyeff._base import Array
-from svyeff._base.arrays import group_sums, pieces
+from svyeff._base.arrays import gram, group_sums, pieces
 from svyeff._design.replicates import Replicates
 from svyeff._design.stages import Stage, lonely_error
 
@@ -40,6 +40,7 @@ class Sampling:
     present: Array | None = None  # `rows`, with zero-weight rows too
     domain: Array | None = None  # `present`, with incomplete rows too
     known_df: int | None = None  # where `rows` leaves out some that count
+    two_phase: bool = False  # the stages drew a subsample from a cohort
     steps: tuple[Step, ...] = ()  # that led to `weights`
     first_weights: Array | None = None  # before any step
 
@@ -97,7 +98,11 @@ class Sampling:
             if self.lonely_psu == "average":
                 scale *= visited.sum() / max((visited & ~lonely).sum(), 1)
         by_unit = scale[stage.stratum]
-        return by_unit * (1 - stage.fraction) * stage.reach if self.finite else by_unit
+        return (
+            by_unit * (1 - stage.fraction) * stage.reach
+            if self.finite or self.two_phase
+            else by_unit
+        )
 
     def _visited(self, stage: Stage) -> Array:
         """The strata that the domain reaches. R forgets the others."""
@@ -106,6 +111,8 @@ class Sampling:
     def _centres(self, stage: Stage, sums: Array) -> Array:
         """What each stratum's units deviate from."""
         centres = sums / stage.size[:, None]
+        if self.two_phase:
+            centres[stage.size == 1] = 0
         if self.lonely_psu == "adjust" and (stage.size == 1).any():
             visited = self._visited(stage)
             lonely, units = (
@@ -143,7 +150,22 @@ class Sampling:
                 deviations *= np.sqrt(scale[piece])
                 share += deviations @ deviations.T
             shares.append(share)
+        if self.two_phase:
+            shares.append(
+                self._first_phase(np.hstack([self.stages[0].totals(*part) for part in seen]))
+            )
         return shares
+
+    def _first_phase(self, values: Array) -> Array:
+        """The cohort's own variance, as if its members were drawn with replacement.
+
+        Where probabilities vary within a stratum, R's second phase has one more term.
+        """
+        stage = self.stages[0]
+        centres = self._centres(stage, group_sums(values, stage.stratum, len(stage.size)))
+        deviations = (values - centres[stage.stratum]) * self.scales[0][:, None]
+        uneven = group_sums(deviations, stage.stratum, len(stage.size)).T @ centres
+        return gram(values, stage.fraction) + (uneven + uneven.T) / 2
 
     def variance_of_totals(self, values: Array) -> Array:
         """The covariance of the column totals, by replicates if the design has them."""
@@ -170,6 +192,8 @@ class Sampling:
             cross = (strata @ scaled).toarray().T @ centres
             square = (centres.T * (strata @ scale)) @ centres
             shares.append((totals.T @ scaled).toarray() - cross - cross.T + square)
+            if self.two_phase:
+                shares.append((totals.T @ sparse.diags_array(stage.fraction) @ totals).toarray())
         return np.sum(shares, axis=0)
 
     def between_strata(self, totals_by_row: Array) -> Array:

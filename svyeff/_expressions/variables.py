@@ -24,10 +24,14 @@ class Variables:
         self._source, self._scope = source, scope
         self.columns: dict[str, Any] = {}
         self.namespace = Namespace(messages=messages)
-        self._expressions: dict[Node, None] = {}
+        self._expressions: dict[Node, bool] = {}  # and whether a row needs each
 
     def add(
-        self, nodes: Iterable[Node], role: str = "in the formula", with_index: bool = False
+        self,
+        nodes: Iterable[Node],
+        role: str = "in the formula",
+        with_index: bool = False,
+        may_have_gaps: bool = False,
     ) -> list[str]:
         """Look names up in the data, then among the caller's. Returns the columns read."""
         self._index_names = (*self._source.data.index.names, "index") if with_index else ()
@@ -37,7 +41,7 @@ class Variables:
             names = columns_in(node, self.columns)
             if isinstance(node, tree.Name) and not names and node.name != RESPONSE:
                 raise self._unknown(node, role)
-            self._expressions[node] = None
+            self._expressions[node] = self._expressions.get(node, False) or not may_have_gaps
             read |= dict.fromkeys(names)
         return list(read)
 
@@ -119,7 +123,7 @@ class Variables:
         """Among these rows, those that some expression has no value for, by the cause."""
         table = self.table(rows)
         found: dict[str, Array] = {}
-        for node in self._expressions:
+        for node in filter(self._expressions.get, self._expressions):
             if columns_in(node, [RESPONSE]):
                 causes = missing_values(table, columns_in(node, table.columns))
             else:

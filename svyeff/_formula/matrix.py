@@ -19,6 +19,8 @@ from svyeff._formula.terms import Side
 class Terms:
     """The right side of a formula. `fit` fixes its levels, knots and centres."""
 
+    factor_class, allows_constants = Factor, False
+
     def __init__(self, side: Side, namespace: Namespace) -> None:
         self.side, self._namespace = side, namespace
         self.factors: list[Factor] = []
@@ -36,7 +38,7 @@ class Terms:
         side.refuse_too_large(rows)
         for text in side.doubts:
             self._namespace.messages.warn(text)
-        self.factors = [Factor(node, self._namespace, table) for node in side.factors]
+        self.factors = [self.factor_class(node, self._namespace, table) for node in side.factors]
         coded = [factor.learn(table, as_working) for factor in self.factors]
         number = {node: j for j, node in enumerate(side.factors)}
         terms = [tuple(number[node] for node in term) for term in side.terms]
@@ -56,7 +58,7 @@ class Terms:
             self._blocks += blocks
             if len(self.names) > start:
                 self.term_columns[self._label(term)] = list(range(start, len(self.names)))
-            elif blocks:
+            elif blocks and not self.allows_constants:
                 raise TooFewRows(
                     f"{self._label(term)!r} has only one level in these rows, so it is constant. "
                     "Remove it from the formula."
@@ -117,7 +119,10 @@ class Terms:
             return
         values, coding = coded[block[-1][0]], self._coding(block[-1])[1]
         for j in range((values if coding is None else coding).shape[1]):
-            last = values[:, j] if coding is None else coding[:, j].take(values)
+            if coding is None:
+                last = values[:, j]
+            else:  # each row's level, or its chance of each
+                last = coding[:, j].take(values) if values.ndim == 1 else values @ coding[:, j]
             if len(block) == 1:
                 yield last
             else:

@@ -31,6 +31,12 @@ class Side:
         columns = sum(math.prod(widths[factor] for factor in term) for term in self.terms)
         refuse_too_large("The model", columns + self.intercept, rows, MOST_COLUMNS, "at least ")
 
+    def plus(self, factors: Iterable[Node]) -> "Side":
+        """With the main effects of these too."""
+        new = tuple(dict.fromkeys(f for f in factors if (f,) not in self.terms))
+        terms = tuple(sorted((*self.terms, *((f,) for f in new)), key=len))
+        return replace(self, terms=terms, factors=tuple(dict.fromkeys(self.factors + new)))
+
     def without(self, factor: Node) -> "Side":
         """Less the main effect of this factor."""
         terms = tuple(term for term in self.terms if term != (factor,))

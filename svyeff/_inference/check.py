@@ -1,14 +1,13 @@
-"""A design-based test that two estimators have the same limit."""
+"""Design-based Wald tests, and the difference between two estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-import numpy as np
+import pandas as pd
 from scipy import special
 
 from svyeff._base import Array, Reportable, Summary
 from svyeff._base.arrays import whitener
-from svyeff._base.report import p_value
-from svyeff._design.variance import Sampling
+from svyeff._base.report import p_relation
 
 # Shares of the two fits' variances that are added to that of their difference. Fits
 # that nearly coincide differ by second-order terms, which influence values do not show.
@@ -18,13 +17,20 @@ SLACK, WIDER_SLACK = (0.01, 0.0), (0.01, 0.05)
 
 @dataclass(frozen=True, repr=False)
 class Check(Reportable):
-    """A Wald test that two fits estimate the same thing.
+    """A Wald test; or several of them, which test a model together.
 
     Attributes
     ----------
     statistic : float
         Referred to an F distribution with `df_num` and `df_denom`.
     pvalue : float
+    parts : tuple of Check
+        The tests behind ``fit.check``. Its statistic is that of the part with the strongest
+        evidence, and its p-value allows for there being several.
+    table : DataFrame or None
+        For ``fit.check``, a row for each parameter: the efficient estimate's ``difference``
+        from the model-free one, its ``std_error``, the largest bias that these leave
+        plausible (``bias_bound``), and whether that ``matters``: "yes", "maybe" or "no".
 
     Examples
     --------
@@ -40,6 +46,8 @@ class Check(Reportable):
     pvalue: float
     df_num: int
     df_denom: float
+    parts: tuple["Check", ...] = ()
+    table: pd.DataFrame | None = field(default=None, compare=False)
 
     @property
     def rejected(self) -> bool:
@@ -48,14 +56,16 @@ class Check(Reportable):
 
     def words(self) -> str:
         """The statistic and its p-value, as text."""
-        p = p_value(self.pvalue)
-        return (
-            f"F({self.df_num}, {self.df_denom:,.0f}) = {self.statistic:.2f}, "
-            f"p {'< ' + p[1:] if p.startswith('<') else '= ' + p}"
-        )
+        law = f"F({self.df_num}, {self.df_denom:,.0f})"
+        return f"{law} = {self.statistic:.2f}, p {p_relation(self.pvalue)}"
 
     def summary(self) -> Summary:
-        return Summary(self.title, [("Test", self.words())])
+        if not self.parts:
+            return Summary(self.title, [("Test", self.words())])
+        verdict = "the model is probably wrong" if self.rejected else "no fault seen"
+        facts = [(part.title, part.words()) for part in self.parts]
+        overall = "Together", f"p {p_relation(self.pvalue)}: {verdict}"
+        return Summary("Check of the model", [*facts, overall], self.table)
 
 
 @dataclass(frozen=True)
@@ -94,8 +104,3 @@ def wald_check(title: str, value: Array, variance: Array, df: float) -> Check:
     statistic = float(white @ white) / rank * denominator / max(df, 1)
     pvalue = float(special.fdtrc(rank, denominator, statistic))
     return Check(title, statistic, pvalue, rank, denominator)
-
-
-def lack_of_fit(scores: Array, sampling: Sampling) -> Check:
-    variance = sampling.variance_of_totals(scores) if scores.size else np.zeros((0, 0))
-    return wald_check("Missed curvature", scores.sum(axis=0), variance, sampling.df)

@@ -39,24 +39,47 @@ def linearized(
     return sampling.stage_variances(parts, inflate)
 
 
-def complete(design: Array, estimates: Sequence[Estimate], sampling: Sampling) -> Array:
-    """Add what the design variance leaves out. Only the last estimate may need it.
+def complete(
+    design: Array, estimates: Sequence[Estimate], sampling: Sampling
+) -> tuple[Array, Array]:
+    """Add what the design variance leaves out. The first estimate is HT's.
 
-    If there are two estimates, the first is HT's.
+    Returns the joint covariance, and the same before each estimate's own safeguards, which
+    would swamp the variance of a small difference between two of them.
     """
-    last = estimates[-1]
-    columns = slice(len(design) - len(last.theta), None)
-    total = design.copy()
-    if last.augmentation is not None and sampling.random_size:
+    size, w = len(estimates[0].theta), sampling.w
+    blocks = [(slice(j * size, (j + 1) * size), estimate) for j, estimate in enumerate(estimates)]
+    augmented = [(at, estimate, c) for at, estimate in blocks if (c := estimate.augmentation)]
+    joint = design.copy()
+    if augmented and sampling.random_size:
         # Under Poisson sampling the mean of w (D - C) varies too: undo the centring.
-        sums = last.influence.sum(axis=0)
-        total[columns, columns] += np.outer(sums, sums) / (len(sampling.weights) - 1)
-    if sampling.finite and last.assumes_model:
-        total[columns, columns] += _gap_to_census(last, estimates[0], sampling)
-    elif last.augmentation is not None and not sampling.finite:
-        total = _for_superpopulation(total, estimates, sampling, columns)
-    total[columns, columns] += last.between_splits
-    return total
+        sums = np.concatenate([e.influence.sum(axis=0) * bool(e.augmentation) for e in estimates])
+        joint += np.outer(sums, sums) / (len(sampling.weights) - 1)
+    for at, estimate in blocks:
+        if sampling.finite and estimate.assumes_model:
+            joint[at, at] += _gap_to_census(estimate, estimates[0], sampling)
+    total = joint.copy()
+    if augmented and not sampling.finite:
+        # Swap the population variance of D - C, which `design` holds, for that of D.
+        values = np.concatenate([estimate.influence.T for estimate in estimates]).T
+        fixed_strata = not (sampling.random_size or sampling.two_phase)
+        held = gram(values, 1 / w) - (sampling.between_strata(values) if fixed_strata else 0)
+        for at, _, c in augmented:
+            values[:, at] += c.sample * w[:, None]
+        wanted = gram(values, 1 / w)
+        between = sampling.between_strata(values) if fixed_strata else np.zeros_like(wanted)
+        for at, estimate, _ in augmented:
+            if estimate.assumes_model:  # under a model, the strata's sizes are random too
+                between[at] = between[:, at] = 0
+        wanted -= between
+        total = joint - held + wanted
+        for at, _, c in augmented:
+            exact = None if fixed_strata else c.square - gram(c.sample, w)
+            total[at, at] = _floored(joint[at, at], held[at, at], wanted[at, at], exact)
+        joint = joint - held + wanted
+    for at, estimate in blocks:
+        total[at, at] += estimate.extra_variance
+    return total, joint
 
 
 def _gap_to_census(estimate: Estimate, ht: Estimate, sampling: Sampling) -> Array:
@@ -67,28 +90,12 @@ def _gap_to_census(estimate: Estimate, ht: Estimate, sampling: Sampling) -> Arra
     return gram(gap, sampling.w)
 
 
-def _for_superpopulation(
-    design: Array, estimates: Sequence[Estimate], sampling: Sampling, columns: slice
-) -> Array:
-    """Swap the population variance of D - C, which `design` holds, for that of D."""
-    last, w = estimates[-1], sampling.w
-    assert last.augmentation is not None
-    c = last.augmentation.sample
-    values = np.concatenate([estimate.influence.T for estimate in estimates]).T
-    held = gram(values, 1 / w)
-    if not sampling.random_size:
-        held -= sampling.between_strata(values)
-    values[:, columns] += c * w[:, None]
-    wanted = gram(values, 1 / w)
-    if not sampling.random_size and not last.assumes_model:
-        wanted -= sampling.between_strata(values)
-    total = design - held + wanted
-    # Sampling cannot take variance away, however noisy the estimate of `held` is.
-    sampled, modelled = (design - held)[columns, columns], wanted[columns, columns]
-    floored = positive_part(sampled, design[columns, columns] + modelled) + modelled
-    if sampling.random_size:
-        # The frame gives the sum of C C' exactly.
-        exact = last.augmentation.square - gram(c, w)
-        floored = floored * _KEPT + positive_part(floored * (1 - _KEPT) + exact, floored)
-    total[columns, columns] = floored
-    return total
+def _floored(design: Array, held: Array, wanted: Array, exact: Array | None) -> Array:
+    """Sampling cannot take variance away, however noisy the estimate of `held` is.
+
+    `exact` is what the frame's own sum of C C' adds to the sample's estimate of it.
+    """
+    floored = positive_part(design - held, design + wanted) + wanted
+    if exact is None:
+        return floored
+    return floored * _KEPT + positive_part(floored * (1 - _KEPT) + exact, floored)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -57,8 +57,20 @@ class Estimate:
     augmentation: Augmentation | None = None  # times the inverse slope too
     held_out: Array | None = None  # `influence`, already corrected for leverage
     assumes_model: bool = False
-    between_splits: Array | float = 0.0
+    extra_variance: Array | float = 0.0  # that no row's influence shows
+    imputation: Any = None  # behind an estimate with auxiliaries, for others to reuse
+    warning: str = ""
     calibration: Calibration | None = None
+
+    def without_augmentation(self, mass: Array) -> "Estimate":
+        """One Newton step to the root of the same D with C = 0."""
+        if (c := self.augmentation) is None:
+            return self
+        theta, influence = (
+            self.theta - c.total + mass @ c.sample,
+            self.influence + c.sample * mass[:, None],
+        )
+        return replace(self, theta=theta, influence=influence, augmentation=None)
 
     def mapped(self, mapping: Array) -> "Estimate":
         """The estimate of `mapping @ theta`, for a diagonal mapping."""
@@ -69,6 +81,13 @@ class Estimate:
             augmentation=self.augmentation and self.augmentation.mapped(mapping),
             held_out=None if self.held_out is None else mapped_rows(self.held_out, mapping),
         )
+
+
+class Residuals(NamedTuple):
+    x: Array
+    predictor: Array  # the linear one, without its offset
+    score: Array  # with respect to it
+    information: Array | float
 
 
 class MeanAt(NamedTuple):
@@ -130,12 +149,16 @@ class Model(Generic[P]):
     def census(self, sample: Sample, pilot: P) -> Estimate:
         raise NotImplementedError
 
+    def assisted(self, sample: Sample, pilot: P, efficient: Estimate, census: Estimate) -> Estimate:
+        """For a regression, the efficient estimate with the help of the auxiliaries too."""
+        raise NotImplementedError
+
     def unit_influence(self, sample: Sample, pilot: P, theta: Array) -> Array:
         """For a regression, the pilot's influence values over w, with residuals from `theta`."""
         raise NotImplementedError
 
-    def curvature_scores(self, sample: Sample, pilot: P) -> Array:
-        """For a regression, scores whose total is near zero unless it misses a curve."""
+    def working_residuals(self, sample: Sample, theta: Array) -> "Residuals":
+        """For a regression, what a test for missed structure needs."""
         raise NotImplementedError
 
     def report(self, theta: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from svyeff._base import Array, ConvergenceError, Messages, Sample, listing
+from svyeff._base import Array, Messages, Sample, listing
 from svyeff._design import replication
 from svyeff._design.variance import Sampling
 from svyeff._inference import covariance
@@ -19,7 +19,7 @@ from svyeff._inference.solution import Solution, listed
 
 
 class Joint:
-    """HT's estimate and a method's, on one sample."""
+    """HT's estimate, a method's and its anchor's, on one sample."""
 
     def __init__(
         self,
@@ -32,24 +32,23 @@ class Joint:
     ) -> None:
         self.model, self.sample, self.ht, self.sampling = model, sample, ht, sampling
         self._options, self._procedure = options, Procedure(model, options)
-        try:
-            self.estimate = self._procedure.run(sample, ht, messages)
-        except ConvergenceError as error:
-            options.method.on_failure(error, messages)
-            self._procedure = Procedure(model, replace(options, method=METHODS["ht"]))
-            self.estimate = ht
-        self.estimates = [ht] if self.estimate is ht else [ht, self.estimate]
+        self.anchor, self.estimate = self._procedure.run(sample, ht, messages)
+        every = [ht, self.anchor, self.estimate]
+        distinct = [
+            j for j, estimate in enumerate(every) if not any(estimate is e for e in every[:j])
+        ]
+        self.estimates = [every[j] for j in distinct]
         self.cov_type = self._cov_type(options.method)
         self._designs: dict[str, Array] = {}
         self.deviations, scheme = None, sampling.replicates
         if self.cov_type == "bootstrap":
             scheme = replication.bootstrap(sampling, options.replicates, options.seed)
         if scheme is not None and self.cov_type in ("bootstrap", "replicate"):
-            thetas = ht.theta, self.estimate.theta
+            thetas = [estimate.theta for estimate in every]
             found = replicate_deviations(
                 self._procedure, sample, thetas, scheme, sampling, messages
             )
-            self.deviations = found[:, : len(self.estimates) * len(ht.theta)]
+            self.deviations = found.reshape(len(found), 3, -1)[:, distinct].reshape(len(found), -1)
         count = len(model.names)
         self._listing = model.listing or Listing(model.names, [*range(count)], [False] * count)
         if model.coefficients:
@@ -96,14 +95,28 @@ class Joint:
             else:
                 deviations = np.nan_to_num(self.deviations)
                 stages = [deviations.T @ deviations]
-                if cov_type == "bootstrap" and len(self.sampling.stages) > 1:
+                if cov_type == "bootstrap" and (
+                    len(self.sampling.stages) > 1 or self.sampling.two_phase
+                ):
                     stages += covariance.linearized(self.estimates, self.sampling)[1:]
             self._designs[cov_type] = np.sum(stages, axis=0)
         return self._designs[cov_type]
 
     @cached_property
-    def covariance(self) -> Array:
+    def _covariances(self) -> tuple[Array, Array]:
         return covariance.complete(self._design(self.cov_type), self.estimates, self.sampling)
+
+    def _place(self, estimate: Estimate) -> int:
+        return next(j for j, other in enumerate(self.estimates) if other is estimate)
+
+    def _columns(self, *estimates: Estimate) -> Array:
+        size = len(self.ht.theta)
+        return np.concatenate([np.arange(size) + size * self._place(e) for e in estimates])
+
+    def covariance(self, *estimates: Estimate, safeguarded: bool = True) -> Array:
+        """The joint covariance of some of the estimates, in that order."""
+        columns = self._columns(*estimates)
+        return self._covariances[not safeguarded][np.ix_(columns, columns)]
 
     def _residual_df(self, asked: float | str | None) -> float:
         """By default R's rule: the design's degrees of freedom, less one for each slope."""
@@ -111,20 +124,22 @@ class Joint:
             return self.sampling.df - max(self.model.rank - 1, 0)
         return self.sampling.df if isinstance(asked, str) else asked
 
-    def df(self, which: int, cov_type: str, asked: float | str | None = None) -> Array:
-        """The degrees of freedom of each parameter of one of the estimates."""
-        theta, most = self.estimates[which].theta, self._residual_df(asked)
+    def df(self, estimate: Estimate, cov_type: str, asked: float | str | None = None) -> Array:
+        """The degrees of freedom of each of its parameters."""
+        theta, most = estimate.theta, self._residual_df(asked)
         if cov_type != "adjusted" or asked not in (None, "design"):
             return np.full(len(theta), float(most))
-        return effective_df(self._analyses[which], self.model.report(theta)[1], most)
+        return effective_df(
+            self._analyses[self._place(estimate)], self.model.report(theta)[1], most
+        )
 
     def _part(
-        self, which: int, method: Method, joint: Array, moved: tuple[Array, Array] | None = None
+        self, estimate: Estimate, method: Method, cov_type: str, theta: Array, variance: Array
     ) -> Solution:
-        estimate, cov_type, asked = self.estimates[which], self._cov_type(method), self._options.df
-        columns = slice(0, len(estimate.theta)) if which == 0 else slice(-len(estimate.theta), None)
-        theta, variance = moved or (estimate.theta, joint[columns, columns])
-        deviations = None if self.deviations is None else self.deviations[:, columns]
+        asked = self._options.df
+        deviations = (
+            None if self.deviations is None else self.deviations[:, self._columns(estimate)]
+        )
         if deviations is not None and np.isnan(deviations).any():
             variance, deviations = variance * np.nan, np.zeros_like(deviations)
         values, mapping = self.model.report(theta)
@@ -134,7 +149,7 @@ class Joint:
             self._listing.names,
             listed(values, places),
             listed(listed(spread + spread.T, places).T, places) / 2,
-            listed(self.df(which, cov_type, asked), places),
+            listed(self.df(estimate, cov_type, asked), places),
             self._residual_df(asked),
             self.sampling.df,
             positive=np.isin(places, self.model.positive),
@@ -143,15 +158,37 @@ class Joint:
         return Solution(method, cov_type, reported, mapping, places, *internal)
 
     def ht_solution(self) -> Solution:
-        return self._part(0, METHODS["ht"], self._design(self._cov_type(METHODS["ht"])))
+        """With R's errors, unless the user chose others."""
+        ht, cov_type, size = METHODS["ht"], self._cov_type(METHODS["ht"]), len(self.ht.theta)
+        return self._part(
+            self.ht, ht, cov_type, self.ht.theta, self._design(cov_type)[:size, :size]
+        )
+
+    def _alike(self, estimate: Estimate, method: Method) -> Solution:
+        return self._part(
+            estimate, method, self.cov_type, estimate.theta, self.covariance(estimate)
+        )
 
     def solution(self, moved: tuple[Array, Array] | None = None) -> Solution:
-        """The method's estimate; or HT's, `moved` to another value and covariance."""
-        size = len(self.ht.theta)
+        """The method's estimate; or its anchor's, `moved` to another value and covariance."""
+        method, ht = self._options.method, self.ht_solution()
+        found = (
+            self._part(self.anchor, method, self.cov_type, *moved)
+            if moved
+            else self._alike(self.estimate, method)
+        )
+        alike = self._alike(self.ht, METHODS["ht"])
+        anchor = (
+            alike
+            if self.anchor is self.ht
+            else replace(self._alike(self.anchor, method.anchor(self.model)), ht=ht, ht_alike=alike)
+        )
         return replace(
-            self._part(0 if moved else -1, self._options.method, self.covariance, moved),
-            ht=self.ht_solution(),
-            comparable_ht=self.covariance[:size, :size],
+            found,
+            ht=ht,
+            ht_alike=alike,
+            anchor=anchor,
+            assumes_model=self.estimate.assumes_model and not moved,
             weights=tuple((fitted, sample.y) for fitted, sample in self._procedure.weights),
             working_variance=self._procedure.model.working_words,
         )

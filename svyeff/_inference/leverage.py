@@ -10,8 +10,8 @@ from svyeff._base.arrays import gram, group_sums, in_pieces, pieces, rows_of_gro
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Leverage
 
-_HIGHEST = 0.8  # a unit that alone fixes a parameter would have an infinite correction
-_NEGLIGIBLE = 0.002
+HIGHEST = 0.8  # a unit that alone fixes a parameter would have an infinite correction
+NEGLIGIBLE = 0.002
 _ALONE = 0.99  # of the information in some direction, so that the unit's residuals vanish
 _TOUCHED = 0.01  # the share of a coefficient's variance that lies in such directions
 
@@ -48,7 +48,7 @@ class LeverageAnalysis:
 
         self.by_row = in_pieces(on_piece, len(block.x), block.x.shape[1])
         self.by_unit = self.stage.totals(self.by_row[:, None], sampling.rows)[:, 0]
-        self.negligible = self.by_unit.max() < _NEGLIGIBLE
+        self.negligible = self.by_unit.max() < NEGLIGIBLE
 
     def adjustment(self, offset: int) -> Adjustment | None:
         if self.negligible:
@@ -66,12 +66,12 @@ class LeverageAnalysis:
         sums = group_sums((block.x.T * block.curvature).T, strata, count) @ self.root
         mass = np.bincount(strata, block.curvature, count) * np.maximum(stage.size, 2)
         allowed = (sums**2).sum(axis=1) / np.where(mass > 0, mass, 1)
-        return (1 - allowed[stage.stratum]) / (1 - np.minimum(self.by_unit, _HIGHEST))
+        return (1 - allowed[stage.stratum]) / (1 - np.minimum(self.by_unit, HIGHEST))
 
     def _psu_matrices(self) -> dict[int, Array]:
         stage, block, rows = self.stage, self.block, self.sampling.rows
         typical = np.bincount(stage.stratum, self.by_unit) / stage.size
-        units = np.flatnonzero(np.maximum(self.by_unit, typical[stage.stratum]) > _NEGLIGIBLE)
+        units = np.flatnonzero(np.maximum(self.by_unit, typical[stage.stratum]) > NEGLIGIBLE)
         strata = np.unique(stage.stratum[units])
 
         def share(chosen: Array) -> Array:
@@ -85,7 +85,7 @@ class LeverageAnalysis:
             size = stage.size[stage.stratum[unit]]
             removed = (size * share(chosen) - by_stratum[stage.stratum[unit]]) / max(size - 1, 1)
             values, vectors = np.linalg.eigh(removed)
-            gains = 1 / (1 - np.minimum(values, _HIGHEST))
+            gains = 1 / (1 - np.minimum(values, HIGHEST))
             matrices[int(unit)] = self.root @ (vectors * gains) @ vectors.T @ back
         return matrices
 
@@ -101,7 +101,7 @@ class LeverageAnalysis:
         directions = contrasts @ self.root @ self.root.T
         directions /= np.abs(directions).max(axis=1, keepdims=True) + 1e-300
         noise = block.curvature**2 / block.information
-        noise = noise / noise.max() / (1 - np.minimum(self.by_row, _HIGHEST))
+        noise = noise / noise.max() / (1 - np.minimum(self.by_row, HIGHEST))
         shares = stage.totals((((directions @ block.x.T) ** 2) * noise).T, sampling.rows)
         lost = (stage.size / np.maximum(stage.size - 1, 1))[stage.stratum]
         first, second = np.zeros(len(contrasts)), np.zeros(len(contrasts))

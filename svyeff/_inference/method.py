@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from svyeff._base import ConvergenceError, Messages, Sample
+from svyeff._base import ConvergenceError, Messages, Population, Sample
 from svyeff._inference.estimate import Estimate, FitWeights, Model
 from svyeff.weights.base import WeightModel
 
@@ -17,10 +17,11 @@ METHODS: dict[str, "Method"] = {}
 
 
 class Method:
-    """A subclass enters itself under its `name`. It is reported beside HT, its anchor."""
+    """A subclass enters itself under its `name`. HT is always fitted beside it."""
 
     name: str
     description: str  # in the summary
+    label: str = ""  # above its columns, where it stands beside another method
     uses_population = False
     uses_weight_model = False
     uses_weights = True
@@ -43,16 +44,30 @@ class Method:
         """Solve on one sample, replicate or split. `pilot` is the HT fit to it."""
         raise NotImplementedError
 
+    def anchor(self, model: Model) -> "Method":
+        """A method that needs no model, which this one builds on and is reported beside."""
+        return METHODS["ht"]
+
+    def refine(
+        self, model: Model, sample: Sample, pilot: Estimate, estimate: Estimate, anchor: Estimate
+    ) -> Estimate:
+        """A last step, after any cross-fitting."""
+        return estimate
+
     def on_failure(self, error: ConvergenceError, messages: Messages) -> None:
-        """Return, and HT's estimate takes the place of the one that failed."""
+        """Return, and the anchor's estimate takes the place of the one that failed."""
         raise error
 
     def conclude(self, joint: "Joint") -> "Solution":
-        """The answer, given the joint covariance of this estimate and HT's."""
+        """The answer, given the joint covariance of this estimate, its anchor and HT's."""
         return joint.solution()
 
     def advise(self, solution: "Solution", size: float | None, messages: Messages) -> None:
         """Add the notes and warnings that follow from the answer."""
+
+    def next_step(self, solution: "Solution", population: Population) -> str:
+        """The one thing most worth doing after this answer, if there is one."""
+        return ""
 
 
 @dataclass(frozen=True)

@@ -66,3 +66,11 @@ class Parameters:
         covariance[unknown] = covariance[:, unknown] = np.nan
         df = self.combined_df(gradient)
         return Parameters(names, values, covariance, df, self.df_resid, null=null)
+
+
+def gain(ours: Parameters, theirs: Parameters, alpha: float = 0.05) -> Array:
+    """The squared ratio of the intervals' widths; of the errors, where there is no interval."""
+    own, other = (np.subtract(*each.limits(alpha)[::-1]) for each in (ours, theirs))
+    lacking = ~np.isfinite(own + other)
+    own, other = np.where(lacking, ours.errors, own), np.where(lacking, theirs.errors, other)
+    return np.divide(other, own, out=own * 0 + 1, where=own > 0) ** 2

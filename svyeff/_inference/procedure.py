@@ -22,37 +22,62 @@ class Procedure:
     options: Options
     weights: list[tuple[FittedWeights, Sample]] = field(default_factory=list)
 
-    def run(self, sample: Sample, pilot: Estimate, messages: Messages) -> Estimate:
+    def run(self, sample: Sample, pilot: Estimate, messages: Messages) -> tuple[Estimate, Estimate]:
+        """The anchor's estimate, and the method's."""
+
         def fit_weights(modelled: Sample) -> FittedWeights:
             training = modelled.for_tuning()
             fitted = self.options.weight_model.fit_sample(training)
             if len(training) < len(modelled):
-                fitted.description += f", fitted on {len(training):,} random rows"
+                fitted.description += f", fitted on {len(training):,} of the rows"
             self.weights.append((fitted, modelled))
             return fitted
 
-        estimate = self.solve(sample, pilot, fit_weights, messages)
+        method = self.options.method
+        anchor = method.anchor(self.model).estimate(self.model, sample, pilot, fit_weights)
+        try:
+            estimate = self.solve(sample, pilot, fit_weights, messages)
+            estimate = method.refine(self.model, sample, pilot, estimate, anchor)
+        except ConvergenceError as error:
+            method.on_failure(error, messages)
+            self.options, self.weights, estimate = (
+                replace(self.options, method=method.anchor(self.model)),
+                [],
+                anchor,
+            )
         for fitted, _ in self.weights:
             messages.extend(fitted.messages)
-        if self.model.population.calibrated and estimate.augmentation is not None:
-            return _for_calibrated_weights(estimate, sample.w)
-        return estimate
+        for text in filter(None, (anchor.warning, estimate.warning)):
+            messages.warn(text, "auxiliaries")
+        if not self.model.population.calibrated:
+            return anchor, estimate
+        centred = _for_calibrated_weights(anchor, sample.w)
+        return centred, centred if estimate is anchor else _for_calibrated_weights(
+            estimate, sample.w
+        )
 
     def replicate(self, sample: Sample, start: Array, freq: Array) -> Array:
-        """HT's theta, then this method's, for one replicate; NaN where it fails."""
-        fits = iter(self.weights)
+        """The thetas of HT, the anchor and the method, for one replicate; NaN where it fails."""
+        fits, method, population = iter(self.weights), self.options.method, self.model.population
         quiet = replace(self, options=replace(self.options, n_jobs=1, progress=False))
         sample = replace(sample, freq=freq)
-        thetas = np.full((2, len(start)), np.nan)
+        thetas = np.full((3, len(start)), np.nan)
+
+        def refit(modelled: Sample) -> FittedWeights:
+            return next(fits)[0].refit(modelled.for_tuning())
+
         try:
             pilot = self.model.weighted(sample, start)
             thetas[0] = pilot.theta
-            if self.model.population.calibrated and self.model.population.frame:
+            if population.calibrated and population.frame:
                 sample = replace(sample, freq=freq * sample.w.sum() / sample.mass.sum())
                 pilot = self.model.weighted(sample, pilot.theta)
-            thetas[1] = quiet.solve(
-                sample, pilot, lambda modelled: next(fits)[0].refit(modelled.for_tuning()), None
-            ).theta
+            anchor = method.anchor(self.model).estimate(self.model, sample, pilot, refit)
+            estimate = quiet.solve(sample, pilot, refit, None)
+            thetas[1:] = (
+                anchor.theta,
+                method.refine(self.model, sample, pilot, estimate, anchor).theta,
+            )
         except (ConvergenceError, np.linalg.LinAlgError, ZeroDivisionError):
             pass  # the caller counts the failures, and warns
         return thetas.ravel()
@@ -100,7 +125,8 @@ class Procedure:
 
 def _for_calibrated_weights(estimate: Estimate, w: Array) -> Estimate:
     """Weights made to sum to N cancel any constant in C, so it adds no variance."""
-    assert estimate.augmentation is not None
+    if estimate.augmentation is None:
+        return estimate
     level = estimate.influence.sum(axis=0) / w.sum()
     return replace(
         estimate,

@@ -17,12 +17,12 @@ _TRACE = 1e-6  # a weight that decides only what no other row speaks to
 def replicate_deviations(
     procedure: Procedure,
     sample: Sample,
-    thetas: tuple[Array, Array],
+    thetas: list[Array],
     scheme: Replicates,
     sampling: Sampling,
     messages: Messages,
 ) -> Array:
-    """Scaled deviations of HT's theta and the method's, one row for each replicate."""
+    """Scaled deviations of HT, the anchor and the method, with a row for each replicate."""
     options, count = procedure.options, len(scheme)
 
     def one(least: float, replicate: int) -> Array:
@@ -30,7 +30,7 @@ def replicate_deviations(
         freq = freq if sampling.rows is None else freq[sampling.rows]
         if not freq.any():
             is_zero = procedure.model.sums_rows and options.method.uses_weights
-            return np.full(2 * len(thetas[0]), 0.0 if is_zero else np.nan)
+            return np.full(3 * len(thetas[0]), 0.0 if is_zero else np.nan)
         return procedure.replicate(sample, thetas[0], np.where(freq == 0, least, freq))
 
     def fit(tasks: Array, least: float) -> Array:

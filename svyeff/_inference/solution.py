@@ -7,8 +7,10 @@ import numpy as np
 from svyeff._base import Array
 from svyeff._inference.check import Check
 from svyeff._inference.method import Method
-from svyeff._inference.parameters import Parameters
+from svyeff._inference.parameters import Parameters, gain
 from svyeff.weights.base import FittedWeights
+
+_UNSEEN = 1e-3  # standard errors; solvers stop about this far from a root
 
 
 def listed(values: Array, places: Array, fill: float = np.nan) -> Array:
@@ -33,16 +35,31 @@ class Solution:
     influence: Array
     deviations: Array | None  # of the replicates
     ht: "Solution | None" = None
-    comparable_ht: Array | None = None  # HT's covariance, by this one's cov_type
+    ht_alike: "Solution | None" = None  # HT by this one's cov_type, for a fair comparison
+    anchor: "Solution | None" = None  # what holds without the model
     check: Check | None = None
+    assumes_model: bool = False
     weights: tuple[tuple[FittedWeights, Array], ...] = ()  # each with the response it models
     working_variance: str = ""
 
     @property
     def equals_ht(self) -> bool:
-        return self.ht is None or np.array_equal(
-            self.reported.values, self.ht.reported.values, True
-        )
+        return self.ht is None or self.equals(self.ht)
+
+    def equals(self, other: "Solution") -> bool:
+        gap = np.abs(self.reported.values - other.reported.values)
+        return not (gap > _UNSEEN * np.nan_to_num(other.reported.errors)).any()
+
+    def gain_over(self, other: "Solution") -> Array:
+        return gain(self.reported, other.reported)
+
+    def typical_gain_over(self, other: "Solution") -> float:
+        """The geometric mean, without the intercept where there is more."""
+        gains = self.gain_over(other)
+        if len(gains) > 1 and self.reported.names[0] == "Intercept":
+            gains = gains[1:]
+        gains = gains[gains > 0]
+        return float(np.exp(np.log(gains).mean())) if len(gains) else 1.0
 
     def as_reported(self, spread: Array) -> Array:
         """Influence values or replicate deviations, in the listed parameters."""

@@ -47,5 +47,5 @@ class SplitAverage:
             leverage=[replace(block, curvature=mean, gram=None) for block, mean in pairs],
             augmentation=Augmentation(*means[-3:]) if self._last.augmentation else None,
             calibration=last and Calibration(last.weight, self._shift / len(thetas)),
-            between_splits=deviations.T @ deviations / len(thetas),
+            extra_variance=deviations.T @ deviations / len(thetas),
         )

@@ -1,6 +1,6 @@
 """The census coefficient: HT's own equation, augmented by what is known of the population."""
 
-from svyeff._base import Messages, Sample
+from svyeff._base import Messages, Population, Sample, listing
 from svyeff._inference.estimate import Estimate, Model
 from svyeff._inference.method import Method
 from svyeff._inference.solution import Solution
@@ -8,7 +8,7 @@ from svyeff._inference.solution import Solution
 
 class Census(Method):
     name, description = "census", "census coefficient, valid even if the model is wrong"
-    uses_population = True
+    label, uses_population = "census", True
 
     def estimate(self, model: Model, sample: Sample, pilot: Estimate, _: object) -> Estimate:
         return model.census(sample, pilot)
@@ -16,3 +16,11 @@ class Census(Method):
     def advise(self, solution: Solution, size: float | None, messages: Messages) -> None:
         if solution.equals_ht and not size:
             messages.note("With N unknown this estimate is HT's. N= or population= can improve it.")
+
+    def next_step(self, solution: Solution, population: Population) -> str:
+        if not population.unused:
+            return ""
+        return (
+            f"The frame also holds {listing(population.unused)}. Name in auxiliaries= any that "
+            "predict the response: that gain needs no model."
+        )

@@ -9,6 +9,7 @@ from svyeff._inference.solution import Solution
 
 class HorvitzThompson(Method):
     name, description, cov_type = "ht", "weighted (Horvitz-Thompson, HT)", "linearized"
+    label = "HT"
 
     def estimate(self, model: Model, sample: Sample, pilot: Estimate, _: object) -> Estimate:
         return pilot

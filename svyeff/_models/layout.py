@@ -35,13 +35,13 @@ class Layout:
     ) -> None:
         self.terms = [None if side is None else Terms(side, namespace) for side in sides]
         self.modelled = [terms for terms in self.terms if terms]
-        self._offsets = [Variable(node, namespace, table) for node in offsets]
+        self.offsets = [Variable(node, namespace, table) for node in offsets]
         self.table = table
         matrices = [terms.fit(table) for terms in self.modelled]
         if not all(matrix.shape[1] for matrix in matrices):
             raise SvyeffError("The formula has no terms. Write '~ 1' for an intercept alone.")
-        self._variables = [*(f for terms in self.modelled for f in terms.factors), *self._offsets]
-        self.columns = list(dict.fromkeys(name for v in self._variables for name in v.columns))
+        self.variables = [*(f for terms in self.modelled for f in terms.factors), *self.offsets]
+        self.columns = list(dict.fromkeys(name for v in self.variables for name in v.columns))
         self.frame_columns = list(dict.fromkeys([*self.columns, *other_columns]))
         self.infinite: list[list[str]] = [[] for _ in matrices]  # see `without`
         self.settle(table, matrices)
@@ -52,7 +52,7 @@ class Layout:
             Basis(m, terms.names) for m, terms in zip(matrices, self.modelled, strict=True)
         ]
         every = [name for basis in self.bases for name in basis.names]
-        every += ["offset"] * bool(self._offsets)
+        every += ["offset"] * bool(self.offsets)
         self.covariate_names = tuple(dict.fromkeys(every))
         self._distinct = [every.index(name) for name in self.covariate_names]
         self.sample_rows = self.rows_from(table, matrices, self.offset(table, SAMPLE))
@@ -99,11 +99,11 @@ class Layout:
         return [terms.matrix(table, place, fixed) for terms in self.modelled]
 
     def offset(self, table: pd.DataFrame, place: str) -> Array | float:
-        return sum((variable.numbers(table, place) for variable in self._offsets), 0.0)
+        return sum((variable.numbers(table, place) for variable in self.offsets), 0.0)
 
     def rows_from(self, table: pd.DataFrame, matrices: list[Array], offset: Array | float) -> Rows:
         matrices = [basis.reduced(m) for basis, m in zip(self.bases, matrices, strict=True)]
-        columns = [*matrices, *([np.asarray(offset)[:, None]] if self._offsets else [])]
+        columns = [*matrices, *([np.asarray(offset)[:, None]] if self.offsets else [])]
         covariates = columns[0] if len(columns) == 1 else np.hstack(columns)[:, self._distinct]
         white = (basis.apply(m) for basis, m in zip(self.bases, matrices, strict=True))
         blocks = (next(white) if t else np.ones((len(covariates), 1)) for t in self.terms)
@@ -125,7 +125,7 @@ class Layout:
 
     def incomplete(self, table: pd.DataFrame) -> Array:
         """The rows where missing values leave a term without a value."""
-        gaps = [mask for v in self._variables for mask in gaps_of(v.expression, table).values()]
+        gaps = [mask for v in self.variables for mask in gaps_of(v.expression, table).values()]
         return np.any([np.zeros(len(table), dtype=bool), *gaps], axis=0)
 
     def refuse_row_dependence(self, place: str) -> None:
@@ -138,4 +138,4 @@ class Layout:
 
     @cached_property
     def _row_dependent(self) -> list[str]:
-        return [v.name for v in self._variables if v.expression.depends_on_other_rows(self.table)]
+        return [v.name for v in self.variables if v.expression.depends_on_other_rows(self.table)]

@@ -55,6 +55,7 @@ class LikelihoodModel(RegressionModel):
             self._unit[: self.coefficients] = (
                 rough.std() if family.in_units_of_y else predictor_unit(family.link, sample.y)
             )
+        self.unit = self._unit[: self.coefficients]
         self._start = self._rough_start(sample, rough)
         with np.errstate(all="ignore"):
             information = np.nanmedian(family.information(self._eta(self._start, sample.rows)))
@@ -116,15 +117,15 @@ class LikelihoodModel(RegressionModel):
     def variance(self, theta: Array, rows: Rows) -> Array | float:
         slope = np.linalg.norm(self.fitted(theta, rows)[1][:, self._columns[0]], axis=1)
         slope /= np.linalg.norm(rows.blocks[0], axis=1) + 1e-300
-        return slope**2 / self._information(theta, rows)[0][1]
+        return slope**2 / self.information(theta, rows)[0][1]
 
-    def _information(self, theta: Array, rows: Rows) -> list[tuple[Array, Array | float]]:
+    def information(self, theta: Array, rows: Rows) -> list[tuple[Array, Array | float]]:
         first = self.family.information(self._eta(theta, rows))[:, 0]
         return [(rows.blocks[0], first), *((block, 1.0) for block in rows.blocks[1:])]
 
-    def _residuals(self, sample: Sample, theta: Array) -> list[Array]:
-        eta = [values[:, 0] for values in self._eta(theta, sample.rows)]
-        return self.family.derivatives(sample.y, eta, self._steps)[0]
+    def residuals(self, theta: Array, rows: Rows, y: Array) -> list[Array]:
+        eta = [values[:, 0] for values in self._eta(theta, rows)]
+        return self.family.derivatives(y, eta, self._steps)[0]
 
     def _equation(
         self, sample: Sample, weight: Array, integrate: Integrate | None, c: Augmentation | None
@@ -158,7 +159,7 @@ class LikelihoodModel(RegressionModel):
         values = augmentation.spread_over(sample.rows.blocks, factors)
         if c is not None:
             values -= (c.sample.T * (weight / integrals.p)).T
-        pairs = zip(self._columns, self._information(theta, sample.rows), strict=True)
+        pairs = zip(self._columns, self.information(theta, sample.rows), strict=True)
         blocks = [Leverage(columns, x, weight * k, k) for columns, (x, k) in pairs]
         return Estimate(theta, mapped_rows(values, bread), blocks, c and c.mapped(bread))
 

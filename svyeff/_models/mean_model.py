@@ -31,7 +31,7 @@ class MeanModel(RegressionModel):
         self.mean, self.family = mean, family
         self.form = form  # None lets the first efficient fit choose one
         self.names, self.coefficients = mean.names, len(mean.names)
-        self.listing = mean.listing
+        self.listing, self.unit = mean.listing, mean.unit
 
     def report(self, theta: Array) -> tuple[Array, Array]:
         return self.mean.to_user @ theta, self.mean.to_user
@@ -53,16 +53,18 @@ class MeanModel(RegressionModel):
             return 1.0
         support = self.family.support
         if mu.min() < support.low or mu.max() > support.high:
-            return np.nan
+            return np.where(
+                (mu < support.low) | (mu > support.high), np.nan, self.family.variance(mu)
+            )
         return self.family.variance(mu)
 
-    def _information(self, theta: Array, rows: Rows) -> list[tuple[Array, Array | float]]:
+    def information(self, theta: Array, rows: Rows) -> list[tuple[Array, Array | float]]:
         at = self.mean.at(theta, rows)
         return [(at.gradient, at.slope**2 / self._variance(at.mu))]
 
-    def _residuals(self, sample: Sample, theta: Array) -> list[Array]:
-        at = self.mean.at(theta, sample.rows)
-        return [at.slope / self._variance(at.mu) * (sample.y - at.mu)]
+    def residuals(self, theta: Array, rows: Rows, y: Array) -> list[Array]:
+        at = self.mean.at(theta, rows)
+        return [at.slope / self._variance(at.mu) * (y - at.mu)]
 
     def weighted(self, sample: Sample, start: Array | None = None) -> Pilot:
         y, mass = sample.y, sample.mass

@@ -55,9 +55,9 @@ def steady_weights(sample: Sample) -> Array:
 class Regression:
     """Weighted least squares on z, with residuals from fits that omit each PSU."""
 
-    def __init__(self, z: Array, weight: Array) -> None:
+    def __init__(self, z: Array, weight: Array, penalty: Array | float = 0.0) -> None:
         self.z, self.weight = z, weight
-        self._root = whitener(gram(z, weight), 1e-12)
+        self._root = whitener(gram(z, weight) + penalty, 1e-12)
         self.inverse = self._root @ self._root.T
 
     def coefficients(self, targets: Array) -> Array:

@@ -1,16 +1,20 @@
 """Prepares a population frame for one model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, Rows, SvyeffError, listing
+from svyeff._base import Array, Rows, SvyeffError, listing
 from svyeff._design.agreement import FrameAudit
 from svyeff._design.population import PLACE, Frame
-from svyeff._design.variance import Sampling
-from svyeff._expressions.variables import missing_values
+from svyeff._expressions.variables import gaps_of, missing_values
+from svyeff._formula.factor import Variable
 from svyeff._models.layout import Layout
+
+if TYPE_CHECKING:
+    from svyeff._targets.setup import Setup
 
 _MOST_KEPT_CELLS = 4_000_000
 _MOST_MERGED_ROWS = 100_000
@@ -18,65 +22,78 @@ _MOST_MERGED_ROWS = 100_000
 Batch = tuple[pd.DataFrame, Array]
 
 
-class FrameRows:
-    """Audits the frame once, then yields its (rows, counts) on every call.
+class FrameGaps(SvyeffError):
+    """The frame has no value for a column of the model, for some unit."""
+
+    column: str
+
+
+class FrameTables:
+    """Audits the frame once, then yields its (table, counts) on every call.
 
     A frame that is small, or becomes so when equal rows are merged, is kept. Any
-    other is read again on each call, so memory does not grow with it.
+    other is read again on each call, so memory does not grow with it. Of its `columns`,
+    the `modelled` ones must give each variable of the model a value.
     """
 
     def __init__(
         self,
         frame: Frame,
+        setup: "Setup",
         layout: Layout,
-        sampling: Sampling,
-        progress: bool | None,
-        messages: Messages,
+        columns: list[str],
+        modelled: list[str],
+        others: Sequence[Variable] = (),
     ) -> None:
-        self._frame, self._layout, self._progress = frame, layout, progress
-        self._template = layout.table[layout.frame_columns]
+        self._frame, self._layout, self._progress = frame, layout, setup.options.progress
+        self._template = layout.table[columns]
         layout.refuse_row_dependence(PLACE)
-        audit = FrameAudit(self._template, sampling)
-        width = 2 * len(layout.covariate_names) + len(layout.frame_columns)
+        audit = FrameAudit(self._template, setup.sampling)
+        width = 2 * len(layout.covariate_names) + len(columns)
         kept: list[Batch] | None = []
-        for table, counts in frame.batches(self._template, progress, messages):
-            _refuse_gaps(table, layout)
+        for table, counts in frame.batches(self._template, self._progress, setup.messages):
+            _refuse_gaps(table[modelled], [*layout.variables, *others])
             audit.add(table, counts)
             if kept is not None:
                 kept.append((table, counts))
                 if _repeats(table) and all(len(t) <= _MOST_MERGED_ROWS for t, _ in kept[:-1]):
                     table, counts = _merged(kept)
-                    kept = [(layout.conformed(table, layout.frame_columns, PLACE), counts)]
+                    kept = [(layout.conformed(table, columns, PLACE), counts)]
                 if sum(len(t) for t, _ in kept) * width > _MOST_KEPT_CELLS:
                     kept = None
-        self.size = audit.size
+        self.size, self._kept, self.is_kept = audit.size, kept, kept is not None
         if not self.size:
             labels = listing(condition.label for condition in frame.conditions)
             raise SvyeffError(
-                f"No unit of {PLACE} is in the domain {labels}, "
-                "though the sample has some. Give both the same coding; the frame must cover "
-                "the whole population."
+                f"No unit of {PLACE} is in the domain {labels}, though the sample has some. Give "
+                "both the same coding; the frame must cover the whole population."
             )
-        audit.conclude(messages)
-        self._kept = None if kept is None else [(layout.rows(t, PLACE), c) for t, c in kept]
+        audit.conclude(setup.messages)
 
-    def __call__(self) -> Iterator[tuple[Rows, Array]]:
-        if self._kept is not None:
-            return iter(self._kept)
-        batches = self._frame.batches(self._template, self._progress)
-        return ((self._layout.rows(table, PLACE), counts) for table, counts in batches)
+    def __call__(self) -> Iterable[Batch]:
+        return self._kept or self._frame.batches(self._template, self._progress)
+
+    def rows(self) -> Callable[[], Iterable[tuple[Rows, Array]]]:
+        """The same as the model's rows."""
+
+        def read() -> Iterator[tuple[Rows, Array]]:
+            return ((self._layout.rows(table, PLACE), counts) for table, counts in self())
+
+        return list(read()).copy if self.is_kept else read
 
 
-def _refuse_gaps(table: pd.DataFrame, layout: Layout) -> None:
+def _refuse_gaps(table: pd.DataFrame, variables: list[Variable]) -> None:
     """Before the audit, which would blame the coding. A term such as is.na(x) may have gaps."""
-    gaps = missing_values(table, table.columns)
-    unusable = layout.incomplete(table) if gaps else False
-    for name, mask in gaps.items():
-        if (mask & unusable).any() or name not in layout.columns:
-            raise SvyeffError(
-                f"Column {name!r} has missing values in {PLACE}. Fill them in, or leave that "
-                "column out of the model."
+    for name in missing_values(table, table.columns):
+        users = [variable for variable in variables if name in variable.columns]
+        whole = [variable for variable in users if set(variable.columns) <= set(table.columns)]
+        if not users or any(name in gaps_of(variable.expression, table) for variable in whole):
+            error = FrameGaps(
+                f"Column {name!r} has missing values in {PLACE}. Fill them in, or let a "
+                "regression predict the column, by giving it auxiliaries='~ 1'."
             )
+            error.column = name
+            raise error
 
 
 def _repeats(table: pd.DataFrame) -> bool:

@@ -1,16 +1,18 @@
 """What regressions share: a response, linear predictors, offsets, and rows that separate."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from svyeff._base import Array, Sample, SvyeffError, TooFewRows, counted, labels, listing, tidy
 from svyeff._design.design import Design
 from svyeff._expressions import tree
 from svyeff._expressions.evaluate import columns_in
 from svyeff._expressions.variables import RESPONSE
-from svyeff._formula.factor import Variable
+from svyeff._formula.factor import SAMPLE, Variable
 from svyeff._formula.parse import parse
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Estimate
@@ -18,9 +20,17 @@ from svyeff._models.base import RegressionModel
 from svyeff._models.failure import NoFiniteEstimate
 from svyeff._models.layout import Layout
 from svyeff._models.separation import separated_rows
+from svyeff._models.working import Scale
+from svyeff._targets.auxiliaries import Response, unused_columns, with_auxiliaries
 from svyeff._targets.setup import Setup
 from svyeff._targets.target import Target
 from svyeff.results.context import Context, EveryRow
+from svyeff.weights.learner import require_estimator
+
+_PREDICT_IT = (
+    " If the frame cannot have it, write auxiliaries='~ z' to predict it from columns z that the "
+    "frame does have, or auxiliaries='~ 1' to use the rest of the model."
+)
 
 
 @dataclass
@@ -30,6 +40,8 @@ class Regression(Target):
     formula: str
     offset: Any
     exposure: Any
+    auxiliaries: str | None
+    auxiliary_model: Any
     family: Any  # has a name and a support
 
     def __post_init__(self) -> None:
@@ -45,6 +57,7 @@ class Regression(Target):
             raise SvyeffError(f"The response {self.left.text} is a term too. Remove the term.")
         self.sides: list[Side | None] = [self.right]
         self.working: Side | None = None
+        self._read_auxiliaries()
         self.offsets = list(self.right.offsets)
         self.offset_columns: dict[str, str | None] = {}
         for keyword, value in (("offset", self.offset), ("exposure", self.exposure)):
@@ -61,6 +74,25 @@ class Regression(Target):
                 node = tree.Call(tree.Name("log"), (node,), text=f"log({node.text})")
             self.offsets.append(node)
 
+    def _read_auxiliaries(self) -> None:
+        """A two-phase design brings its own, and a learner alone works on the model's columns."""
+        built_in, text = self.call.design.auxiliaries, self.auxiliaries
+        self.assisting: Side | None = None
+        if self.auxiliary_model is not None:
+            require_estimator("auxiliary_model", self.auxiliary_model)
+        if text is None and self.auxiliary_model is None and built_in is None:
+            return
+        if isinstance(text, list | tuple):
+            text = " + ".join(f"`{name}`" if name in self.columns else str(name) for name in text)
+        parsed = parse("~ 1" if text is None else text, self.columns)
+        if parsed.left is not None or parsed.side.offsets:
+            raise SvyeffError(f"auxiliaries={text!r} must list terms, as '~ a + log(b)' does.")
+        self.assisting = parsed.side.plus(map(tree.column, built_in or ()))
+        words = [parsed.right.text] * bool(parsed.side.terms) + [
+            "how the subsample was drawn"
+        ] * bool(built_in)
+        self.assisting_words = ", and ".join(words) or "the model's own columns"
+
     def side(self, text: str, keyword: str) -> Side:
         side = parse(text, self.columns).side
         banned = {RESPONSE, *columns_in(self.left, self.columns)}
@@ -74,17 +106,18 @@ class Regression(Target):
         covariates = [factor for side in self.sides if side for factor in side.factors]
         options, working = self.call.options, self.working.factors if self.working else ()
         extra = working if options.method.uses_weight_model else None
-        return Setup(
-            design, options, self.call.scope, [self.left], covariates + self.offsets, extra
-        )
+        helpers = self.assisting.factors if self.assisting else ()
+        needs = [self.left], covariates + self.offsets, extra
+        return Setup(design, options, self.call.scope, *needs, auxiliaries=helpers)
 
     def model(self, setup: Setup, layout: Layout, sample: Sample) -> RegressionModel:
         raise NotImplementedError
 
-    def _response(self, setup: Setup) -> tuple[Array, str, str]:
-        """Its values, its name, and for two labels the event in words."""
+    def _response(self, setup: Setup) -> tuple[Array, Response, str]:
+        """Its values, how to read it elsewhere, and for two labels the event in words."""
         variable = Variable(self.left, setup.variables.namespace, setup.table)
         y, name, event = variable.values(setup.table), variable.name, ""
+        read = variable.numbers
         if tidy.is_labels(y):
             levels = labels.occurring(y)
             if len(levels) > 2:
@@ -93,14 +126,20 @@ class Regression(Target):
                     f"be numbers or two labels: write I({name} == {levels[-1]!r})."
                 )
             event = f"1 where {name} is {levels[-1]!r}, 0 where {levels[0]!r}"
-            y = labels.codes_among(y, levels).astype(float)
+            read = partial(_as_event, variable, levels)
+            y = read(setup.table, SAMPLE)
         self.family.support.check(y, name, self.family.name)
         if y.min() == y.max():
             raise TooFewRows(
                 f"The response {name!r} is constant in these rows, so there is nothing to "
                 "model. Check the column and the domain."
             )
-        return y, name, event
+        support, is_logged = self.family.support, getattr(self.family, "is_logged", False)
+        is_share = support.high == 1 or (support.low != 0 and np.isin(y, (0, 1)).all())
+        scale: Scale = (
+            "logit" if is_share else "log" if support.low == 0 and not is_logged else "identity"
+        )
+        return y, Response(variable, read, scale, is_logged), event
 
     def pose(self, setup: Setup) -> tuple[Context, Estimate]:
         y, response, event = self._response(setup)
@@ -127,10 +166,28 @@ class Regression(Target):
             layout = whole.without(every.separated)
         if every.separated.any():
             setup.messages.warn(_separated(layout, int(every.separated.sum())), "separated")
-        model = model.given(setup.population(layout))
+        if self.assisting is None or not self.call.options.method.uses_population:
+            population = setup.population(layout, advice=_PREDICT_IT)
+            if population.frame is not None:
+                population = replace(population, unused=unused_columns(setup, layout, response))
+        else:
+            helpers = self.assisting, self.auxiliary_model, self.assisting_words
+            population = with_auxiliaries(setup, layout, sample, response, *helpers)
+        model = model.given(population)
         context = setup.context(f"{self.title}: {self.formula}", model, layout, sample)
-        context = replace(context, every_row=every, response=response, event=event)
+        context = replace(context, every_row=every, response=response.variable.name, event=event)
         return replace(context, link=self.link, offset_columns=self.offset_columns), ht
+
+
+def _as_event(variable: Variable, levels: list[Any], table: pd.DataFrame, place: str) -> Array:
+    values = variable.values(table, place)
+    if ((codes := labels.codes_among(values, levels)) < 0).any():
+        unknown = listing(labels.occurring(values[codes < 0]))
+        raise SvyeffError(
+            f"The response {variable.name!r} has the label {unknown} in {place}, which the "
+            "sample lacks. Give both the same coding."
+        )
+    return codes.astype(float)
 
 
 def _aliased(reasons: list[str]) -> str:

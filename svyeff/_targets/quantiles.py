@@ -8,6 +8,7 @@ import numpy as np
 
 from svyeff._base import Array, Messages, SvyeffError, listing
 from svyeff._inference.estimate import Calibration, Estimate
+from svyeff._inference.joint import Joint
 from svyeff._inference.method import METHODS, Options
 from svyeff._inference.parameters import Limits, Parameters, critical_values
 from svyeff._inference.procedure import Procedure
@@ -82,12 +83,18 @@ class Quantile(Mean):
         by_ht = _inverted(super().solve(context, ht, setup, plain), below, setup.messages)
         if options == plain:
             return by_ht
-        solved = Procedure(model, options).run(context.sample, ht, Messages()).calibration
+        solved = Procedure(model, options).run(context.sample, ht, Messages())[1].calibration
         assert solved is not None
         below = SharesBelow(below.names, below.data, below.shares, solved)
         context = replace(context, model=EquationModel(below, model.population, model.kind))
         solution = super().solve(context, context.model.weighted(context.sample), setup, options)
-        return replace(_inverted(solution, below, setup.messages), ht=by_ht)
+        alike = replace(plain, cov_type=solution.cov_type)
+        ht_alike = by_ht
+        if by_ht.cov_type != solution.cov_type:
+            shares = Joint(model, context.sample, ht, setup.sampling, alike, Messages())
+            ht_alike = _inverted(shares.ht_solution(), model.equations, Messages())
+        found = _inverted(solution, below, setup.messages)
+        return replace(found, ht=by_ht, ht_alike=ht_alike, anchor=ht_alike)
 
 
 def _inverted(solution: Solution, below: SharesBelow, messages: Messages) -> Solution:

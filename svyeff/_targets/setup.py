@@ -11,6 +11,7 @@ from svyeff._base import Array, Population, Sample
 from svyeff._base.errors import Messages, SvyeffError, TooFewRows, counted, listing
 from svyeff._design import agreement
 from svyeff._design.columns import label_codes, one_column
+from svyeff._design.conditions import as_condition
 from svyeff._design.design import Design, describe_sampling
 from svyeff._expressions.tree import Node
 from svyeff._expressions.variables import RESPONSE, Variables
@@ -18,7 +19,7 @@ from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Model
 from svyeff._inference.method import Options
 from svyeff._models.layout import Layout
-from svyeff._targets.frames import FrameRows
+from svyeff._targets.frames import FrameTables
 from svyeff.results.context import Context, EveryRow
 
 _UNKNOWN_DOMAIN = (
@@ -42,6 +43,7 @@ class Setup:
         covariates: Sequence[Node],
         working: Sequence[Node] | None = None,
         gaps: Mapping[str, Array] | None = None,
+        auxiliaries: Sequence[Node] = (),
     ) -> None:
         self.design, self.options = design, options
         self.messages = design.messages + Messages()
@@ -52,8 +54,12 @@ class Setup:
             nodes = options.weight_model.needed_variables(design.data, modelled)
             self.working_columns = variables.add([*working, *nodes])
             self._vet_working_columns(responses, modelled)
+        self.auxiliary_columns = variables.add(auxiliaries, "in auxiliaries", may_have_gaps=True)
         self.dropped = self._separated = 0
-        self.sampling = design.sampling(self._complete({**self._gaps(), **(gaps or {})}))
+        gaps = {**self._gaps(), **(gaps or {})}
+        complete = self._complete(gaps)
+        self.sampling = design.sampling(complete)
+        self._frame_drops_too = bool(self.dropped) and self._drop_from_cohort(list(gaps), complete)
         if self.sampling.rows is not None:
             variables.learn(design.domain_rows)
             if self.dropped and (late := variables.learning_late()):
@@ -79,6 +85,19 @@ class Setup:
                 "not. The fit is biased unless that says nothing more about the response. "
                 "Add it to the outcome model, or remove it."
             )
+
+    def _drop_from_cohort(self, columns: list[str], complete: Array | None) -> bool:
+        """A cohort shows who else lacks these columns, so the complete rows keep their frame."""
+        design = self.design
+        if not design.whole.two_phase or not set(columns) <= set(design.data.columns):
+            return False
+        text = f"complete.cases({', '.join(f'`{name}`' for name in columns)})"
+        found = as_condition(text, design.source, design.domain_rows, {}, Messages())
+        if not np.array_equal(design.within(found.inside), design.within(np.asarray(complete))):
+            return False
+        frame = design.frame and design.frame.within(found)
+        self.design = design if frame is None else replace(design, frame=frame, size=None)
+        return frame is not None
 
     def _gaps(self) -> dict[str, Array]:
         rows = self.design.domain_rows
@@ -146,31 +165,44 @@ class Setup:
         namespace, seed = self.variables.namespace, self.options.seed
         return Sample(*by_row, layout.covariate_names, classes, namespace, seed)
 
-    def population(self, layout: Layout) -> Population:
+    def lost_population(self) -> str:
+        """Why this fit cannot use N or the frame, if it cannot."""
+        if self._separated and self.design.setting:
+            return "setting the separated rows aside breaks the link between the weights and N"
+        if self.dropped and self.design.setting and not self._frame_drops_too:
+            return "dropping rows breaks the link between the weights and N"
+        return _UNKNOWN_DOMAIN if self.design.lost_population else ""
+
+    def population(
+        self,
+        layout: Layout,
+        tables: FrameTables | None = None,
+        has_covariates: bool = True,
+        advice: str = "",
+    ) -> Population:
         """What this fit may use beyond the sample. A loss of setting is a warning."""
         design, sampling, messages = self.design, self.sampling, self.messages
         if not self.options.method.uses_population:
             self.size = design.size
             return Population()
-        lost = _UNKNOWN_DOMAIN if design.lost_population else ""
-        if self.dropped and design.setting:
-            lost = "dropping rows breaks the link between the weights and N"
-        if self._separated and design.setting:
-            lost = "setting the separated rows aside breaks the link between the weights and N"
-        if lost:
+        if lost := self.lost_population():
             messages.warn(f"The fit falls back to N unknown, because {lost}.")
         if lost or not design.setting:
             return Population()
-        frame, size = None, design.size
-        if design.frame is not None:
-            frame = FrameRows(design.frame, layout, sampling, self.options.progress, messages)
-            if size is None:
-                size = frame.size
-                agreement.check_size(size, sampling, "The domain's size in the frame", messages)
+        size, columns = design.size, layout.frame_columns
+        if design.frame is not None and tables is None:
+            design.frame.require(
+                columns, "a covariate, which Setting 1 needs for every unit", advice
+            )
+            tables = FrameTables(design.frame, self, layout, columns, columns)
+        if tables is not None and size is None:
+            size = tables.size
+            agreement.check_size(size, sampling, "The domain's size in the frame", messages)
         assert size is not None
         self.setting, self.size = design.setting, size
+        frame = tables.rows() if tables and has_covariates else None
         population = Population(size, frame, agreement.is_calibrated(size, sampling))
-        if not population.helps:
+        if tables is None and not population.helps:
             messages.warn(
                 "The weights already sum to N (they are calibrated to it, or fixed by the "
                 "design), so there is nothing to gain from N in Setting 2."

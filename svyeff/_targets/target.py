@@ -45,8 +45,10 @@ class Target:
         context, ht = self.pose(setup)
         solution = self.solve(context, ht, setup, self.call.options)
         _warn_of_design(solution, context.model.rank, setup)
-        self.call.options.method.advise(solution, context.size, setup.messages)
-        return Fit(context.without_frame(), solution, setup.messages)
+        method = self.call.options.method
+        method.advise(solution, context.size, setup.messages)
+        next_step = method.next_step(solution, context.model.population)
+        return Fit(context.without_frame(), solution, setup.messages, next_step)
 
 
 def _warn_of_design(solution: Solution, coefficients: int, setup: Setup) -> None:

@@ -26,6 +26,7 @@ class Law:
     names: ClassVar[tuple[str, ...]] = ()
     support: Support = REAL
     shifts: ClassVar[bool] = False  # y - eta has a law that is free of eta
+    is_logged: ClassVar[bool] = False  # the score is linear in log y
     in_units_of_y: ClassVar[bool] = False  # the linear predictor is y's mean, or its log's
 
     def __init_subclass__(cls) -> None:

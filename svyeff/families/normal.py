@@ -94,6 +94,7 @@ class LogNormal(Normal):
 
 class LogNormalLaw(NormalLaw):
     family, names, support, shifts = LogNormal, ("lognormal",), POSITIVE, False
+    is_logged = True
 
     def _scale(self, y: Array) -> Array:
         return np.log(y)

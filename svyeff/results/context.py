@@ -59,12 +59,14 @@ class Context(Portable):
     size: float | None
     link: Any = None
     response: str = ""
+    auxiliary_words: str = ""
     event: str = ""  # what a response of two labels counts as 1
     offset_columns: dict[str, str | None] = field(default_factory=dict)
 
     def without_frame(self) -> "Context":
         """A result should not keep a frame alive."""
-        return replace(self, model=self.model.given(Population()))
+        words = getattr(self.model.population.auxiliary, "description", "")
+        return replace(self, model=self.model.given(Population()), auxiliary_words=words)
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,21 @@ class Fit(Portable):
     context: Context
     solution: Solution
     messages: Messages
+    next_step: str = ""
 
     @property
     def ht(self) -> "Fit":
         return Fit(self.context, self.solution.ht, Messages()) if self.solution.ht else self
+
+    @property
+    def model_free(self) -> "Fit":
+        """Its anchor, unless this fit needs no model itself."""
+        anchor = self.solution.anchor
+        return (
+            Fit(self.context, anchor, Messages())
+            if anchor and self.solution.assumes_model
+            else self
+        )
 
     @property
     def setting(self) -> int | None:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from svyeff._base import Reportable, Summary
 from svyeff._base.arrays import effective_rows
-from svyeff._inference import covariance
-from svyeff._inference.check import Check, Difference, lack_of_fit
+from svyeff._inference import covariance, structure
+from svyeff._inference.check import Check, Difference
 from svyeff.results.context import Context
 from svyeff.results.weight_model import WeightModelResults
 
@@ -35,8 +35,7 @@ def _curvature(context: Context) -> Check | None:
     model, sample = context.model, context.sample
     if not model.coefficients:
         return None
-    scores = model.curvature_scores(sample, model.weighted(sample))
-    return lack_of_fit(scores, context.sampling)
+    return structure.curvature(model, sample, context.sampling, model.weighted(sample).theta)
 
 
 class Diagnostics(Reportable):

@@ -1,5 +1,6 @@
 """Fits to several domains, with the covariance between them."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,8 +13,9 @@ from svyeff._base import Array, Messages, SvyeffError, labels, listing
 from svyeff._design.design import describe_setting
 from svyeff._design.variance import Sampling
 from svyeff._inference.parameters import Limits, Parameters
+from svyeff.results import verdict
 from svyeff.results.context import Fit, Table
-from svyeff.results.fit import FitTable, SurveyResults, check_findings, shared_facts
+from svyeff.results.fit import FitTable, SurveyResults, shared_facts
 
 R = TypeVar("R", bound=SurveyResults)
 
@@ -30,9 +32,9 @@ class Domains(NamedTuple):
     sample_words: str
 
 
-def _joined(fitted: Array, parts: Any) -> Array:
+def _joined(fitted: Array, parts: Any, fill: Any = np.nan) -> Array:
     """The domains' values end to end, with NaN where a domain has no fit."""
-    joined = np.full(len(fitted), np.nan)
+    joined = np.full(len(fitted), fill, dtype=object if isinstance(fill, str) else float)
     joined[fitted] = np.concatenate(parts)
     return joined
 
@@ -42,7 +44,8 @@ def _limits(fitted: Array, parts: list[Parameters], alpha: float) -> Limits:
     return _joined(fitted, low), _joined(fitted, high)
 
 
-def _parameters(domains: list[Domain], fits: list[Fit]) -> Parameters:
+def _parameters(domains: list[Domain], fits: list[Fit]) -> tuple[Parameters, Array]:
+    """Every domain's parameters, and which of them are in a domain that has a fit."""
     parts = [fit.solution.reported for fit in fits]
     every = list(dict.fromkeys(name for part in parts for name in part.names))
     names, flags = [], []
@@ -55,9 +58,8 @@ def _parameters(domains: list[Domain], fits: list[Fit]) -> Parameters:
     values, df = (_joined(fitted, [getattr(p, name) for p in parts]) for name in ("values", "df"))
     freedom = min(part.df_resid for part in parts), sum(part.design_df for part in parts)
     interval = partial(_limits, fitted, parts)
-    return Parameters(
-        names, values, (covariance + covariance.T) / 2, df, *freedom, interval=interval
-    )
+    covariance = (covariance + covariance.T) / 2
+    return Parameters(names, values, covariance, df, *freedom, interval=interval), fitted
 
 
 def _joint_covariance(fits: list[Fit], parts: list[Parameters]) -> Array:
@@ -93,7 +95,7 @@ class DomainResults(FitTable, Generic[R]):
     domains : dict
         Each domain's fit, by its level (a tuple, for several variables). A domain that
         could not be fitted is absent here, and has NaN among the parameters.
-    method, cov_type, setting, nobs, ht, efficiency, warnings
+    method, cov_type, setting, nobs, ht, model_free, efficiency, warnings
         As in `SurveyResults`.
 
     Examples
@@ -117,7 +119,7 @@ class DomainResults(FitTable, Generic[R]):
             hts = [Domain(k, label, getattr(fit, "ht", fit)) for k, label, fit in domains.members]
             ht = DomainResults(Domains(hts, Messages(), domains.sample_words), result_class)
         event = "; ".join(dict.fromkeys(fit.context.event for fit in fits))
-        parameters = _parameters(domains.members, fits)
+        parameters, self._fitted = _parameters(domains.members, fits)
         super().__init__(
             Table(fits[0].context.title, parameters, event, domains.messages), fits, ht
         )
@@ -140,6 +142,23 @@ class DomainResults(FitTable, Generic[R]):
             )
         return self.domains[wanted]
 
+    @property
+    def model_free(self) -> "DomainResults[R]":
+        """The fits that hold without the outcome model."""
+        every = self._all.members
+        free = [Domain(key, label, getattr(fit, "model_free", fit)) for key, label, fit in every]
+        return DomainResults(Domains(free, Messages(), self._all.sample_words), self._kind)
+
+    def _spread(self, parts: list[Array], fill: Any = np.nan) -> Array:
+        return _joined(self._fitted, parts, fill)
+
+    def _next_step(self) -> str:
+        """That of the rejected domains, if there are any, and otherwise the commonest."""
+        fits = list(self._fits.values())
+        rejected = [fit for fit in fits if fit.solution.check and fit.solution.check.rejected]
+        steps = Counter(fit.next_step for fit in rejected or fits)
+        return steps.most_common(1)[0][0]
+
     def _facts(self) -> dict[str, str]:
         count = len(self._all.members)
         return shared_facts(next(iter(self._fits.values())), self._found.df) | {
@@ -151,4 +170,6 @@ class DomainResults(FitTable, Generic[R]):
 
     def _findings(self) -> list[tuple[str, str]]:
         fitted = ((label, fit) for _, label, fit in self._all.members if isinstance(fit, Fit))
-        return [line for label, fit in fitted for line in check_findings(fit, f"{label}: ")]
+        checks = ((label, fit.solution.check) for label, fit in fitted)
+        lines = [("Check", f"{label}: {verdict.check_words(c)}") for label, c in checks if c]
+        return lines + verdict.key([fit.solution for fit in self._fits.values()])

@@ -164,6 +164,12 @@ class Estimates(Reportable, Facade[Table]):
     def _findings(self) -> list[tuple[str, str]]:
         return []
 
+    def _next_step(self) -> str:
+        return ""
+
+    def _fold(self) -> str:
+        return ""
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report that prints itself: the estimates, what they are of, and any warnings.
 
@@ -186,8 +192,9 @@ class Estimates(Reportable, Facade[Table]):
         """
         table, said = self._record, self._record.messages
         facts = [fact for fact in {"Response": table.event, **self._facts()}.items() if fact[1]]
-        tables = self.tidy(alpha), self._shown(alpha)
-        return Summary(table.title, facts, *tables, self._findings(), said.warnings, said.notes)
+        tidy, shown = self.tidy(alpha), self._shown(alpha)
+        closing = self._findings(), said.warnings, said.notes, self._next_step(), self._fold()
+        return Summary(table.title, facts, tidy, shown, *closing)
 
     def plot(self, alpha: float = 0.05) -> Any:
         """Draw each estimate with its interval, and return the matplotlib Figure."""

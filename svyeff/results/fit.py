@@ -1,5 +1,7 @@
 """The result of a fit: estimates, with the design, HT's answer and the warnings."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +10,9 @@ import pandas as pd
 from svyeff._base import Array
 from svyeff._design.design import describe_setting
 from svyeff._inference.check import Check
-from svyeff.results import plots
+from svyeff._inference.parameters import Limits, Parameters, gain
+from svyeff._inference.solution import Solution
+from svyeff.results import plots, verdict
 from svyeff.results.context import Fit, Table
 from svyeff.results.diagnostics import Diagnostics
 from svyeff.results.estimates import Estimates
@@ -35,23 +39,21 @@ def shared_facts(fit: Fit, df: Array) -> dict[str, str]:
     """The lines above a summary's table, of which the empty ones are left out."""
     context, solution = fit.context, fit.solution
     target = "finite population" if context.sampling.finite else "superpopulation"
+    target = "process behind the cohort, with both phases" if context.sampling.two_phase else target
+    setting = describe_setting(fit.setting, context.size, of_fit=True)
+    if fit.setting and context.auxiliary_words:  # the frame may then lack the covariates
+        setting = f"Setting 1: a frame of the whole population (N = {context.size:,.0f})"
     models = dict.fromkeys(describe_weights(fitted) for fitted, _ in solution.weights)
     return {
         "Method": solution.method.description,
         "Sample": context.sample_words,
         "Domains": "",
-        "Setting": describe_setting(fit.setting, context.size, of_fit=True),
+        "Setting": setting,
+        "Auxiliaries": context.auxiliary_words if fit.setting else "",
         "Weight model": "; ".join(models),
         "Variance": solution.working_variance if models else "",
         "Errors": f"{_COV_TYPES[solution.cov_type]}; {_range(df)} df; about the {target}",
     }
-
-
-def check_findings(fit: Fit, prefix: str = "") -> list[tuple[str, str]]:
-    if (check := fit.solution.check) is None:
-        return []
-    verdict = "they disagree" if check.rejected else "no sign of conflict"
-    return [("Check", f"{prefix}efficient against HT, {check.words()}: {verdict}")]
 
 
 class FitTable(Estimates):
@@ -60,7 +62,7 @@ class FitTable(Estimates):
     def __init__(self, table: Table, fits: list[Fit], ht: Self | None) -> None:
         super().__init__(table)
         solution, settings = fits[0].solution, {fit.setting for fit in fits}
-        self._ht, self._claims_gain = ht, ht is not None and solution.method.claims_gain
+        self._ht, self._every_fit = ht, fits
         self.method, self.cov_type = solution.method.name, solution.cov_type
         self.setting = settings.pop() if len(settings) == 1 else None
         self.nobs = sum(len(fit.context.every_row.y) for fit in fits)
@@ -72,9 +74,24 @@ class FitTable(Estimates):
 
     @property
     def efficiency(self) -> pd.Series:
-        """HT's variance over this fit's, for each parameter."""
-        ours, hts = self._found.errors, self.ht.bse.to_numpy()
-        return self._series(np.divide(hts, ours, out=ours * 0 + 1, where=ours > 0) ** 2)
+        """The squared ratio of HT's 95% interval to this fit's, with the same `cov_type`."""
+        return self._series(gain(self._found, self._beside(lambda s: s.ht_alike or s)))
+
+    def _spread(self, parts: list[Array], fill: Any = np.nan) -> Array:
+        """A value for each parameter, from those of each fit."""
+        return parts[0]
+
+    def _beside(self, choose: Callable[[Solution], Solution]) -> Parameters:
+        """The estimates and intervals of a fit that each solution carries."""
+        parts = [choose(fit.solution).reported for fit in self._every_fit]
+
+        def limits(alpha: float) -> Limits:
+            low, high = zip(*(part.limits(alpha) for part in parts), strict=True)
+            return self._spread(list(low)), self._spread(list(high))
+
+        values = self._spread([part.values for part in parts])
+        variances = np.diag(self._spread([part.errors for part in parts]) ** 2)
+        return replace(self._found, values=values, covariance=variances, interval=limits)
 
     @property
     def warnings(self) -> list[str]:
@@ -90,17 +107,29 @@ class FitTable(Estimates):
         table["ht_estimate"], table["ht_std_error"], table["efficiency"] = beside
         return named(table, self._record.event)
 
+    def _fold(self) -> str:
+        names = (verdict.reference(fit.solution).method.label for fit in self._every_fit)
+        return " or ".join(dict.fromkeys(names))
+
     def _shown(self, alpha: float) -> pd.DataFrame:
         shown = super()._shown(alpha)
-        if self._ht is not None:
-            shown["HT"], shown["HT SE"] = self.ht.params.to_numpy(), self.ht.bse.to_numpy()
-        if self._claims_gain:
-            shown["gain"] = [f"{gain:.2f}" for gain in self.efficiency]
+        if self._ht is None:
+            return shown
+        beside, label = self._beside(verdict.reference), self._fold()
+        shown[label] = beside.values
+        for end, limit in zip(shown.columns[2:4], beside.limits(alpha), strict=True):
+            shown[f"{label} {end}"] = limit
+        cells = [verdict.cells(fit.solution, alpha) for fit in self._every_fit]
+        for head in cells[0]:
+            column = self._spread([each[head] for each in cells], "")
+            if (column != "").any():
+                shown[head] = column
         return shown
 
     def plot(self, alpha: float = 0.05) -> Any:
         """Draw the estimates and intervals beside HT's, and return the Figure."""
-        tables = {self.method: self.tidy(alpha), "ht": self.ht.tidy(alpha)}
+        beside = Estimates(Table("", self._beside(lambda s: s.ht_alike or s)))
+        tables = {self.method: self.tidy(alpha), "ht": beside.tidy(alpha)}
         return plots.intervals(tables, alpha)
 
 
@@ -118,11 +147,15 @@ class SurveyResults(FitTable):
     ht : SurveyResults
         The HT fit. Its errors are R's, unless `cov_type` was given.
     efficiency : Series
-        HT's variance over this fit's.
+        How many times larger a sample HT would need, with the same `cov_type`, for
+        intervals as short. That of an efficient regression is real only if its model is right.
+    model_free : SurveyResults
+        What holds without the outcome model. For an efficient regression it is HT with
+        this fit's `cov_type`, or the census fit if there are auxiliaries.
     weight_model : WeightModelResults or None
         The fitted weight model, where the method has one.
     check : Check or None
-        For efficient and guarded regressions, the test against HT.
+        For efficient and guarded regressions, the test of the model.
     warnings : list of str
 
     Examples
@@ -145,15 +178,19 @@ class SurveyResults(FitTable):
     def __reduce__(self) -> tuple[type, tuple[Fit]]:
         return type(self), (self._fit,)
 
+    @property
+    def model_free(self) -> Self:
+        """The fit that holds without the outcome model, which may be this one."""
+        return type(self)(self._fit.model_free) if self._solution.assumes_model else self
+
     def _facts(self) -> dict[str, str]:
         return shared_facts(self._fit, self._found.df)
 
     def _findings(self) -> list[tuple[str, str]]:
-        if not self._claims_gain or self._solution.equals_ht:
-            return check_findings(self._fit)
-        rows = _range(self.nobs * self.efficiency.to_numpy())
-        gain = "Gain", f"HT would need {rows} rows to match these {self.nobs:,}"
-        return [gain, *check_findings(self._fit)]
+        return verdict.findings(self._solution, self.nobs)
+
+    def _next_step(self) -> str:
+        return self._fit.next_step
 
     def diagnostics(self) -> Diagnostics:
         """Whether sampling is informative, how weights were tamed, and who matters most.

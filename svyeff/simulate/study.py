@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 
 from svyeff._api.fitting import svyglm_eff
-from svyeff._base import SvyeffError, require_count, tidy, warn
+from svyeff._base import SvyeffError, listing, require_count, tidy, warn
 from svyeff._base.caller import caller_variables, lending
 from svyeff._base.errors import SvyeffWarning
 from svyeff._base.facade import record_of
 from svyeff._base.parallel import run_tasks
 from svyeff._design.survey import SurveyDesign
+from svyeff._expressions.evaluate import columns_in
+from svyeff._formula.parse import parse
 from svyeff.simulate.outcome import Study
 from svyeff.simulate.rules import Rule
 from svyeff.simulate.scenarios import Scenario
 
-_FORMULA_KEYWORDS = ("formula", "variance", "scale")
+_FORMULA_KEYWORDS = ("formula", "variance", "scale", "auxiliaries")
 _DEFAULT_METHODS = ("efficient", "guarded", "unweighted")
 
 
@@ -38,7 +40,8 @@ class _Plan:
         function, setting = keywords.pop("fit"), keywords.pop("setting")
         if setting not in (None, 1, 2):
             raise SvyeffError(f"setting={setting!r} must be 1, 2 or None.")
-        known = {1: {"population": population}, 2: {"N": len(population)}, None: {}}[setting]
+        frame = _without(population, keywords.pop("frame_lacks"), keywords, self.formula)
+        known = {1: {"population": frame}, 2: {"N": len(population)}, None: {}}[setting]
         design = SurveyDesign(sample, "w", **sample.attrs.get("design", {}), **known)
         return function(
             keywords.pop("formula", self.formula), design, **{"progress": False, **keywords}
@@ -78,6 +81,19 @@ class _Plan:
         return targets
 
 
+def _without(population: pd.DataFrame, lacks: Any, keywords: Any, formula: str) -> pd.DataFrame:
+    """The frame that a fit sees."""
+    if lacks is None:
+        if keywords.get("auxiliaries") is None and keywords.get("auxiliary_model") is None:
+            return population
+        left = parse(keywords.get("formula", formula), population.columns).left
+        lacks = [] if left is None else columns_in(left, population.columns)
+    names = [lacks] if isinstance(lacks, str) else list(lacks)
+    if absent := [name for name in names if name not in population]:
+        raise SvyeffError(f"frame_lacks names {listing(absent)}, which the population lacks too.")
+    return population.drop(columns=names)
+
+
 def run_study(
     population: Any,
     rule: Rule | None = None,
@@ -86,6 +102,7 @@ def run_study(
     *,
     fit: Callable[..., Any] = svyglm_eff,
     setting: int | None = None,
+    frame_lacks: str | Sequence[str] | None = None,
     draws: int = 200,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -107,11 +124,14 @@ def run_study(
         Needed, like `rule`, unless `population` is a scenario.
     estimators : sequence of str, or dict
         Methods; or names, each with its keywords for the fit, which may include
-        ``fit``, ``setting`` and ``formula``. One named ``"ht"`` is always added.
+        ``fit``, ``setting``, ``frame_lacks`` and ``formula``. One named ``"ht"`` is always added.
     fit : callable
         `svyglm_eff`, `svymle_eff`, `svymean_eff`, `svytotal_eff` or `svyquantile_eff`.
     setting : {None, 1, 2}
         Whether the fits know nothing more, the whole frame, or N.
+    frame_lacks : str or list, optional
+        Columns to hide from the frame. With ``auxiliaries=`` the default is those of the
+        response, since a frame that held them would give the answer away.
     draws, seed : int
     n_jobs : int, optional
         Processes, through joblib. It does not change the answer.
@@ -146,11 +166,11 @@ def run_study(
             name: {"method": name}
             for name in ([estimators] if isinstance(estimators, str) else estimators)
         }
-    shared = {"fit": fit, "setting": setting, **keywords}
+    shared = {"fit": fit, "setting": setting, "frame_lacks": frame_lacks, **keywords}
     every = {
         name: {**shared, **entry} for name, entry in {"ht": {"method": "ht"}, **estimators}.items()
     }
-    texts = [entry.get(key) or "" for entry in every.values() for key in _FORMULA_KEYWORDS]
+    texts = [str(entry.get(key)) for entry in every.values() for key in _FORMULA_KEYWORDS]
     words = set(re.findall(r"\w+", " ".join([formula, *texts])))
     variables = {name: value for name, value in caller_variables().items() if name in words}
     plan = _Plan(population, rule, formula, every, seed, variables)

@@ -14,7 +14,7 @@ from svyeff.weights.strata import StrataWeights, observed_strata
 
 # A loss is the share of information lost, so smaller differences are not worth having.
 _NEGLIGIBLE_LOSS = 0.02
-_CLEAR = 2  # standard errors
+_CLEAR, _BEYOND_DOUBT = 2, 4  # standard errors
 _NEAR_ONE = 5  # a beta law's mean differs from a log-linear one only below this weight
 _ROWS_PER_COLUMN = 50  # with fewer, the covariates may cost more than they explain
 
@@ -30,6 +30,9 @@ class _LogLinearIn(LogLinearWeights):
         return Features(sample, None, self.curves, self.covariates)
 
 
+_CONSTANT = _LogLinearIn([], covariates=False)
+
+
 class AutoWeights(WeightModel):
     """A richer candidate must be clearly better; a simpler one need only be better."""
 
@@ -37,17 +40,20 @@ class AutoWeights(WeightModel):
 
     def fit_sample(self, sample: Sample) -> FittedWeights:
         best: FittedWeights | None = None
-        best_loss = np.zeros(0)
+        best_loss = best_ratio = np.zeros(0)
         comparison = {}
         for model, evidence in _candidates(sample):
             try:
                 fit = model.fit_sample(sample)
-                loss = prediction_loss(sample.w, fit.held_out())
+                expected = fit.held_out()
             except (ConvergenceError, np.linalg.LinAlgError):
                 continue  # the comparison lists the candidates that could be fitted
+            loss, ratio = prediction_loss(sample.w, expected), sample.w / expected
             comparison[fit.description] = float(loss.mean())
+            if model is _CONSTANT and best is not None and _clearly_steadier(best_ratio, ratio):
+                break
             if best is None or _wins(loss, best_loss, evidence):
-                best, best_loss = fit, loss
+                best, best_loss, best_ratio = fit, loss, ratio
             if best_loss.mean() < _NEGLIGIBLE_LOSS:
                 break
         assert best is not None  # a constant always fits
@@ -64,6 +70,13 @@ def _wins(loss: Array, incumbent: Array, evidence: float) -> bool:
     return bool(
         gain.mean() > max(evidence * error, _NEGLIGIBLE_LOSS / 2 if evidence > 0 else -np.inf)
     )
+
+
+def _clearly_steadier(ratio: Array, other: Array) -> bool:
+    """On the log scale. A few giant weights decide the loss itself, and make it a lottery."""
+    ours, theirs = (np.log(each) - np.log(each).mean() for each in (ratio, other))
+    gain = theirs**2 - ours**2
+    return bool(gain.mean() > _BEYOND_DOUBT * gain.std() / np.sqrt(len(gain)))
 
 
 def _strata_explain_weights(sample: Sample) -> bool:
@@ -98,4 +111,4 @@ def _candidates(sample: Sample) -> Iterator[tuple[WeightModel, float]]:
         yield BetaWeights(), _CLEAR
     if len(y) < _ROWS_PER_COLUMN * len(sample.covariate_names):
         yield _LogLinearIn([LINEAR], covariates=False), 0
-    yield _LogLinearIn([], covariates=False), 0
+    yield _CONSTANT, 0

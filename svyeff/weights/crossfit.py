@@ -30,8 +30,8 @@ class CrossFitted(WeightModel):
         return _HeldOut(self, fits, float(fold.mean()))
 
 
-def assign_folds(sample: Sample, split: int) -> Array:
-    """0 or 1 for each row: whole PSUs, dealt alternately within each stratum."""
+def assign_folds(sample: Sample, split: int, folds: int = 2) -> Array:
+    """A fold for each row: whole PSUs, dealt in turn within each stratum."""
     rng = np.random.default_rng([sample.seed, 1, split])
     first = unit = np.arange(len(sample))
     if sample.psu is not None:
@@ -39,7 +39,7 @@ def assign_folds(sample: Sample, split: int) -> Array:
     strata = rng.permutation(sample.strata.max() + 1)[sample.strata[first]]
     fold = np.empty(len(first), dtype=np.intp)
     fold[np.argsort(strata + rng.random(len(first)))] = np.arange(len(first))
-    return (fold[unit] + rng.integers(2)) % 2
+    return (fold[unit] + rng.integers(folds)) % folds
 
 
 class _HeldOut(FittedWeights):

@@ -51,18 +51,8 @@ class LearnerWeights(CrossFitted):
         aggregate: str = "mean",
     ) -> None:
         super().__init__(splits, formula, aggregate)
-        import_extra("sklearn", "scikit-learn", "learn")
-        # An ensemble hides predict() until it is fitted.
-        methods = all(
-            hasattr(regressor, name) or name in dir(type(regressor))
-            for name in ("fit", "predict", "get_params")
-        )
-        if isinstance(regressor, type) or not methods:
-            raise SvyeffError(
-                "regressor must be a scikit-learn regressor object, such as "
-                f"RandomForestRegressor(), not {regressor!r}."
-            )
-        choices = ("weighted", "separate") if _takes_weights(regressor) else ("separate",)
+        require_estimator("regressor", regressor)
+        choices = ("weighted", "separate") if takes_weights(regressor) else ("separate",)
         require_choice("variant", variant or choices[0], choices)
         self.regressor, self.variant = regressor, variant or choices[0]
 
@@ -70,7 +60,30 @@ class LearnerWeights(CrossFitted):
         return _FittedLearner(self, sample)
 
 
-def _takes_weights(regressor: Any) -> bool:
+def require_estimator(argument: str, estimator: Any) -> None:
+    import_extra("sklearn", "scikit-learn", "learn")
+    # An ensemble hides predict() until it is fitted.
+    offered = {*dir(estimator), *dir(type(estimator))}
+    if isinstance(estimator, type) or not {"fit", "predict", "get_params"} <= offered:
+        raise SvyeffError(
+            f"{argument} must be a scikit-learn regressor object, such as "
+            f"RandomForestRegressor(), not {estimator!r}."
+        )
+
+
+def seeded_clone(template: Any, seed: int) -> Any:
+    from sklearn.base import clone
+
+    estimator = clone(template)
+    for name, value in estimator.get_params().items():
+        if name.endswith("random_state") and value is None:
+            estimator.set_params(**{name: seed})
+        elif getattr(value, "random_state", 0) is None and not hasattr(value, "get_params"):
+            value.random_state = seed  # a splitter such as KFold; clone made it a copy
+    return estimator
+
+
+def takes_weights(regressor: Any) -> bool:
     from sklearn.utils.validation import has_fit_parameter
 
     return bool(has_fit_parameter(regressor, "sample_weight"))
@@ -90,15 +103,8 @@ class _FittedLearner(GridWeights):
         self.description = f"{kind} ({model.variant}), {self._features.formula}"
 
     def _trained(self, template: Any, target: Array, weight: Array, seed: int) -> Any:
-        from sklearn.base import clone
-
-        regressor, points = clone(template), self._features.matrix[:, 1:]
-        for name, value in regressor.get_params().items():
-            if name.endswith("random_state") and value is None:
-                regressor.set_params(**{name: seed})
-            elif getattr(value, "random_state", 0) is None and not hasattr(value, "get_params"):
-                value.random_state = seed  # a splitter such as KFold; clone made it a copy
-        if _takes_weights(regressor):
+        regressor, points = seeded_clone(template, seed), self._features.matrix[:, 1:]
+        if takes_weights(regressor):
             return regressor.fit(points, target, sample_weight=weight)
         repeated = np.repeat(np.arange(len(target)), np.ceil(weight - 0.49).astype(int))
         return regressor.fit(points[repeated], target[repeated])

@@ -82,12 +82,13 @@ def test_the_guard_lies_between_and_allows_for_its_move(data, known):
     design = SurveyDesign(data, "w", **known)
     efficient = svyglm_eff("y ~ x + age", design, cov_type="adjusted")
     guarded = svyglm_eff("y ~ x + age", design, method="guarded")
-    move, whole = (fit.params - efficient.ht.params for fit in (guarded, efficient))
+    census = svyglm_eff("y ~ x + age", design, method="census")
+    move, whole = (fit.params - census.params for fit in (guarded, efficient))
     assert (move / whole).drop("Intercept").between(0, 1 + 1e-9).all()
-    assert_allclose(guarded.bse**2, efficient.ht.bse**2 + move**2, rtol=0.01)
+    assert_allclose(guarded.bse**2, census.bse**2 + move**2, rtol=0.01)
 
 
-@pytest.mark.parametrize("limit", [0.35, 0.56, 0.81])
+@pytest.mark.parametrize("limit", [0.3, 0.45, 0.8, 1.2])
 def test_the_guards_large_sample_risk_is_bounded_for_any_bias(limit):
     noise = np.linspace(-8, 8, 3201)  # the worst case: the efficient fit has none of its own
     chance = np.exp(-(noise**2) / 2) / np.exp(-(noise**2) / 2).sum()

@@ -153,7 +153,10 @@ def test_efficiency_compares_with_the_ht_fit(data):
     design = SurveyDesign(data, "w")
     fit, ht = svyglm_eff("y ~ x", design), svyglm_eff("y ~ x", design, method="ht")
     assert_allclose(fit.ht.tidy(), ht.tidy())
-    assert_allclose(fit.efficiency, (ht.bse / fit.bse) ** 2)
+    alike = svyglm_eff("y ~ x", design, method="ht", cov_type="adjusted").conf_int()
+    own = fit.conf_int()
+    assert_allclose(fit.efficiency, ((alike[1] - alike[0]) / (own[1] - own[0])) ** 2)
+    assert_allclose(fit.model_free.conf_int(), alike)
     assert (fit.cov_type, ht.cov_type, ht.check, ht.weight_model) == (
         "adjusted",
         "linearized",
@@ -161,7 +164,7 @@ def test_efficiency_compares_with_the_ht_fit(data):
         None,
     )
     text = str(fit.summary())
-    order = [text.index(word) for word in ("y ~ x", "Sample", "HT SE", "HT would need", "Check")]
+    order = [text.index(word) for word in ("y ~ x", "Sample", "HT 2.5%", "Gain", "Check")]
     assert order == sorted(order)
 
 

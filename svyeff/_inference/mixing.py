@@ -1,0 +1,109 @@
+"""Mixes two consistent estimates, parameter by parameter."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from svyeff._base import Array, Sample
+from svyeff._base.arrays import effective_rows, gram, mapped_rows, rows_of_groups, whitener
+from svyeff._inference.estimate import Estimate, Model
+from svyeff._inference.leverage import HIGHEST, NEGLIGIBLE
+from svyeff._scores.augmentation import Augmentation
+
+# An estimated gain errs by about this over the root of the effective rows. One of that
+# size is half believed, since a few units that the sample missed could reverse it.
+_DOUBT = 2.0
+_UNSEEN = 2.0  # where the frame shows such units, their share of the variance adds to the doubt
+
+
+def coordinates(model: Model, theta: Array, covariance: Array) -> Array:
+    """The reported parameters, but for the intercept, which depends on x's origin.
+
+    In its place stands the level of the fit that is uncorrelated with the slopes.
+    """
+    rows = model.report(theta)[1].copy()
+    if model.names[0] == "Intercept":
+        slopes = slice(1, model.coefficients)
+        root = whitener(covariance[slopes, slopes])
+        rows[0] = np.eye(len(rows))[0]
+        rows[0, slopes] = -covariance[0, slopes] @ root @ root.T
+    return rows / np.abs(rows).max(axis=1, keepdims=True)
+
+
+def held_out(estimate: Estimate, sample: Sample) -> Array:
+    """Each row's influence, as the change that deleting its PSU would cause."""
+    if estimate.held_out is not None:
+        return estimate.held_out
+    values = estimate.influence.copy()
+    for block in estimate.leverage:
+        square = gram(block.x, block.curvature)
+        root = whitener(square, 1e-14)
+        white = mapped_rows(block.x, root.T)
+        leverage = block.curvature * np.einsum("ij,ij->i", white, white)
+        if sample.psu is None:
+            values[:, block.columns] /= 1 - np.minimum(leverage, HIGHEST)[:, None]
+            continue
+        notable = np.flatnonzero(np.bincount(sample.psu, leverage) > NEGLIGIBLE)
+        for rows in rows_of_groups(sample.psu, notable):
+            shares, vectors = np.linalg.eigh(gram(white[rows], block.curvature[rows]))
+            change = (
+                root @ (vectors / (1 - np.minimum(shares, HIGHEST))) @ vectors.T @ root.T @ square
+            )
+            values[rows, block.columns] = values[rows, block.columns] @ change.T
+    return values
+
+
+def _augmentation(estimate: Estimate) -> Augmentation:
+    size = len(estimate.theta)
+    nothing = Augmentation(
+        np.zeros_like(estimate.influence), np.zeros(size), np.zeros((size, size))
+    )
+    return estimate.augmentation or nothing
+
+
+def _shares(first: Estimate, second: Estimate, sample: Sample, axes: Array) -> Array:
+    """Along each axis, the share of `second` with the least variance, less what is in doubt."""
+    pair, mass = (first, second), np.where(sample.freq > 0, sample.mass, np.inf)
+    odds = sample.mass * np.maximum(sample.w - 1, 0)
+    before, after = (mapped_rows(held_out(e, sample), axes, np.sqrt(odds) / mass) for e in pair)
+    variance = np.maximum((before**2).sum(axis=0), 1e-300)
+    if first.assumes_model:  # the two scores then differ even on a census
+        scores = [(e.influence.T / mass).T + _augmentation(e).sample for e in pair]
+        own, other = (mapped_rows(values, axes, np.sqrt(sample.mass)) for values in scores)
+        before, after = np.vstack([before, own]), np.vstack([after, other])
+    cross, square = (before * (before - after)).sum(axis=0), ((before - after) ** 2).sum(axis=0)
+    best = np.clip(cross / np.maximum(square, 1e-300), 0, 1)
+    gain = np.minimum(best * (2 * cross - best * square) / variance, 1)
+    unseen = np.zeros_like(axes) + second.extra_variance - first.extra_variance
+    unseen = np.maximum(np.einsum("ij,ij->i", axes @ unseen, axes), 0) / variance
+    doubt = _DOUBT**2 / effective_rows(odds + 1e-100) + _UNSEEN * unseen
+    return best * gain**2 * (1 + doubt) / (gain**2 + doubt)
+
+
+def mixed(first: Estimate, second: Estimate, sample: Sample, axes: Array) -> Estimate:
+    """`first`, moved towards `second` along each of the `axes` as far as that clearly helps."""
+    first, second = pair = [replace(e, held_out=held_out(e, sample)) for e in (first, second)]
+    c, shares = [_augmentation(e) for e in pair], _shares(first, second, sample, axes)
+    toward = np.linalg.solve(axes, shares[:, None] * axes)
+    parts = np.eye(len(axes)) - toward, toward
+
+    def blend(values: list[Array]) -> Array:
+        return mapped_rows(values[0], parts[0]) + mapped_rows(values[1], parts[1])
+
+    def blend_squares(squares: list[Array | float]) -> Array:
+        pairs = zip(parts, squares, strict=True)
+        return np.sum([part @ (np.zeros_like(part) + s) @ part.T for part, s in pairs], axis=0)
+
+    both = blend([k.sample for k in c])
+    # The frame gives each C's own sum of squares, and the sample their cross-product.
+    exact = blend_squares([k.square - gram(k.sample, sample.mass) for k in c])
+    return replace(
+        first,
+        theta=first.theta + toward @ (second.theta - first.theta),
+        influence=blend([estimate.influence for estimate in pair]),
+        held_out=blend([held_out(estimate, sample) for estimate in pair]),
+        augmentation=Augmentation(
+            both, parts[0] @ c[0].total + toward @ c[1].total, gram(both, sample.mass) + exact
+        ),
+        extra_variance=blend_squares([estimate.extra_variance for estimate in pair]),
+    )

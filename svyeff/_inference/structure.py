@@ -1,0 +1,80 @@
+"""Score tests for structure that a regression has missed.
+
+They weight by w over its trend in x, which is as valid as w for a model given x, and far less
+noisy. So they keep their power where HT, and with it the comparison with HT, has little.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from svyeff._base import Array, Sample
+from svyeff._design.variance import Sampling
+from svyeff._inference.check import Check, wald_check
+from svyeff._inference.estimate import Model, Residuals
+from svyeff._scores.least_squares import Regression, steady_weights
+
+_MOST_ROWS = 30_000  # of a larger sample, evenly spaced rows are tested
+_MOST_COVARIATES = 50  # with more, the fitted index stands for them all
+_DF_PER_DIRECTION = 4  # with fewer of the design's, each direction is tested on its own
+
+
+def _left_over(sample: Sample, fit: Residuals, columns: Array) -> tuple[Array, Array]:
+    """Each row's score for adding each column, and which of them the model does not span."""
+    weight = steady_weights(sample) * fit.information
+    both = np.column_stack([columns, fit.score / fit.information])
+    left = both - fit.x @ Regression(fit.x, weight).coefficients(both)
+    is_new = np.abs(left[:, :-1]).max(axis=0) > 1e-6
+    return left[:, :-1][:, is_new] * (weight * left[:, -1])[:, None], is_new
+
+
+def curvature(model: Model, sample: Sample, sampling: Sampling, theta: Array) -> Check:
+    """Ramsey's RESET: the square and cube of the fitted index."""
+    fit = model.working_residuals(sample, theta)
+    index = (fit.predictor - fit.predictor.mean()) / (fit.predictor.std() or 1)
+    scores = _left_over(sample, fit, np.array([index**2, index**3]).T)[0]
+    variance = sampling.variance_of_totals(scores) if scores.size else np.zeros((0, 0))
+    return wald_check("Missed curvature", scores.sum(axis=0), variance, sampling.df)
+
+
+def _ranked(values: Array) -> Array:
+    """Mid-ranks from -1 to 1, so that no outlier dominates."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ((2 * counts.cumsum() - counts) / len(values) - 1)[place]
+
+
+def _directions(sample: Sample, fit: Residuals) -> tuple[list[str], Array]:
+    """Terms that the model might have missed, and their names."""
+    index = _ranked(fit.predictor.round(10))
+    trend = _ranked((np.log(sample.w) - np.log(steady_weights(sample))).round(9))
+    found = [("A curve in the fitted values", index**power) for power in (2, 3)]
+    covariates = dict(zip(sample.covariate_names, sample.rows.covariates.T, strict=True))
+    if len(covariates) > _MOST_COVARIATES:
+        covariates = {"the fitted values": index}
+    for name, values in covariates.items():
+        ranks = _ranked(values)
+        found.append((f"A curve in {name}", ranks**2))
+        found.append((f"An effect of {name} that changes with the weights", ranks * trend))
+    return [name for name, _ in found], np.array([column for _, column in found]).T
+
+
+def missed(model: Model, sample: Sample, sampling: Sampling, theta: Array) -> Check | None:
+    """One test of all the directions, which is named for the strongest."""
+    if len(sample) > _MOST_ROWS:
+        rows = np.linspace(0, len(sample) - 1, _MOST_ROWS).astype(np.intp)
+        kept = rows if sampling.rows is None else sampling.rows[rows]
+        sample, sampling = sample.take(rows), replace(sampling, rows=kept, known_df=sampling.df)
+    # The question is about the process, so a census of it still has noise.
+    sampling = replace(sampling, finite=False, lonely_psu="remove")
+    fit = model.working_residuals(sample, theta)
+    names, columns = _directions(sample, fit)
+    scores, is_new = _left_over(sample, fit, columns)
+    if not scores.size or sampling.df < 1:
+        return None
+    totals, variance = scores.sum(axis=0), sampling.variance_of_totals(scores)
+    j = int(np.argmax(totals**2 / np.maximum(np.diag(variance), 1e-300)))
+    title = str(np.array(names)[is_new][j])
+    if len(totals) * _DF_PER_DIRECTION <= sampling.df:
+        return wald_check(title, totals, variance, sampling.df)
+    alone = wald_check(title, totals[[j]], variance[[j]][:, [j]], sampling.df)
+    return replace(alone, pvalue=min(alone.pvalue * len(totals), 1.0))

@@ -1,0 +1,85 @@
+"""Tests the model behind an efficient regression, and bounds the bias of each estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import listing
+from svyeff._base.report import p_relation
+from svyeff._inference import covariance, structure
+from svyeff._inference.check import SLACK, WIDER_SLACK, Check, Difference
+from svyeff._inference.joint import Joint
+from svyeff._inference.parameters import critical_values
+from svyeff._inference.solution import Solution, listed
+
+# Of the level. It gets the less, since it rejects too often where HT's errors are heavy-tailed.
+_COMPARISONS_SHARE = 0.25
+_MEND = "Mend the model, or use method='guarded'."
+
+
+def check_model(joint: Joint, solution: Solution) -> Check | None:
+    """The comparison with the anchor, and the test for missed structure, joined by Bonferroni."""
+    if not joint.model.coefficients or joint.estimate is joint.anchor:
+        return None
+    assert solution.anchor is not None
+    parts = [_comparison(joint, f"A gap from {solution.anchor.method.label}")]
+    if not solution.equals(solution.anchor):  # or nothing rests on the model
+        missed = structure.missed(joint.model, joint.sample, joint.sampling, joint.estimate.theta)
+        parts += [missed] if missed else []
+    shares = (_COMPARISONS_SHARE, 1 - _COMPARISONS_SHARE) if len(parts) > 1 else (1,)
+    pvalues = np.array([part.pvalue for part in parts]) / shares
+    j = int(np.argmin(np.nan_to_num(pvalues, nan=np.inf)))
+    check = replace(parts[j], pvalue=float(np.minimum(pvalues[j], 1)), parts=tuple(parts))
+    return replace(check, table=_biases(joint, solution, check.rejected))
+
+
+def _comparison(joint: Joint, title: str) -> Check:
+    ht, anchor, estimate, model = joint.ht, joint.anchor, joint.estimate, joint.model
+    both = joint.covariance(anchor, estimate, safeguarded=anchor is ht)
+    if anchor is ht and joint.has_leverage:
+        # HT fits its heaviest rows closely, which hides their variance. If the model
+        # is right, the efficient fit's residuals are the better ones.
+        influence = model.unit_influence(joint.sample, ht, estimate.theta)
+        influence *= joint.sample.mass[:, None]
+        pair = [replace(ht, influence=influence), estimate]
+        design = np.sum(covariance.linearized(pair, joint.sampling), axis=0)
+        both = covariance.complete(design, pair, joint.sampling)[0]
+    # HT's estimate of a scale is too skewed for a Wald test to hold its level.
+    difference = Difference.of(anchor.theta, estimate.theta, both).leading(model.coefficients)
+    simple = estimate.augmentation is None or len(ht.theta) == model.coefficients
+    return difference.test(title, joint.sampling.df, SLACK if simple else WIDER_SLACK)
+
+
+def _biases(joint: Joint, solution: Solution, rejected: bool) -> pd.DataFrame:
+    """The difference from the anchor estimates the bias, and its interval bounds it."""
+    anchor, estimate, mapping = joint.anchor, joint.estimate, solution.mapping
+    assert solution.anchor is not None
+    both = joint.covariance(anchor, estimate, safeguarded=anchor is joint.ht)
+    variance = mapping @ Difference.of(anchor.theta, estimate.theta, both).variance @ mapping.T
+    error = listed(np.sqrt(np.maximum(np.diag(variance), 0)), solution.places)
+    free = solution.anchor.reported
+    difference = listed(joint.model.report(estimate.theta)[0], solution.places) - free.values
+    margin = error * critical_values(np.where(free.df > 0, free.df, joint.sampling.df), 0.05)
+    own = listed(np.diag(mapping @ joint.covariance(estimate) @ mapping.T), solution.places)
+    bound, is_clear = np.abs(difference) + margin, rejected & (np.abs(difference) > margin)
+    matters = np.select([np.isnan(bound), bound**2 <= own, is_clear], ["", "no", "yes"], "maybe")
+    columns = {"difference": difference, "std_error": error, "bias_bound": bound}
+    return pd.DataFrame(columns | {"matters": matters}, free.names)
+
+
+def evidence(check: Check) -> str:
+    found = check.title[0].lower() + check.title[1:]
+    p = p_relation(check.pvalue)
+    return f"The outcome model is probably wrong: the check finds {found} (p {p})."
+
+
+def where_it_matters(check: Check) -> str:
+    assert check.table is not None
+    yes, maybe = (check.table.index[check.table["matters"] == word] for word in ("yes", "maybe"))
+    if len(yes):
+        more = f", and may bias {listing(maybe)}" if len(maybe) else ""
+        return f"That biases the estimate of {listing(yes)}{more}. {_MEND}"
+    if len(maybe):
+        return f"That may bias the estimate of {listing(maybe)}. {_MEND}"
+    return "It moves no estimate by as much as a standard error."

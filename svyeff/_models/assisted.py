@@ -1,0 +1,165 @@
+"""Augments a regression's score by its prediction from the frame: its twin, T.
+
+The equation is  sum_sample w (U - T) + (sum_sample w / N) sum_population T = 0.  T moves with
+the coefficients, so where it predicts U well, the slope is the frame's and not the sample's.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from svyeff._base import Array, Rows, Sample
+from svyeff._base.arrays import gram, mapped_rows
+from svyeff._base.solver import Point, inverse, solve
+from svyeff._inference.estimate import Estimate, Pilot
+from svyeff._inference.leverage import HIGHEST
+from svyeff._inference.mixing import held_out
+from svyeff._models.failure import EFFICIENT_REACH
+from svyeff._models.imputation import Case, Imputation
+from svyeff._scores.augmentation import Augmentation
+from svyeff._scores.least_squares import Regression
+
+if TYPE_CHECKING:
+    from svyeff._models.base import RegressionModel
+
+
+class Twins:
+    """The coefficients' score and its twin, weighted by x as the score of `base` is."""
+
+    def __init__(
+        self, model: "RegressionModel", sample: Sample, pilot: Pilot, base: Estimate
+    ) -> None:
+        self._model, self._base, self.count = model, base, model.coefficients
+        x, information = model.information(pilot.theta, sample.rows)[0]
+        # A family's information is known only up to a constant, which HT's slope gives.
+        slope = inverse(pilot.bread)[: self.count, : self.count]
+        self._scale = np.trace(gram(x, sample.mass * information)) / np.trace(slope)
+        self._emphasis = _emphasis(sample, base, information) if base.assumes_model else None
+
+    def parts(self, beta: Array, case: Case) -> tuple[Array, Array, Array]:
+        """x, the score's residual and its information, each times the chance."""
+        model, theta = self._model, np.concatenate([beta, self._base.theta[self.count :]])
+        with np.errstate(all="ignore"):
+            x, information = model.information(theta, case.rows)[0]
+            residual = model.residuals(theta, case.rows, case.y)[0]
+            if not np.isfinite(residual).all():  # a user's law of counts takes only whole ones
+                residual = np.where(
+                    np.isfinite(residual),
+                    residual,
+                    model.residuals(theta, case.rows, np.round(case.y))[0],
+                )
+            weight = case.chance * (self._emphasis(case.rows) if self._emphasis else 1.0)
+            # A frame can reach where the link gives no valid mean; any twin will do there.
+            valid = np.isfinite(residual + information)
+            return (
+                x,
+                np.where(valid, weight * residual * self._scale, 0),
+                np.where(valid, weight * information, 0),
+            )
+
+    def values(self, beta: Array, cases: list[Case], counts: Array) -> tuple[Array, Array]:
+        """Each unit's expected score, and minus the derivative of their sum."""
+        scores, slope = np.zeros((self.count, len(counts))), np.zeros((self.count, self.count))
+        for case in cases:
+            x, residual, information = self.parts(beta, case)
+            scores += x.T * residual
+            slope += gram(x, counts * information)
+        return scores.T, slope
+
+    def leverages(self, beta: Array, cases: list[Case], bread: Array) -> Array:
+        parts = (self.parts(beta, case) for case in cases)
+        return np.sum([np.einsum("ij,ij->i", x @ bread, x) * k for x, _, k in parts], axis=0)
+
+
+def _emphasis(
+    sample: Sample, base: Estimate, information: Array | float
+) -> Callable[[Rows], Array]:
+    """How much more an efficient score weighs a row than HT's does, log-linear in x."""
+    used, x = sample.freq > 0, sample.rows.blocks[0]
+    ratio = base.leverage[0].curvature[used] / (sample.mass * information)[used]
+    logs = np.log(np.maximum(ratio / ratio.mean(), 1e-8))
+    slopes = Regression(x[used], sample.freq[used]).coefficients(logs[:, None])[:, 0]
+    return lambda rows: np.exp(np.clip(rows.blocks[0] @ slopes, logs.min(), logs.max()))
+
+
+def assisted(
+    model: "RegressionModel",
+    sample: Sample,
+    pilot: Pilot,
+    base: Estimate,
+    imputation: Imputation,
+    axes: Array,
+) -> Estimate:
+    """`base`, which has no augmentation, with the twin of its coefficients' score as one."""
+    twins, mass, size = Twins(model, sample, pilot, base), sample.mass, model.population.size
+    assert size is not None
+    count, share = twins.count, mass.sum() / size
+    start, actual = base.theta[:count], [Case(sample.rows, sample.y, 1.0)]
+    predicted, in_frame = imputation.on_sample(), imputation.sample_in_frame()
+    at_start, base_slope = twins.values(start, actual, mass)
+
+    def evaluate(beta: Array) -> Point:
+        u, own_slope = twins.values(beta, actual, mass)
+        t, twin_slope = twins.values(beta, predicted, mass)
+        total, square, slope = np.zeros(count), np.zeros((count, count)), np.zeros((count, count))
+        for cases, counts in imputation.on_frame():
+            values, part = twins.values(beta, cases, counts)
+            total, square, slope = (
+                total + counts @ values,
+                square + gram(values, counts),
+                slope + part,
+            )
+        if in_frame is not None:  # a learner knows the sampled units too well to predict them
+            total += sample.freq @ (t - twins.values(beta, in_frame, mass)[0])
+        equation = mass @ (u - at_start - t) + share * total
+        return Point(equation, own_slope - twin_slope + share * slope, None, (u, t, total, square))
+
+    beta, point = solve(evaluate, start, model.unit, 1e-6, EFFICIENT_REACH)
+    (u, t, total, square), bread = point.state, inverse(point.slope)
+    mean, counted = total / size, np.where(mass > 0, mass, np.inf)
+    u = u - at_start + mapped_rows(base.influence[:, :count], base_slope, 1 / counted)
+    left_out = twins.values(beta, imputation.on_sample(held_out=True), mass)[0]
+    # A row's own score adds to the slope, and its twin takes away.
+    leverage = mass * (
+        twins.leverages(beta, actual, bread) - twins.leverages(beta, predicted, bread)
+    )
+    lift = np.eye(len(base.theta))[:, :count] @ bread  # other parameters keep base's estimates
+    c = Augmentation(
+        t - mean, np.zeros(count), share**2 * (square - size * np.outer(mean, mean))
+    ).mapped(lift)
+    influence, deleted = base.influence.copy(), held_out(base, sample).copy()
+    influence[:, :count] = mapped_rows(u - t + mean, bread, mass)
+    deleted[:, :count] = mapped_rows(
+        u - left_out + mean, bread, mass / (1 - np.clip(leverage, 0, HIGHEST))
+    )
+    frame = ((twins.values(beta, *part)[0] - mean, part[1]) for part in imputation.on_frame())
+    unseen = _beyond_the_sample((t - mean)[sample.freq > 0], frame, axes, share * lift)
+    theta = np.concatenate([beta, base.theta[count:]])
+    return replace(
+        base,
+        theta=theta,
+        influence=influence,
+        held_out=deleted,
+        augmentation=c,
+        extra_variance=unseen,
+    )
+
+
+def _beyond_the_sample(
+    sample: Array, frame: Iterable[tuple[Array, Array]], axes: Array, bread: Array
+) -> Array:
+    """A variance for units whose predicted influence is larger than any sampled unit's.
+
+    No residual vouches for that excess, and the better the auxiliaries, the more of the
+    error lies in such units. So each side's total excess counts as one standard error.
+    """
+    mapping = axes @ bread
+    seen = mapped_rows(sample, mapping)
+    low, high, excess = seen.min(axis=0), seen.max(axis=0), np.zeros((2, len(axes)))
+    for values, counts in frame:
+        along = mapped_rows(values, mapping)
+        excess += [counts @ np.maximum(along - high, 0), counts @ np.maximum(low - along, 0)]
+    back = np.linalg.inv(axes)
+    return (back * (excess**2).sum(axis=0)) @ back.T

@@ -1,0 +1,62 @@
+"""A scikit-learn estimator's predictions, which never come from a fit to the same row."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from svyeff._base import Array, Sample, SvyeffError, TooFewRows
+from svyeff._models.working import Scale
+from svyeff.weights.crossfit import assign_folds
+from svyeff.weights.learner import seeded_clone, takes_weights
+
+FOLDS = 5
+
+
+class Learned:
+    """One fit for each fold of PSUs, made without that fold. Predictions are on `scale`."""
+
+    def __init__(
+        self,
+        estimator: Any,
+        features: Array,
+        target: Array,
+        scale: Scale,
+        sample: Sample,
+        name: str,
+    ) -> None:
+        from sklearn.base import is_classifier
+
+        self._scale, self._classifies = scale, is_classifier(estimator)
+        self._floor = 0.01 * (target.mean() if scale == "log" else 1)
+        if self._classifies and not np.isin(target, (0, 1)).all():
+            raise SvyeffError(
+                f"auxiliary_model is a classifier, but the frame lacks {name}, which is a number. "
+                "Give a regressor."
+            )
+        folds = assign_folds(sample, 0, FOLDS)
+        if len(np.unique(folds)) < FOLDS:
+            raise TooFewRows(f"auxiliary_model needs at least {FOLDS} PSUs. Leave it out.")
+        self._fits: list[Any] = []
+        self.held_out = np.empty(len(target))
+        for fold in range(FOLDS):
+            fit, rows = seeded_clone(estimator, sample.seed), folds != fold
+            weights = (
+                {"sample_weight": sample.w[rows] / sample.w.mean()} if takes_weights(fit) else {}
+            )
+            constant = np.ptp(target[rows]) == 0
+            self._fits.append(
+                None if constant else fit.fit(features[rows], target[rows], **weights)
+            )
+            self.held_out[~rows] = self.predict(features[~rows], fold)
+
+    def predict(self, features: Array, fold: int) -> Array:
+        if (fit := self._fits[fold]) is None:
+            return np.zeros(len(features))
+        if self._classifies and hasattr(fit, "predict_proba"):
+            values = fit.predict_proba(features)[:, 1]
+        else:
+            values = np.ravel(fit.predict(features)).astype(float)
+        if self._scale == "logit":
+            return special.logit(np.clip(values, self._floor, 1 - self._floor))
+        return np.log(np.maximum(values, self._floor)) if self._scale == "log" else values

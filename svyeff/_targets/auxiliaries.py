@@ -1,0 +1,113 @@
+"""Works out what a frame holds of a regression, and what must be predicted from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svyeff._base import Array, Population, Sample, SvyeffError, listing
+from svyeff._expressions import tree
+from svyeff._formula.auxiliary import AuxiliaryTerms
+from svyeff._formula.factor import Variable
+from svyeff._formula.terms import Side
+from svyeff._models.imputation import Auxiliary, Unknown
+from svyeff._models.layout import Layout
+from svyeff._models.working import Scale
+from svyeff._targets.frames import FrameGaps, FrameTables
+from svyeff._targets.setup import Setup
+
+
+@dataclass(frozen=True)
+class Response:
+    variable: Variable
+    read: Callable[[pd.DataFrame, str], Array]  # as numbers, on any rows
+    scale: Scale  # on which to predict it
+    is_logged: bool  # its score is linear in its log
+
+
+def unused_columns(setup: Setup, layout: Layout, response: Response) -> tuple[str, ...]:
+    """What the frame shares with the sample, beyond the model."""
+    design, used = setup.design, {*layout.frame_columns, *response.variable.columns}
+    shared = design.frame.source.columns if design.frame else ()
+    return tuple(name for name in shared if name in design.data.columns and name not in used)
+
+
+def with_auxiliaries(
+    setup: Setup,
+    layout: Layout,
+    sample: Sample,
+    response: Response,
+    side: Side,
+    estimator: Any,
+    text: str,
+) -> Population:
+    """What the fit may use, where a frame is read for whatever it holds."""
+    frame = setup.design.frame
+    if frame is None or setup.lost_population():
+        if frame is None and not setup.design.lost_population:  # a lost one has its own warning
+            setup.messages.warn(
+                "The auxiliaries are not used, since they need a population frame (Setting 1)."
+            )
+        return setup.population(layout)
+    named = setup.auxiliary_columns
+    frame.require(named, "an auxiliary, which must be known for every unit")
+    modelled = [*layout.frame_columns, *response.variable.columns]
+    held = [name for name in dict.fromkeys(modelled) if name in frame.source.columns]
+    while True:
+        try:
+            tables = FrameTables(
+                frame,
+                setup,
+                layout,
+                list(dict.fromkeys([*held, *named])),
+                held,
+                [response.variable],
+            )
+            break
+        except FrameGaps as gaps:
+            held.remove(gaps.column)
+            setup.messages.note(
+                f"The frame has gaps in {gaps.column!r}, so it is predicted for every unit."
+            )
+    population = setup.population(layout, tables, set(layout.frame_columns) <= set(held))
+
+    def lacks(variable: Variable) -> bool:
+        return not set(variable.columns) <= set(held)
+
+    factors = {f.expression.node: f for terms in layout.modelled for f in terms.factors if lacks(f)}
+    offsets = [variable for variable in layout.offsets if lacks(variable)]
+    lacking = [*factors.values(), *offsets, *[response.variable] * lacks(response.variable)]
+    # What the frame holds of a variable such as log(a / b) helps to predict it.
+    parts = [tree.column(name) for variable in lacking for name in variable.columns if name in held]
+    terms = AuxiliaryTerms(side.plus(parts), setup.variables.namespace)
+    terms.fit(setup.table)
+    for factor in terms.factors:
+        if factor.expression.depends_on_other_rows(setup.table):
+            raise SvyeffError(
+                f"The auxiliary {factor.name} depends on the other rows, as a rank does, so it "
+                "would mean something else in the frame. Compute it there first."
+            )
+    y = (np.log(sample.y) if response.is_logged else sample.y)[:, None]
+    offset = Unknown("the offset", np.asarray(sample.rows.offset)[:, None]) if offsets else None
+    names = [variable.name for variable in lacking]
+    by = "" if estimator is None else f", with {type(estimator).__name__} cross-fitted"
+    auxiliary = Auxiliary(
+        layout,
+        tables,
+        tables.is_kept,
+        terms.with_gaps,
+        Unknown.of_factors(factors.values(), sample.rows.data),
+        offset,
+        Unknown(response.variable.name, y, response.scale)
+        if lacks(response.variable)
+        else response.read,
+        np.exp if response.is_logged else np.asarray,
+        f"{text}; predicting {listing(names)}{by}"
+        if names
+        else "none needed: the frame holds the whole model",
+    )
+    if estimator is not None:
+        auxiliary.learn(estimator, sample)
+    return replace(population, auxiliary=auxiliary)
