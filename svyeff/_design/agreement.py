@@ -10,6 +10,7 @@ from svyeff._design.variance import Sampling
 
 _CUTS = (0.1, 0.5, 0.9)
 _SUSPECT_ERRORS, _PLAIN_ERRORS = 4.5, 6  # standard errors
+_NONE_SEEN_ERRORS = 2.6  # seven units expected and none seen: one chance in a thousand
 _PLAIN_GAP = 0.2
 _GROSS_GAP, _GROSS_ERRORS = 1.1, 2.5  # a threefold gap, on the log scale, needs less evidence
 
@@ -82,6 +83,7 @@ class FrameAudit:
             if name not in self._levels
         }
         self._counts: dict[str, Any] = dict.fromkeys(self._sample, 0.0)
+        self._gaps = dict.fromkeys(self._sample, 0.0)
         self._range = dict.fromkeys(self._cuts, (np.inf, -np.inf))
 
     def _tally(self, name: str, values: Array, counts: Array) -> Array:
@@ -90,11 +92,30 @@ class FrameAudit:
             return np.bincount(values + 1, counts, levels + 1)[1 : levels + 1]
         return np.array([counts[values <= cut].sum() for cut in self._cuts[name]])
 
+    def _is_gap(self, name: str, values: Array) -> Array:
+        return values < 0 if name in self._levels else np.isnan(values)
+
+    def _gaps_disagree(self, name: str, noise: float) -> str:
+        """Missing is a value like any other only if the same units have it in both."""
+        w = self._sampling.w
+        frame = self._gaps[name] / self.size
+        sample = w[self._is_gap(name, self._sample[name])].sum() / w.sum()
+        error = np.sqrt(max(frame, sample) * max(noise**2, w.max() / self.size))
+        needed = _SUSPECT_ERRORS if sample else _NONE_SEEN_ERRORS
+        if abs(frame - sample) <= needed * error and (frame or not sample):
+            return ""
+        return (
+            f"Column {name!r} is missing for {frame:.1%} of the population frame, but {sample:.1%} "
+            "of the weighted sample. That biases the fit. Make it missing for the same units in "
+            "both, by copying the frame's values to the sample."
+        )
+
     def add(self, batch: pd.DataFrame, counts: Array) -> None:
         self.size += counts.sum()
         for name in self._sample:
             values = _comparable(batch[name])
             self._counts[name] = self._counts[name] + self._tally(name, values, counts)
+            self._gaps[name] += counts[self._is_gap(name, values)].sum()
             if name in self._range:
                 low, high = self._range[name]
                 self._range[name] = (
@@ -105,6 +126,9 @@ class FrameAudit:
     def conclude(self, messages: Messages) -> None:
         w, noise = self._sampling.w, self._sampling.relative_error()
         for name, values in self._sample.items():
+            if text := self._gaps_disagree(name, noise):
+                messages.warn(text, f"gaps in {name}")
+                continue
             frame = self._counts[name] / self.size
             sample = self._tally(name, values, w) / w.sum()
             # A sample that misses its heaviest rows falls short, so only an excess counts.
@@ -144,6 +168,8 @@ class FrameAudit:
 
     def _refuse_other_range(self, name: str, values: Array) -> None:
         low, high = self._range[name]
+        if low > high:  # it is missing throughout
+            return
         slack = 1e-6 * max(abs(low), abs(high)) + 0.01 * (high - low)
         if ((values < low - slack) | (values > high + slack)).mean() > 0.25:
             raise SvyeffError(

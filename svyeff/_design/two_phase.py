@@ -16,7 +16,9 @@ from svyeff._design.variance import Sampling
 
 _STRATUM, _LOG_CHANCE = "(stratum)", "(log probability)"
 _COSTLY = 0.5  # a column is missing this much more often outside the subsample than inside
-_SUSPECT_ERRORS = 4.5
+_SUSPECT_ERRORS, _PLAIN_ERRORS = 4.5, 6
+_NO_ACCIDENT = 1e-3
+_MOST_LEVELS = 20
 
 
 def two_phase(cohort: pd.DataFrame, sampled: Any, strata: Any, probs: Any) -> Design:
@@ -43,17 +45,54 @@ def two_phase(cohort: pd.DataFrame, sampled: Any, strata: Any, probs: Any) -> De
         )
     stage = Stage(None, stratum[chosen], taken, chances, 1.0, names, np.zeros(len(taken), np.intp))
     whole = Sampling(1 / chances, [stage], "remove", False, False, two_phase=True)
-    gaps = cohort.isna()
-    costly = gaps[~chosen].mean() > gaps[chosen].mean() + _COSTLY
+    costly = [name for name in cohort if _is_costly(cohort[name], chosen, chances)]
+    _doubt_selection(cohort.drop(columns=costly), chosen, chances, said)
     cohort = cohort.assign(**known)
-    frame = read_frame(cohort.drop(columns=costly.index[costly]), None)
+    frame = read_frame(cohort.drop(columns=costly), None)
     source = tidy.Source(cohort[chosen])
     return Design(source, whole, said, float(len(cohort)), frame, auxiliaries=tuple(known))
 
 
+def _is_costly(column: pd.Series, chosen: Array, chances: Array) -> bool:
+    """Missing outside the subsample; or given one value there, as a flag such as m > 1 is."""
+    inside, outside = column[chosen], column[~chosen]
+    if not len(outside):
+        return False
+    if outside.isna().mean() > inside.isna().mean() + _COSTLY:
+        return True
+    if outside.head(100).astype(str).nunique() > 1 or outside.astype(str).nunique() > 1:
+        return False
+    differs = (inside.astype(str) != outside.astype(str).iloc[0]).to_numpy()
+    return bool(np.log(chances[differs]).sum() < np.log(_NO_ACCIDENT))
+
+
+def _doubt_selection(cohort: pd.DataFrame, chosen: Array, chances: Array, said: Messages) -> None:
+    """The weighted subsample should look like the cohort, in whatever is known of both."""
+    w, errors = 1 / chances, {}
+    for name, column in cohort.items():
+        if pd.api.types.is_numeric_dtype(column):
+            values = column.astype(float).rank().fillna(0).to_numpy()[:, None]
+        elif (codes := pd.factorize(column.astype(str))[0]).max() < _MOST_LEVELS:
+            values = (codes[:, None] == np.unique(codes)) * 1.0
+        else:
+            continue
+        centred = (values - values.mean(axis=0))[chosen]
+        variance = (w * (w - 1)) @ np.maximum(centred**2, values.var(axis=0))
+        errors[name] = np.abs(w @ centred / np.sqrt(np.where(variance > 0, variance, np.inf))).max()
+    if errors and errors[worst := max(errors, key=errors.__getitem__)] > _PLAIN_ERRORS:
+        said.warn(
+            f"The weighted subsample differs from the cohort in {worst!r}, by more than chance "
+            "explains, and that biases every fit. If selection depended on it, name it in "
+            "strata=, or give probs=."
+        )
+
+
 def _chosen(cohort: pd.DataFrame, sampled: Any, said: Messages) -> Array:
     source = tidy.Source(cohort)
-    found = as_condition(sampled, source, None, caller_variables(), said, ones_are_true=True)
+    try:
+        found = as_condition(sampled, source, None, caller_variables(), said, ones_are_true=True)
+    except SvyeffError as error:
+        raise SvyeffError(f"sampled must say who is in the subsample. {error}") from error
     if found.unknown.any():
         raise SvyeffError(
             f"sampled is missing in {counted(int(found.unknown.sum()), 'row')}. Make it True for "
@@ -61,6 +100,11 @@ def _chosen(cohort: pd.DataFrame, sampled: Any, said: Messages) -> Array:
         )
     if not found.inside.any():
         raise SvyeffError("sampled is true in no row, so the subsample is empty. Check it.")
+    if found.inside.all():
+        said.warn(
+            "sampled is true in every row, so every weight is 1. Give one row for every member "
+            "of the cohort, and not the subsample alone."
+        )
     return found.inside
 
 

@@ -9,13 +9,16 @@ from svyeff._base import Array, Messages, Sample, listing
 from svyeff._design import replication
 from svyeff._design.variance import Sampling
 from svyeff._inference import covariance
+from svyeff._inference.check import Difference
 from svyeff._inference.estimate import Estimate, Listing, Model
 from svyeff._inference.leverage import effective_df, resting_on_one_unit
 from svyeff._inference.method import METHODS, Method, Options
-from svyeff._inference.parameters import Parameters
+from svyeff._inference.parameters import Parameters, critical_values
 from svyeff._inference.procedure import Procedure
 from svyeff._inference.resampling import replicate_deviations
 from svyeff._inference.solution import Solution, listed
+
+_FALSE_ALARMS = 2e-4  # for each coefficient
 
 
 class Joint:
@@ -53,6 +56,8 @@ class Joint:
         self._listing = model.listing or Listing(model.names, [*range(count)], [False] * count)
         if model.coefficients:
             self._name_fragile(messages)
+        if census := next((e for e in self.estimates if e.imputation is not None), None):
+            self._doubt_frame(census, messages)
 
     def _cov_type(self, method: Method) -> str:
         default = method.cov_type if self.sampling.replicates is None else "replicate"
@@ -82,6 +87,23 @@ class Joint:
                 "error is too small, perhaps by far. Merge the rare level with another, or "
                 "do not use that interval and test.",
                 "fragile",
+            )
+
+    def _doubt_frame(self, census: Estimate, messages: Messages) -> None:
+        """Neither HT nor the census fit needs a model, so only a wrong frame can part them."""
+        mapping, both = self.model.report(self.ht.theta)[1], self.covariance(self.ht, census)
+        gap = Difference.of(self.ht.theta, census.theta, both)
+        own, hts = (np.diag(mapping @ v @ mapping.T) for v in (gap.variance, gap.of_first))
+        error = np.sqrt(np.maximum(own, hts / 4))  # a smaller gap does no harm
+        limit = critical_values(self.df(self.ht, self.cov_type), _FALSE_ALARMS) * error
+        apart = (np.abs(mapping @ gap.value) > limit)[: self.model.coefficients]
+        if apart.any():
+            names = listing(np.array(self.model.names[: len(apart)])[apart])
+            messages.warn(
+                f"The fit with the frame is further from HT than chance explains, for {names}. "
+                "It is biased if the frame and the sample differ in any column's units, coding or "
+                "date, or if the weights are wrong. Check those, or use method='ht'.",
+                "frame against HT",
             )
 
     def _design(self, cov_type: str) -> Array:

@@ -14,7 +14,7 @@ class Census(Method):
         return model.census(sample, pilot)
 
     def advise(self, solution: Solution, size: float | None, messages: Messages) -> None:
-        if solution.equals_ht and not size:
+        if solution.equals_ht and not size and "lost" not in messages.topics.values():
             messages.note("With N unknown this estimate is HT's. N= or population= can improve it.")
 
     def next_step(self, solution: Solution, population: Population) -> str:

@@ -13,13 +13,13 @@ from svyeff._inference.joint import Joint
 from svyeff._inference.parameters import critical_values
 from svyeff._inference.solution import Solution, listed
 
-# Of the level. It gets the less, since it rejects too often where HT's errors are heavy-tailed.
-_COMPARISONS_SHARE = 0.25
+# Bonferroni's factor would be 2, but both tests reject too often where scores are skewed.
+_FOR_TWO_TESTS = 2.5
 _MEND = "Mend the model, or use method='guarded'."
 
 
 def check_model(joint: Joint, solution: Solution) -> Check | None:
-    """The comparison with the anchor, and the test for missed structure, joined by Bonferroni."""
+    """The comparison with the anchor, and the test for missed structure, as one test."""
     if not joint.model.coefficients or joint.estimate is joint.anchor:
         return None
     assert solution.anchor is not None
@@ -27,8 +27,7 @@ def check_model(joint: Joint, solution: Solution) -> Check | None:
     if not solution.equals(solution.anchor):  # or nothing rests on the model
         missed = structure.missed(joint.model, joint.sample, joint.sampling, joint.estimate.theta)
         parts += [missed] if missed else []
-    shares = (_COMPARISONS_SHARE, 1 - _COMPARISONS_SHARE) if len(parts) > 1 else (1,)
-    pvalues = np.array([part.pvalue for part in parts]) / shares
+    pvalues = np.array([part.pvalue for part in parts]) * (_FOR_TWO_TESTS if parts[1:] else 1)
     j = int(np.argmin(np.nan_to_num(pvalues, nan=np.inf)))
     check = replace(parts[j], pvalue=float(np.minimum(pvalues[j], 1)), parts=tuple(parts))
     return replace(check, table=_biases(joint, solution, check.rejected))

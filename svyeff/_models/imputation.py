@@ -1,10 +1,9 @@
 """Stand-ins for a model's variables, predicted from what the frame holds."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,14 +12,9 @@ from svyeff._base import Array, Rows, Sample, labels, tidy
 from svyeff._design.population import PLACE
 from svyeff._expressions.tree import Name
 from svyeff._formula.factor import SAMPLE, Factor
-from svyeff._models.layout import Layout
-from svyeff._models.learned import FOLDS, Learned
-from svyeff._models.working import Scale, Working
-
-_MOST_CASES = 12  # combinations of levels to enumerate; further factors enter as shares
-
-Tables = Callable[[], Iterable[tuple[pd.DataFrame, Array]]]
-Key = tuple[int, int]  # an unknown, and one of its columns
+from svyeff._models.learned import FOLDS
+from svyeff._models.unknowns import Auxiliary, Key, Unknown
+from svyeff._models.working import Working
 
 
 class Case(NamedTuple):
@@ -29,110 +23,6 @@ class Case(NamedTuple):
     rows: Rows
     y: Array
     chance: Array | float
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """A variable of the model that the frame lacks. `targets` has a column for each level."""
-
-    name: str
-    targets: Array
-    scale: Scale = "identity"
-    factor: Factor | None = None  # None for the offset and the response
-    choices: tuple[Array, ...] = ()  # the coded value of each level, if they are enumerated
-
-    @classmethod
-    def of_factors(cls, factors: Iterable[Factor], table: pd.DataFrame) -> list["Unknown"]:
-        found, cases = [], 1
-        for factor in factors:
-            coded = factor.coded(table, SAMPLE)
-            values = np.arange(factor.width) if factor.levels else np.unique(coded)
-            if not factor.levels and (factor.width > 1 or len(values) != 2):
-                found.append(cls(factor.name, coded, factor=factor))
-                continue
-            fits = (cases * len(values) <= _MOST_CASES) or not factor.levels and cases < _MOST_CASES
-            choices = tuple(values.reshape(-1, *coded.shape[1:])) if fits else ()
-            cases *= len(choices) or 1
-            indicators = (coded.reshape(-1, 1) == values) * 1.0
-            as_shares = fits or factor.levels
-            found.append(
-                cls(factor.name, indicators, "logit", factor, choices)
-                if as_shares
-                else cls(factor.name, coded, factor=factor)
-            )
-        return found
-
-    @property
-    def predicted(self) -> range:
-        """The columns that get a regression. Of two shares, one gives the other."""
-        is_pair = self.scale == "logit" and self.targets.shape[1] == 2
-        return range(is_pair, self.targets.shape[1])
-
-    def joined(self, columns: list[Array]) -> Array:
-        values = np.column_stack(columns)
-        if self.scale != "logit" or self.factor is None:
-            return values
-        return (
-            np.column_stack([1 - values, values])
-            if len(columns) == 1
-            else values / values.sum(axis=1, keepdims=True)
-        )
-
-
-@dataclass
-class Auxiliary:
-    """What a frame holds, and so what must be predicted. It serves every replicate."""
-
-    layout: Layout
-    tables: Tables
-    is_kept: bool  # the frame is small enough for its stand-ins to stay in memory
-    columns: Callable[[pd.DataFrame, str], Array]  # the auxiliaries' matrix
-    factors: list[Unknown]
-    offset: Unknown | None
-    response: Unknown | Callable[[pd.DataFrame, str], Array]
-    from_scale: Callable[[Array], Array] = np.asarray  # from the response as it is predicted
-    description: str = ""
-
-    def __post_init__(self) -> None:
-        others = [self.offset, self.response]
-        self.unknowns = [*self.factors, *(u for u in others if isinstance(u, Unknown))]
-        self.keys = [(j, k) for j, unknown in enumerate(self.unknowns) for k in unknown.predicted]
-        self.learned: dict[Key, Learned] = {}
-        self.ridges: dict[Key, float] = {}  # as first chosen, so that replicates vary smoothly
-
-    def learn(self, estimator: Any, sample: Sample) -> None:
-        """Replicates reuse these fits: being cross-fitted, their error is of second order."""
-        features = self.features(sample.rows.data, SAMPLE)
-        features = features[:, self._distinct(features)]
-        for j, k in self.keys:
-            name, targets, scale = (
-                getattr(self.unknowns[j], a) for a in ("name", "targets", "scale")
-            )
-            self.learned[j, k] = Learned(estimator, features, targets[:, k], scale, sample, name)
-
-    def _distinct(self, features: Array) -> list[int]:
-        self.for_learner = np.flatnonzero(np.ptp(features, axis=0) > 0).tolist() or [0]
-        return self.for_learner
-
-    def features(self, table: pd.DataFrame, place: str) -> Array:
-        """All that the frame holds, with the model's matrix at the unknowns' means."""
-        means = (
-            np.broadcast_to(u.targets.mean(axis=0), (len(table), u.targets.shape[1]))
-            for u in self.factors
-        )
-        fixed = {
-            u.factor.expression.node: mean
-            if u.factor.levels or not u.choices
-            else mean @ np.array(u.choices)
-            for u, mean in zip(self.factors, means, strict=True)
-            if u.factor
-        }
-        parts = [*self.layout.matrices(table, place, fixed), self.columns(table, place)]
-        if self.offset is None:
-            parts.append(np.zeros(len(table)) + self.layout.offset(table, place))
-        if not isinstance(self.response, Unknown):
-            parts.append(self.response(table, place))
-        return np.column_stack(parts)
 
 
 class Imputation:
@@ -149,11 +39,8 @@ class Imputation:
             fit = Working(features, unknown.targets[:, key[1]], unknown.scale, sample, ridge)
             self._fits[key], auxiliary.ridges[key] = fit, fit.ridge
             if unknown is auxiliary.response:
-                self._optimism = (
-                    fit.held_out / fit.predict(features)
-                    if unknown.scale != "identity"
-                    else fit.held_out - fit.predict(features)
-                )
+                against = np.subtract if unknown.scale == "identity" else np.divide
+                self._optimism = against(fit.held_out, fit.predict(features))
         self._frame = list(self._frame_cases()) if auxiliary.is_kept else None
 
     def _inputs(self, key: Key, features: Array, fold: int | None, rows: Rows | None) -> Array:

@@ -45,9 +45,14 @@ class Learned:
                 {"sample_weight": sample.w[rows] / sample.w.mean()} if takes_weights(fit) else {}
             )
             constant = np.ptp(target[rows]) == 0
-            self._fits.append(
-                None if constant else fit.fit(features[rows], target[rows], **weights)
-            )
+            try:
+                fit = None if constant else fit.fit(features[rows], target[rows], **weights)
+            except (ValueError, TypeError, KeyError) as error:
+                raise SvyeffError(
+                    f"auxiliary_model could not be fitted to predict {name}. It is given a matrix "
+                    f"of numbers, without column names; choose one that suits. It said: {error}"
+                ) from error
+            self._fits.append(fit)
             self.held_out[~rows] = self.predict(features[~rows], fold)
 
     def predict(self, features: Array, fold: int) -> Array:

@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Population, Sample, SvyeffError, listing
+from svyeff._design.population import Frame
 from svyeff._expressions import tree
 from svyeff._formula.auxiliary import AuxiliaryTerms
 from svyeff._formula.factor import Variable
 from svyeff._formula.terms import Side
-from svyeff._models.imputation import Auxiliary, Unknown
 from svyeff._models.layout import Layout
+from svyeff._models.unknowns import Auxiliary, Unknown
 from svyeff._models.working import Scale
 from svyeff._targets.frames import FrameGaps, FrameTables
 from svyeff._targets.setup import Setup
+
+_FEW_GAPS = 0.01  # more might mean that the column was measured for the sample alone
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,26 @@ def unused_columns(setup: Setup, layout: Layout, response: Response) -> tuple[st
     design, used = setup.design, {*layout.frame_columns, *response.variable.columns}
     shared = design.frame.source.columns if design.frame else ()
     return tuple(name for name in shared if name in design.data.columns and name not in used)
+
+
+def _require_everywhere(frame: Frame, names: list[str], setup: Setup) -> None:
+    absent = [
+        name for name in names if name not in frame.source.columns and name in setup.design.data
+    ]
+    if absent and setup.sampling.two_phase:
+        raise SvyeffError(
+            f"The auxiliary {listing(absent)} is missing or constant outside the subsample, but "
+            "must be known for the whole cohort. Remove it from auxiliaries."
+        )
+    frame.require(names, "an auxiliary, which must be known for every unit")
+
+
+def _share_missing(frame: Frame, column: pd.DataFrame) -> float:
+    sums = [
+        (counts[table.isna().any(axis=1)].sum(), counts.sum())
+        for table, counts in frame.batches(column)
+    ]
+    return float(np.divide(*np.sum(sums, axis=0)))
 
 
 def with_auxiliaries(
@@ -52,25 +75,27 @@ def with_auxiliaries(
             )
         return setup.population(layout)
     named = setup.auxiliary_columns
-    frame.require(named, "an auxiliary, which must be known for every unit")
+    named = list(setup.auxiliary_columns)
+    _require_everywhere(frame, named, setup)
     modelled = [*layout.frame_columns, *response.variable.columns]
     held = [name for name in dict.fromkeys(modelled) if name in frame.source.columns]
+    nearly_held: list[str] = []
     while True:
         try:
-            tables = FrameTables(
-                frame,
-                setup,
-                layout,
-                list(dict.fromkeys([*held, *named])),
-                held,
-                [response.variable],
-            )
+            read = list(dict.fromkeys([*held, *nearly_held, *named]))
+            tables = FrameTables(frame, setup, layout, read, held, [response.variable])
             break
         except FrameGaps as gaps:
             held.remove(gaps.column)
-            setup.messages.note(
-                f"The frame has gaps in {gaps.column!r}, so it is predicted for every unit."
-            )
+            if _share_missing(frame, layout.table[[gaps.column]]) < _FEW_GAPS:
+                nearly_held.append(gaps.column)
+                setup.messages.note(
+                    f"The frame has a few gaps in {gaps.column!r}, which are filled in."
+                )
+            else:
+                setup.messages.note(
+                    f"The frame has gaps in {gaps.column!r}, so it is predicted for every unit."
+                )
     population = setup.population(layout, tables, set(layout.frame_columns) <= set(held))
 
     def lacks(variable: Variable) -> bool:
@@ -80,7 +105,9 @@ def with_auxiliaries(
     offsets = [variable for variable in layout.offsets if lacks(variable)]
     lacking = [*factors.values(), *offsets, *[response.variable] * lacks(response.variable)]
     # What the frame holds of a variable such as log(a / b) helps to predict it.
-    parts = [tree.column(name) for variable in lacking for name in variable.columns if name in held]
+    parts: list[tree.Node] = [tree.column(n) for v in lacking for n in v.columns if n in held]
+    known = {*held, *nearly_held}
+    parts += [v.expression.node for v in lacking if known.issuperset(v.columns)]
     terms = AuxiliaryTerms(side.plus(parts), setup.variables.namespace)
     terms.fit(setup.table)
     for factor in terms.factors:

@@ -23,7 +23,8 @@ from svyeff._targets.frames import FrameTables
 from svyeff.results.context import Context, EveryRow
 
 _UNKNOWN_DOMAIN = (
-    "the population's size says nothing of the domain's, and no frame identifies the domain's units"
+    "the population's size says nothing of the domain's, and no frame identifies the domain's "
+    "units (a condition must be text, in columns that the frame has)"
 )
 
 
@@ -186,7 +187,7 @@ class Setup:
             self.size = design.size
             return Population()
         if lost := self.lost_population():
-            messages.warn(f"The fit falls back to N unknown, because {lost}.")
+            messages.warn(f"The fit falls back to N unknown, because {lost}.", "lost")
         if lost or not design.setting:
             return Population()
         size, columns = design.size, layout.frame_columns

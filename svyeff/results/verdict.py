@@ -73,7 +73,9 @@ def key(solutions: list[Solution]) -> list[tuple[str, str]]:
 def _gain_words(solution: Solution, rows: int) -> str:
     other = reference(solution)
     gains = solution.gain_over(other)
-    if solution.typical_gain_over(other) < _NO_GAIN:
+    if (typical := solution.typical_gain_over(other)) < 1 / _NO_GAIN:
+        return f"none: on the whole these intervals are wider than {other.method.label}'s"
+    if typical < _NO_GAIN:
         return "none to speak of, taking the estimates together"
     low, high = (f"{rows * each:,.0f}" for each in (np.nanmin(gains), np.nanmax(gains)))
     needed = low if low == high else f"{low} to {high}"

@@ -138,3 +138,22 @@ def test_probabilities_that_do_not_fit_the_cohort_are_doubted(cohort):
 def test_replicates_are_refused_by_name(design):
     with pytest.raises(SvyeffError, match="two-phase"):
         design.as_replicate("bootstrap")
+
+
+def test_a_flag_made_from_a_costly_column_is_costly_too(cohort):
+    design = SurveyDesign.two_phase(cohort.assign(high=cohort["costly"] > 1), "sampled", probs="p")
+    made, written = (
+        svyglm_eff(f"case ~ {term} + x", design, "binomial", method="census")
+        for term in ("high", "I(costly > 1)")
+    )
+    assert_allclose(made.params, written.params)
+    with pytest.raises(SvyeffError, match="'high' is missing or constant outside"):
+        svyglm_eff("case ~ x", design, "binomial", auxiliaries="~ high")
+
+
+def test_forgotten_strata_and_a_forgotten_cohort_are_noticed(cohort):
+    with pytest.warns(SvyeffWarning, match="differs from the cohort in .*strata="):
+        SurveyDesign.two_phase(cohort, "sampled")
+    with pytest.warns(SvyeffWarning, match="true in every row"):
+        SurveyDesign.two_phase(cohort[cohort["sampled"]], "sampled", "case")
+    assert "Warning" not in str(SurveyDesign.two_phase(cohort, "sampled", "case", "p"))

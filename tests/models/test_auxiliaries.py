@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.neighbors import KNeighborsRegressor
 
 from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svymle_eff
@@ -136,7 +136,8 @@ def test_a_gap_in_an_auxiliary_is_a_value_like_any_other():
 
     design = lacking("y", sample=gappy(SAMPLE), whole=gappy(WHOLE))
     fit = census("y ~ x", design, auxiliaries="~ bs(old_y, df=4) + old_g")
-    assert fit.nobs == len(SAMPLE) and fit.efficiency["x"] > 2 and not fit.warnings
+    assert fit.nobs == len(SAMPLE) and not fit.warnings
+    assert fit.bse["x"] < 0.9 * census("y ~ x", design).bse["x"]
 
 
 def test_a_learner_finds_a_shape_that_a_line_misses():
@@ -214,8 +215,57 @@ def test_auxiliaries_that_cannot_be_used_are_never_silently_ignored():
         ({"auxiliaries": "y ~ old_x"}, "must list terms"),
         ({"auxiliaries": "~ absent"}, "absent"),
         ({"auxiliaries": "~ old_x", "auxiliary_model": "forest"}, "auxiliary_model"),
+        ({"auxiliaries": "~ old_x", "auxiliary_model": PoissonRegressor()}, "could not be fitted"),
+        ({"auxiliaries": "~ bs(old_x, df=12) * bs(v, df=12)"}, "rows can support"),
     ],
 )
 def test_bad_input_says_what_to_write(keywords, message):
     with pytest.raises(SvyeffError, match=message):
         census("y ~ x", lacking("x", "old_y"), **keywords)
+
+
+@pytest.mark.parametrize("levels", [4000, 1500, 300])
+def test_labels_that_mostly_say_who_was_sampled_change_nothing(levels):
+    sample, whole = (t.assign(code=[f"c{j % levels}" for j in t.index]) for t in (SAMPLE, WHOLE))
+    design = lacking("y", sample=sample, whole=whole)
+    fit, plain = (census("y ~ x", design, auxiliaries=terms) for terms in ("~ code", "~ 1"))
+    assert_allclose(fit.tidy(), plain.tidy())
+    assert "count as one" in " ".join(str(fit).split())
+
+
+def test_a_stray_code_in_the_frame_does_little_harm():
+    stray = WHOLE.assign(
+        old_y=WHOLE["old_y"].mask(WHOLE.index == WHOLE.index.difference(SAMPLE.index)[0], 9999)
+    )
+    fit, clean = (
+        census("y ~ x", lacking("y", whole=t), auxiliaries="~ old_y") for t in (stray, WHOLE)
+    )
+    assert (fit.efficiency > clean.efficiency / 2).all()
+    assert_allclose(fit.params, clean.params, atol=clean.bse.min())
+
+
+def test_a_few_gaps_in_the_frames_covariate_cost_little():
+    unlucky = WHOLE.index.isin(WHOLE.index.difference(SAMPLE.index)[:3])
+    holed = WHOLE.assign(pos=WHOLE["pos"].mask(unlucky))
+    fit, clean = (
+        census("v ~ log(pos)", lacking("v", whole=t), auxiliaries="~ old_x") for t in (holed, WHOLE)
+    )
+    assert_allclose(fit.bse, clean.bse, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"whole": WHOLE.assign(old_y=WHOLE.old_y.mask(WHOLE.noise > 1.3))}, "'old_y' is missing"),
+        ({"sample": SAMPLE.assign(old_y=SAMPLE.old_y.mask(SAMPLE.v > 2))}, "'old_y' is missing"),
+        ({"whole": WHOLE.assign(old_y=WHOLE.old_y + 0.5)}, "further from HT"),
+    ],
+)
+def test_a_frame_that_differs_from_the_sample_is_doubted(change, message):
+    with pytest.warns(SvyeffWarning, match=message):
+        census("y ~ x + I(x^2) + v", lacking("y", **change), auxiliaries="~ old_y")
+
+
+def test_an_undefined_auxiliary_is_named():
+    with pytest.warns(SvyeffWarning, match=r"log\(old_y\) is infinite or undefined"):
+        census("y ~ x", lacking("y"), auxiliaries="~ log(old_y)")
