@@ -55,14 +55,17 @@ def _biases(joint: Joint, solution: Solution, rejected: bool) -> pd.DataFrame:
     anchor, estimate, mapping = joint.anchor, joint.estimate, solution.mapping
     assert solution.anchor is not None
     both = joint.covariance(anchor, estimate, safeguarded=anchor is joint.ht)
-    variance = mapping @ Difference.of(anchor.theta, estimate.theta, both).variance @ mapping.T
-    error = listed(np.sqrt(np.maximum(np.diag(variance), 0)), solution.places)
+    spread = Difference.of(anchor.theta, estimate.theta, both).variance, joint.covariance(estimate)
+    error, own = (
+        listed(np.sqrt(np.maximum(np.diag(mapping @ each @ mapping.T), 0)), solution.places)
+        for each in spread
+    )
     free = solution.anchor.reported
+    error = np.maximum(error, free.errors - own)  # the triangle inequality, despite safeguards
     difference = listed(joint.model.report(estimate.theta)[0], solution.places) - free.values
     margin = error * critical_values(np.where(free.df > 0, free.df, joint.sampling.df), 0.05)
-    own = listed(np.diag(mapping @ joint.covariance(estimate) @ mapping.T), solution.places)
     bound, is_clear = np.abs(difference) + margin, rejected & (np.abs(difference) > margin)
-    matters = np.select([np.isnan(bound), bound**2 <= own, is_clear], ["", "no", "yes"], "maybe")
+    matters = np.select([np.isnan(bound), bound <= own, is_clear], ["", "no", "yes"], "maybe")
     columns = {"difference": difference, "std_error": error, "bias_bound": bound}
     return pd.DataFrame(columns | {"matters": matters}, free.names)
 
