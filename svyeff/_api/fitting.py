@@ -107,7 +107,7 @@ def svyglm_eff(
         Such as ``"log"`` or ``"probit"``.
     method : {"efficient", "ht", "unweighted", "guarded", "census"}
         ``"ht"`` is R's ``svyglm``. ``"guarded"`` keeps part of the gain and stays near
-        HT if the model is wrong. ``"census"`` assumes no model, and gains only from N
+        the census fit if the model is wrong. ``"census"`` assumes no model, and gains only from N
         or a frame.
     weight_model : str or object from `svyeff.weights`
         ``"auto"``, ``"beta"``, ``"loglinear"``, ``"strata"``, ``"mixture"`` or

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from scipy.stats import norm
 
 from svyeff import SurveyDesign, SvyeffWarning, svyglm_eff, svymle_eff
 from svyeff._methods.guarded import limited
@@ -93,7 +94,9 @@ def test_the_guards_large_sample_risk_is_bounded_for_any_bias(limit):
     noise = np.linspace(-8, 8, 3201)  # the worst case: the efficient fit has none of its own
     chance = np.exp(-(noise**2) / 2) / np.exp(-(noise**2) / 2).sum()
     risks = [chance @ (limited(noise + bias, limit) - noise) ** 2 for bias in np.arange(0, 40, 0.5)]
-    assert risks[0] < 0.6 and max(risks) <= 1.01 + limit**2 and abs(risks[-1] - 1) < 0.01
+    unfaded = 2 * ((1 + limit**2) * norm.sf(limit) - limit * norm.pdf(limit))
+    assert unfaded - 1e-4 < risks[0] < unfaded + 0.02
+    assert max(risks) <= 1.01 + limit**2 and abs(risks[-1] - 1) < 0.01
 
 
 def fanned(rng):
