@@ -43,7 +43,10 @@ def rich(data):
         "day >= '2020-02-10' and day.dt.month < 3",
         "(x > 0) * (age > 30)",
         "-flag",
-        "h not in [b, k, 3]",
+        pytest.param(
+            "h not in [b, k, 3]",
+            marks=pytest.mark.skipif(pd.__version__ < "3", reason="query reads it otherwise there"),
+        ),
         "single.between(0.2, 0.3) | single.eq(0.7)",
         "abs(single) <= 0.3 | single.fillna(0) == 0.7",
         "abs(age - @SCORES['c']) // 10 == 3",
