@@ -60,7 +60,7 @@ def _directions(sample: Sample, fit: Residuals) -> tuple[list[str], Array]:
 
 def missed(model: Model, sample: Sample, sampling: Sampling, theta: Array) -> Check | None:
     """One test of all the directions, which is named for the strongest."""
-    if len(sample) > _MOST_ROWS:
+    if is_thinned := len(sample) > _MOST_ROWS:
         rows = np.linspace(0, len(sample) - 1, _MOST_ROWS).astype(np.intp)
         kept = rows if sampling.rows is None else sampling.rows[rows]
         sample, sampling = sample.take(rows), replace(sampling, rows=kept, known_df=sampling.df)
@@ -71,7 +71,10 @@ def missed(model: Model, sample: Sample, sampling: Sampling, theta: Array) -> Ch
     scores, is_new = _left_over(sample, fit, columns)
     if not scores.size or sampling.df < 1:
         return None
-    totals, variance = scores.sum(axis=0), sampling.variance_of_totals(scores)
+    # Without clusters, thinned rows are all but independent, and the full design is slow to walk.
+    is_plain = is_thinned and sample.psu is None and sampling.replicates is None
+    variance = scores.T @ scores if is_plain else sampling.variance_of_totals(scores)
+    totals = scores.sum(axis=0)
     j = int(np.argmax(totals**2 / np.maximum(np.diag(variance), 1e-300)))
     title = str(np.array(names)[is_new][j])
     if len(totals) * _DF_PER_DIRECTION <= sampling.df:

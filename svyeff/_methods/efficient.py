@@ -51,7 +51,7 @@ class Efficient(Method):
         if check is None or check.table is None or anchor is None:
             return METHODS["census"].next_step(solution, population)
         safe = "ht" if population.frame is None else "census"
-        if (check.table["matters"] == "no").all():
+        if not {"yes", "maybe"} & set(check.table["matters"]):
             if check.rejected:
                 return "Look at plot_residuals(), if the model is meant to be more than a summary."
             return METHODS["census"].next_step(solution, population)

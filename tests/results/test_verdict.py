@@ -108,3 +108,11 @@ def test_auto_sees_through_giant_weights_whatever_the_seed(draw):
     design = SurveyDesign(table, "w")
     first, other = (svyglm_eff("y ~ x", design, "binomial", seed=seed) for seed in (0, 5))
     assert first.params.equals(other.params) and "_y" in first.weight_model.params.index
+
+
+@pytest.mark.parametrize("psu", [None, np.arange(60_000) // 30])
+def test_a_large_sample_is_checked_on_part_of_its_rows(psu):
+    x, e = np.random.default_rng(0).normal(size=(2, 60_000))
+    tables = (pd.DataFrame({"x": x, "y": x + c * x**2 + e, "w": 5 + np.tanh(x)}) for c in (0, 0.05))
+    right, curved = (svyglm_eff("y ~ x", SurveyDesign(t, "w", psu=psu)).check for t in tables)
+    assert right.parts[1].pvalue > 0.001 > curved.parts[1].pvalue
