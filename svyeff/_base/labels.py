@@ -96,6 +96,12 @@ def relabelled(
     return categorical(moves[codes], levels, text, ordered)
 
 
+def missing_as(name: str, values: pd.Categorical) -> pd.Categorical:
+    """The labels, with a last level of this name for the missing ones."""
+    codes = np.where(values.codes < 0, np.intp(len(values.categories)), values.codes)
+    return relabelled(codes, [*values.categories, name])
+
+
 def occurring(values: pd.Categorical) -> list[Any]:
     """The levels that some row has, in their order."""
     counts = np.bincount(values.codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)

@@ -9,7 +9,7 @@ from svyeff._base import Array, Messages, SvyeffError, listing, tidy
 from svyeff._design.variance import Sampling
 
 _CUTS = (0.1, 0.5, 0.9)
-_SUSPECT_ERRORS, _PLAIN_ERRORS = 4.5, 6  # standard errors
+SUSPECT_ERRORS, PLAIN_ERRORS = 4.5, 6  # standard errors
 _NONE_SEEN_ERRORS = 2.6  # seven units expected and none seen: one chance in a thousand
 _PLAIN_GAP = 0.2
 _GROSS_GAP, _GROSS_ERRORS = 1.1, 2.5  # a threefold gap, on the log scale, needs less evidence
@@ -40,7 +40,7 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
     normalised = abs(w.mean() - 1) < 1e-6 and gap > 1e-3
     if (
         normalised
-        or (gap > _PLAIN_GAP and errors > _PLAIN_ERRORS)
+        or (gap > _PLAIN_GAP and errors > PLAIN_ERRORS)
         or (gap > _GROSS_GAP and errors > _GROSS_ERRORS)
     ):
         raise SvyeffError(
@@ -48,7 +48,7 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
             "ones (1 / probability). If the frame holds cells, give population_counts. "
             "Otherwise correct N, or leave it out."
         )
-    if errors > _SUSPECT_ERRORS:
+    if errors > SUSPECT_ERRORS:
         messages.warn(
             f"{facts} That is more than chance explains, and it biases fits that use "
             "N. Check that both describe the same population, or leave N out."
@@ -101,7 +101,7 @@ class FrameAudit:
         frame = self._gaps[name] / self.size
         sample = w[self._is_gap(name, self._sample[name])].sum() / w.sum()
         error = np.sqrt(max(frame, sample) * max(noise**2, w.max() / self.size))
-        needed = _SUSPECT_ERRORS if sample else _NONE_SEEN_ERRORS
+        needed = SUSPECT_ERRORS if sample else _NONE_SEEN_ERRORS
         if abs(frame - sample) <= needed * error and (frame or not sample):
             return ""
         return (
@@ -150,9 +150,9 @@ class FrameAudit:
                 f"weighted sample: it is {group} for {frame[worst]:.0%} of the frame "
                 f"and {sample[worst]:.0%} of the sample."
             )
-            if errors[worst] > _PLAIN_ERRORS and gaps[worst] > _PLAIN_GAP:
+            if errors[worst] > PLAIN_ERRORS and gaps[worst] > _PLAIN_GAP:
                 raise SvyeffError(f"{facts} Give both the same units and coding.")
-            if errors[worst] > _SUSPECT_ERRORS:
+            if errors[worst] > SUSPECT_ERRORS:
                 messages.warn(
                     f"{facts} That is more than chance explains, and it biases "
                     "Setting 1. Check the units, coding and date of both."

@@ -8,6 +8,7 @@ import pandas as pd
 from svyeff._base import Array, Messages, SvyeffError, counted, listing, tidy
 from svyeff._base.caller import caller_variables
 from svyeff._design import columns
+from svyeff._design.agreement import PLAIN_ERRORS, SUSPECT_ERRORS
 from svyeff._design.conditions import as_condition
 from svyeff._design.design import Design
 from svyeff._design.population import read_frame
@@ -16,7 +17,6 @@ from svyeff._design.variance import Sampling
 
 _STRATUM, _LOG_CHANCE = "(stratum)", "(log probability)"
 _COSTLY = 0.5  # a column is missing this much more often outside the subsample than inside
-_SUSPECT_ERRORS, _PLAIN_ERRORS = 4.5, 6
 _NO_ACCIDENT = 1e-3
 _MOST_LEVELS = 20
 
@@ -79,7 +79,7 @@ def _doubt_selection(cohort: pd.DataFrame, chosen: Array, chances: Array, said: 
         centred = (values - values.mean(axis=0))[chosen]
         variance = (w * (w - 1)) @ np.maximum(centred**2, values.var(axis=0))
         errors[name] = np.abs(w @ centred / np.sqrt(np.where(variance > 0, variance, np.inf))).max()
-    if errors and errors[worst := max(errors, key=errors.__getitem__)] > _PLAIN_ERRORS:
+    if errors and errors[worst := max(errors, key=errors.__getitem__)] > PLAIN_ERRORS:
         said.warn(
             f"The weighted subsample differs from the cohort in {worst!r}, by more than chance "
             "explains, and that biases every fit. If selection depended on it, name it in "
@@ -130,7 +130,7 @@ def _chances(cohort: pd.DataFrame, chosen: Array, probs: Any) -> tuple[Array, Ar
 
 
 def _doubt_chances(w: Array, size: int, said: Messages) -> None:
-    if abs(w.sum() - size) > _SUSPECT_ERRORS * np.sqrt(w @ (w - 1)) + 0.01 * size:
+    if abs(w.sum() - size) > SUSPECT_ERRORS * np.sqrt(w @ (w - 1)) + 0.01 * size:
         said.warn(
             f"By probs the subsample stands for {w.sum():,.0f} members, but the cohort has "
             f"{size:,}. That is more than chance explains, and it biases every fit. In a "

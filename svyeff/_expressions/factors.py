@@ -89,9 +89,7 @@ def _ordered(x: Any, levels: Any = None, labels: Any = None, *, memory: dict[str
 
 @function("addNA", sees_gaps=True)
 def _add_na(x: Any) -> Vector:
-    column = v.as_labels(x)
-    codes = np.where(column.codes < 0, np.intp(len(column.categories)), column.codes)
-    return Vector(lab.relabelled(codes, [*column.categories, _GAP]))
+    return Vector(lab.missing_as(_GAP, v.as_labels(x)))
 
 
 @function("relevel")

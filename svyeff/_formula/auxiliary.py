@@ -44,8 +44,7 @@ class _Lenient(Factor):
         return Vector(np.clip(filled, low - reach, high + reach), vector.keys)
 
     def _pooled(self, values: pd.Categorical) -> pd.Categorical:
-        codes = np.where(values.codes < 0, np.intp(len(values.categories)), values.codes)
-        values = labels.relabelled(codes, [*values.categories, _MISSING])
+        values = labels.missing_as(_MISSING, values)
         if self.common is None:
             counts = np.bincount(values.codes, minlength=len(values.categories))
             order = np.argsort(-counts, kind="stable")

@@ -40,11 +40,8 @@ class Procedure:
             estimate = method.refine(self.model, sample, pilot, estimate, anchor)
         except ConvergenceError as error:
             method.on_failure(error, messages)
-            self.options, self.weights, estimate = (
-                replace(self.options, method=method.anchor(self.model)),
-                [],
-                anchor,
-            )
+            self.options = replace(self.options, method=method.anchor(self.model))
+            self.weights, estimate = [], anchor
         for fitted, _ in self.weights:
             messages.extend(fitted.messages)
         for text in filter(None, (anchor.warning, estimate.warning)):

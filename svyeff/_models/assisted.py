@@ -106,11 +106,9 @@ def assisted(
         total, square, slope = np.zeros(count), np.zeros((count, count)), np.zeros((count, count))
         for cases, counts in imputation.on_frame():
             values, part = twins.values(beta, cases, counts)
-            total, square, slope = (
-                total + counts @ values,
-                square + gram(values, counts),
-                slope + part,
-            )
+            total += counts @ values
+            square += gram(values, counts)
+            slope += part
         if in_frame is not None:  # a learner knows the sampled units too well to predict them
             total += sample.freq @ (t - twins.values(beta, in_frame, mass)[0])
         equation = mass @ (u - at_start - t) + share * total

@@ -17,7 +17,7 @@ from svyeff._inference.estimate import Estimate, Pilot
 from svyeff._scores import augmentation
 from svyeff._scores.least_squares import Regression, stable_odds, trust
 
-_BULK = 0.01, 0.99  # a curve in the index is not continued past these quantiles
+BULK = 0.01, 0.99  # a curve in the index is not continued past these quantiles
 _BENEFIT_OF_DOUBT = 1.5  # the best share is noisy, so it overrules only when clearly lower
 
 
@@ -49,7 +49,7 @@ def with_frame(
     """C = x k z'g, where z'g is the shrunken regression of the working residual."""
     mass, ht_bread = sample.mass, pilot.bread
     index = index_of(sample.rows)
-    low, high = np.quantile(index, _BULK)
+    low, high = np.quantile(index, BULK)
     centre = mass @ index / mass.sum()
 
     def regressors(rows: Rows) -> list[_Block]:

@@ -8,6 +8,7 @@ from scipy import special
 
 from svyeff._base import Array, Sample
 from svyeff._base.arrays import gram
+from svyeff._models.census import BULK
 from svyeff._scores.least_squares import Regression
 
 Scale = Literal["identity", "log", "logit"]
@@ -15,7 +16,6 @@ Scale = Literal["identity", "log", "logit"]
 # Ridge penalties to choose from, in rows' worth. They keep a crowd of weak columns harmless.
 _RIDGES = (0.01, 1.0, 10.0, 100.0)
 _PLENTY = 200  # rows for each column, with which the least penalty will do
-_BULK = 0.01, 0.99  # the curve is not continued past these quantiles of the index
 _LONGEST_STEP = 3.0  # on the log or logit scale
 _HEADROOM = 3.0  # on the log scale, above the sample's largest prediction
 
@@ -80,7 +80,7 @@ class Working:
         self.ridge = min(fits, key=lambda each: fits[each].loss)
         self._first = fits[self.ridge].slopes
         index = z @ self._first
-        self._bulk, self._middle, self._unit = np.quantile(index, _BULK), index.mean(), index.std()
+        self._bulk, self._middle, self._unit = np.quantile(index, BULK), index.mean(), index.std()
         self._highest = index.max() + _HEADROOM if scale == "log" else np.inf
         fit = _fitted(self._with_curve(z), target, sample, scale, self.ridge)
         self._slopes, self.held_out = fit.slopes, mean_on(scale, fit.held_out)[0]

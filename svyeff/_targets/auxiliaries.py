@@ -74,7 +74,6 @@ def with_auxiliaries(
                 "The auxiliaries are not used, since they need a population frame (Setting 1)."
             )
         return setup.population(layout)
-    named = setup.auxiliary_columns
     named = list(setup.auxiliary_columns)
     _require_everywhere(frame, named, setup)
     modelled = [*layout.frame_columns, *response.variable.columns]
