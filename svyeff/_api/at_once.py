@@ -11,15 +11,18 @@ from svyeff._base import Array, Messages, SvyeffError
 from svyeff._base.arrays import group_sums, rows_of_groups
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.conditions import Condition
+from svyeff._design.variance import Sampling
 from svyeff._expressions.evaluate import Expression
 from svyeff._inference.grouped import Grouped, Spread
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.proportions import Counts, logit_errors
+from svyeff._targets import sample_size
 from svyeff._targets.equation import Descriptive, doubt_shares
-from svyeff._targets.means import Mean, Total
+from svyeff._targets.means import Mean
 from svyeff._targets.ratios import Ratio, Ratios
 from svyeff._targets.setup import Setup, dropped_words
 from svyeff._targets.target import NO_FREEDOM, Target
+from svyeff._targets.totals import Total
 from svyeff.results.context import Fit
 from svyeff.results.grouped import AtOnce
 
@@ -30,6 +33,7 @@ _OWN_TOPICS = (
     "outside",
     "failed replicates",
     "no replicates",
+    sample_size.TOPIC,
 )
 
 
@@ -47,6 +51,9 @@ def _suits(target: Target) -> bool:
         has_own_errors |= bool(whole.steps) and whole.finite
     is_lonely = any(stage.lonely().any() for stage in whole.stages)
     is_lonely &= whole.lonely_psu not in ("remove", "certainty")
+    has_own_errors |= whole.stages[0].own_probs or whole.joint is not None
+    if isinstance(target, Total) and sample_size.is_unsaid(whole):
+        has_own_errors |= bool(whole.steps)
     is_plain = not (has_own_errors or is_lonely or whole.two_phase)
     return type(target) in (Mean, Total, Ratio) and method.is_ht_when_alone and is_plain
 
@@ -94,15 +101,29 @@ def fit_at_once(target: Target, split: Split) -> AtOnce | None:
     _warn_of_gaps(setup, split, said)
     table = _Table(setup, split, found, first, _counts(setup, of_row, top, first), said)
     own, by_ht = table.sides()
-    for j in np.flatnonzero(table.design_df < 1):
+    for j in np.flatnonzero(table.design_df < 1).tolist():
         said[j].warn(NO_FREEDOM, "no df")
     _warn_of_shares(own, first.solution.reported.names, said)
+    if isinstance(target, Total) and sample_size.is_unsaid(setup.sampling):
+        own = _with_unsaid_size(own, setup.sampling, by_ht is None, equations.names, said)
     members = dict(zip(split.labels, said, strict=True))
     later = replace(target, call=replace(target.call, scope={}))
     fit: Callable[[int], Fit] = partial(_fit_one, later, split)
     return AtOnce(
         split.outline(pooled(members)), first, fit, own, by_ht, found.simple_variances().ravel()
     )
+
+
+def _with_unsaid_size(
+    totals: Parameters, sampling: Sampling, is_ht: bool, names: list[str], said: list[Messages]
+) -> Parameters:
+    """A random size adds t t' / (n - 1) to the covariance of the totals t."""
+    added = np.outer(totals.values, totals.values) / max(len(sampling.weights) - 1, 1)
+    is_random = sampling.sample_size == "presumed random" and not is_ht
+    variances = (np.diag(totals.covariance + each).reshape(len(said), -1) for each in (0, added))
+    for fixed, random, messages in zip(*variances, said, strict=True):
+        sample_size.ask(names, fixed, random, "random" if is_random else "fixed", messages)
+    return replace(totals, covariance=totals.covariance + added) if is_random else totals
 
 
 def _fit_one(target: Target, split: Split, place: int) -> Fit:

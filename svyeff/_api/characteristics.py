@@ -136,7 +136,12 @@ class Characteristics:
                 cells[group, ""]["sd"] = np.sqrt(max(fit.solution.reported.values[0], 0))
         if domains is None:
             return cells, np.nan
-        return cells, self._of_shares(text) if kind == "share" else _of_means(domains)
+        if kind != "share":
+            return cells, _of_means(domains)
+        method = self._call.options.method
+        if not method.uses_population or all(fit.solution.equals_ht for fit in fits.values()):
+            return cells, self._of_shares(text)
+        return cells, _of_shown_shares(domains)
 
     def _medians(self, text: str, values: Any) -> tuple[dict[tuple[str, str], Any], float]:
         cells = {}
@@ -169,6 +174,37 @@ class Characteristics:
         return association.rao_scott(*table, fit.context.sampling.df, True).pvalue
 
 
+def _of_shown_shares(domains: Domains) -> float:
+    """Rao and Scott's test, on each group's own shares. The groups' sizes only weigh them."""
+    found = record_of(DomainResults(domains, SurveyResults)).parameters
+    fits = [fit for _, _, fit in domains.members if isinstance(fit, Fit)]
+    known = np.isfinite(found.values)
+    values, covariance = (
+        found.values[known].reshape(len(fits), -1),
+        found.covariance[known][:, known],
+    )
+    if values.shape[1] == 1:  # a flag, whose other level is not shown
+        values, covariance = (
+            np.hstack([values, 1 - values]),
+            np.kron(covariance, [[1, -1], [-1, 1]]),
+        )
+    sizes = np.array([fit.context.size or fit.context.sampling.w.sum() for fit in fits])
+    scale = np.repeat(sizes / sizes.sum(), values.shape[1])
+    cells = np.maximum(values.ravel(), 0) * scale, covariance * np.outer(scale, scale)
+    try:
+        table = association.occupied(*cells, values.shape)
+    except SvyeffError:
+        return np.nan
+    if np.isnan(table[1]).any():
+        return np.nan
+    return association.rao_scott(*table, _pooled_df(fits), True).pvalue
+
+
+def _pooled_df(fits: list[Fit]) -> int:
+    rows = np.concatenate([np.asarray(fit.context.sampling.rows) for fit in fits])
+    return replace(fits[0].context.sampling, rows=rows, domain=None).df
+
+
 def _of_means(domains: Domains) -> float:
     """That the groups' means are equal, with the degrees of freedom of a regression on them."""
     found = record_of(DomainResults(domains, SurveyResults)).parameters
@@ -178,8 +214,7 @@ def _of_means(domains: Domains) -> float:
         return np.nan
     tested = found.derived([], np.diff(known, axis=0), np.zeros(len(known) - 1))
     white = tested.values @ whitener(tested.covariance)
-    rows = np.concatenate([np.asarray(fit.context.sampling.rows) for fit in fits])
-    df: float = replace(fits[0].context.sampling, rows=rows, domain=None).df - len(known) + 1
+    df: float = _pooled_df(fits) - len(known) + 1
     if fits[0].solution.cov_type == "adjusted":  # a difference has both its groups' df
         df = min(df, 2 * tested.for_joint_test()[1])
     if len(white) < len(known) - 1 or df < 1:

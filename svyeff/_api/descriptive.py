@@ -7,10 +7,11 @@ from svyeff._api.run import By, CovType, MethodName, Missing, Weights, read_call
 from svyeff._design.survey import SurveyDesign
 from svyeff._models.equation_model import Function
 from svyeff._targets.equation import Augmentation
-from svyeff._targets.means import Mean, Total
+from svyeff._targets.means import Mean
 from svyeff._targets.quantiles import Quantile
 from svyeff._targets.ratios import Ratio
 from svyeff._targets.standardized import Standardized
+from svyeff._targets.totals import Total
 from svyeff._targets.user_equation import UserEquation
 from svyeff.results import DomainResults, QuantileResults, SurveyResults
 
@@ -20,6 +21,7 @@ def svymean_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -37,6 +39,7 @@ def svymean_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -53,6 +56,7 @@ def svymean_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = None,
     method: MethodName = "efficient",
     augmentation: Augmentation = "auto",
     weight_model: Weights = "auto",
@@ -77,15 +81,17 @@ def svymean_eff(
         Setting 1 uses; they may be splines, as in ``"y ~ bs(x, df=4)"``.
     design : SurveyDesign
         The sample, and how it was drawn.
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, in place of a right side in `formula`.
     method : {"efficient", "ht", "unweighted", "census"}
-        ``"ht"`` is the weighted mean, as in R. The default gains from N or a frame. ``"census"``
-        is like it, but is steadier in Setting 2 when a few rows carry most of the weight.
-        ``"guarded"`` is another name for ``"census"`` here.
+        ``"ht"`` is the weighted mean, as in R. The default gains from N or a frame, by slopes that
+        the design's own variance chooses. ``"census"`` and ``"guarded"`` are the same here, but
+        ignore `augmentation`.
     augmentation : {"auto", "stable", "regression", "integral"}
-        How Setting 1 predicts y. ``"regression"`` is the paper's, with weights
-        w (w - 1). ``"stable"`` caps those weights if a few rows would dominate.
-        ``"integral"`` integrates the weight model over a working law for y. ``"auto"``
-        is the integral if `weight_model` is given, and otherwise stable.
+        How N or a frame predicts y. ``"regression"`` uses the best slopes in full; under Poisson
+        sampling that is the paper's regression, with weights w (w - 1). ``"stable"`` shrinks
+        them where they rest on few units. ``"integral"`` integrates the weight model over a
+        working law for y. ``"auto"`` is the integral if `weight_model` is given, else stable.
     weight_model : str or weight model, default "auto"
         The model of the weights, by name or from `svyeff.weights`.
     cov_type : str, optional
@@ -118,7 +124,7 @@ def svymean_eff(
     >>> svymean_eff("~ factor(strat)", design).params.round(2).tolist()
     [0.04, 0.12, 0.84]
     """
-    given = read_call("equation", locals()), augmentation, None, formula
+    given = read_call("equation", locals()), augmentation, auxiliaries, formula
     target = Mean(*given) if standardize is None else Standardized(*given, standardize)
     return run(target, SurveyResults)
 
@@ -128,6 +134,7 @@ def svytotal_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -144,6 +151,7 @@ def svytotal_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -159,6 +167,7 @@ def svytotal_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = None,
     method: MethodName = "efficient",
     augmentation: Augmentation = "auto",
     weight_model: Weights = "auto",
@@ -170,7 +179,7 @@ def svytotal_eff(
     progress: bool | None = None,
     replicates: int = 200,
 ) -> SurveyResults | DomainResults[SurveyResults]:
-    """Estimate population totals: N times the efficient mean, or HT's if N is unknown.
+    """Estimate population totals. With N unknown they are HT's.
 
     Parameters
     ----------
@@ -178,6 +187,8 @@ def svytotal_eff(
         ``"~ y + g"`` lists variables. ``"y ~ x"`` also names auxiliaries in the frame.
     design : SurveyDesign
         The sample, and how it was drawn.
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, in place of a right side in `formula`.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
         ``"unweighted"`` is the sum of the weights times the plain mean.
@@ -212,7 +223,9 @@ def svytotal_eff(
     >>> svytotal_eff("~ factor(strat)", design).params.round().tolist()
     [3432.0, 10718.0, 72364.0]
     """
-    return run(Total(read_call("equation", locals()), augmentation, None, formula), SurveyResults)
+    return run(
+        Total(read_call("equation", locals()), augmentation, auxiliaries, formula), SurveyResults
+    )
 
 
 @overload
@@ -323,6 +336,7 @@ def svyquantile_eff(
     design: SurveyDesign,
     quantiles: float | Iterable[float] = ...,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -340,6 +354,7 @@ def svyquantile_eff(
     design: SurveyDesign,
     quantiles: float | Iterable[float] = ...,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -356,6 +371,7 @@ def svyquantile_eff(
     design: SurveyDesign,
     quantiles: float | Iterable[float] = 0.5,
     *,
+    auxiliaries: str | None = None,
     method: MethodName = "efficient",
     augmentation: Augmentation = "auto",
     weight_model: Weights = "auto",
@@ -379,6 +395,8 @@ def svyquantile_eff(
         The sample, and how it was drawn.
     quantiles : float or sequence of float, default 0.5
         Shares between 0 and 1.
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, in place of a right side in `formula`.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     augmentation : {"auto", "stable", "regression", "integral"}
@@ -413,7 +431,7 @@ def svyquantile_eff(
     (3, 2)
     """
     call = read_call("equation", locals())
-    return run(Quantile(call, augmentation, None, formula, quantiles), QuantileResults)
+    return run(Quantile(call, augmentation, auxiliaries, formula, quantiles), QuantileResults)
 
 
 @overload

@@ -17,6 +17,7 @@ from svyeff._base import (
     counted,
     listing,
 )
+from svyeff._design.agreement import PopulationDisagrees
 from svyeff._design.columns import groupings
 from svyeff._design.conditions import Condition
 from svyeff._design.design import Design, describe_sampling
@@ -102,7 +103,10 @@ def fit_domains(target: Target, split: Split | None = None) -> Domains:
         except SvyeffError as error:
             errors.append(type(error)(f"In the domain {label}: {error}"))
             are_all = len(errors) == len(split.labels)
-            if not isinstance(error, TooFewRows | ConvergenceError) or are_all:
+            if (
+                not isinstance(error, TooFewRows | ConvergenceError | PopulationDisagrees)
+                or are_all
+            ):
                 raise errors[0 if are_all else -1] from error
             outcomes.append(str(error))
     found = dict(zip(split.labels, outcomes, strict=True))

@@ -123,6 +123,7 @@ def svykm_eff(
     design: SurveyDesign,
     *,
     method: Literal["ht", "unweighted"] = "ht",
+    by: str | list[str] | None = None,
     missing: Missing = "drop",
 ) -> SurvivalCurves:
     """Estimate survival curves, by Kaplan and Meier's method with the sampling weights.
@@ -136,6 +137,8 @@ def svykm_eff(
         The sample, and how it was drawn.
     method : {"ht", "unweighted"}
         Neither uses N or a frame. Calibrate the design to gain from those.
+    by : str or list of str, optional
+        More variables to group by, as if they stood on the right of `formula`.
     missing : {"drop", "raise"}
         What to do about rows with missing values. Dropping warns.
 
@@ -151,7 +154,7 @@ def svykm_eff(
     >>> svykm_eff("Surv(years, died) ~ smoker", design).predict([5, 10]).shape
     (2, 2)
     """
-    call = read_call("curve", locals() | {"weight_model": "auto", "replicates": 200, "by": None})
+    call = read_call("curve", locals() | {"weight_model": "auto", "replicates": 200})
     curves = SurvivalCurves(kaplan_meier(call, formula))
     for text in curves.warnings[len(call.design.messages.warnings) :]:
         warn(text)

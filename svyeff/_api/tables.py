@@ -16,6 +16,7 @@ def svytable_eff(
     design: SurveyDesign,
     normalize: Normalize | None = ...,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -33,6 +34,7 @@ def svytable_eff(
     design: SurveyDesign,
     normalize: Normalize | None = ...,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -49,6 +51,7 @@ def svytable_eff(
     design: SurveyDesign,
     normalize: Normalize | None = None,
     *,
+    auxiliaries: str | None = None,
     method: MethodName = "efficient",
     augmentation: Augmentation = "auto",
     weight_model: Weights = "auto",
@@ -73,6 +76,8 @@ def svytable_eff(
         Give shares in place of counts: of everyone (``"cell"``), within each level of the first
         variable (``"row"``), or within each level of the last (``"column"``). pandas' ``"all"``,
         ``"index"`` and ``"columns"`` work too.
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, in place of a right side in `formula`.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     augmentation : {"auto", "stable", "regression", "integral"}
@@ -107,7 +112,7 @@ def svytable_eff(
     [1.0, 1.0]
     """
     call = read_call("equation", locals())
-    return run(Tabulation(call, augmentation, None, formula, normalize), TableResults)
+    return run(Tabulation(call, augmentation, auxiliaries, formula, normalize), TableResults)
 
 
 @overload
@@ -115,6 +120,7 @@ def svyvar_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -131,6 +137,7 @@ def svyvar_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = ...,
     method: MethodName = ...,
     augmentation: Augmentation = ...,
     weight_model: Weights = ...,
@@ -146,6 +153,7 @@ def svyvar_eff(
     formula: str,
     design: SurveyDesign,
     *,
+    auxiliaries: str | None = None,
     method: MethodName = "efficient",
     augmentation: Augmentation = "auto",
     weight_model: Weights = "auto",
@@ -165,6 +173,8 @@ def svyvar_eff(
         ``"~ y + z"`` lists numbers. ``"y ~ x"`` also names auxiliaries in the frame.
     design : SurveyDesign
         The sample, and how it was drawn.
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, in place of a right side in `formula`.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     augmentation : {"auto", "stable", "regression", "integral"}
@@ -199,5 +209,6 @@ def svyvar_eff(
     ['age', 'years', 'age:years']
     """
     return run(
-        Variance(read_call("equation", locals()), augmentation, None, formula), VarianceResults
+        Variance(read_call("equation", locals()), augmentation, auxiliaries, formula),
+        VarianceResults,
     )

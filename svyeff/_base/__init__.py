@@ -15,4 +15,4 @@ from svyeff._base.errors import (
 )
 from svyeff._base.pieces import Array
 from svyeff._base.report import Reportable, Summary
-from svyeff._base.sample import Population, Rows, Sample
+from svyeff._base.sample import Rows, Sample

@@ -5,6 +5,7 @@ import numpy as np
 from svyeff._base.arrays import gram, mapped_rows, rows_of_groups, squared_lengths, whitener
 from svyeff._base.pieces import Array
 
+ALONE = 0.99  # of the information in some direction, so that the unit's residuals vanish
 _HIGHEST_LEVERAGE = 0.9
 _NOTABLE_LEVERAGE = 0.005
 
@@ -19,6 +20,17 @@ class Regression:
 
     def coefficients(self, targets: Array) -> Array:
         return self.inverse @ gram(self.z, self.weight, targets)
+
+    def alone(self, psu: Array | None) -> Array:
+        """The rows whose PSU fixes some coefficient by itself, so that nothing predicts them."""
+        leverage = self.weight * squared_lengths(self.z, self._root)
+        found = leverage > ALONE
+        if psu is None:
+            return found
+        for rows in rows_of_groups(psu, np.flatnonzero(np.bincount(psu, leverage) > ALONE)):
+            own = self._root.T @ gram(self.z[rows], self.weight[rows]) @ self._root
+            found[rows] = np.linalg.eigvalsh(own)[-1] > ALONE
+        return found
 
     def held_out(self, residuals: Array, psu: Array | None, power: float = 1.0) -> Array:
         """A `power` of 1/2 goes halfway, which gives the residuals the errors' own variance."""

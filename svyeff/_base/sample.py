@@ -1,6 +1,6 @@
 """The arrays that weight models and scores work on."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -119,18 +119,3 @@ class Sample:
         sample = self.thinned
         counted = sample.freq > TRACE
         return sample if counted.all() else sample.take(counted)
-
-
-@dataclass(frozen=True)
-class Population:
-    """What a fit uses beyond the sample: nothing, N, or a frame's (rows, counts)."""
-
-    size: float | None = None
-    frame: Callable[[], Iterable[tuple[Rows, Array]]] | None = None
-    calibrated: bool = False  # the weights were made to sum to `size`
-    auxiliary: Any = None  # predicts what a frame lacks of a regression
-    unused: tuple[str, ...] = ()  # columns of the frame and the sample that could be auxiliaries
-
-    @property
-    def helps(self) -> bool:
-        return self.frame is not None or (self.size is not None and not self.calibrated)

@@ -12,46 +12,71 @@ _CUTS = (0.1, 0.5, 0.9)
 SUSPECT_ERRORS, PLAIN_ERRORS = 4.5, 6  # standard errors
 _NONE_SEEN_ERRORS = 2.6  # seven units expected and none seen: one chance in a thousand
 _PLAIN_GAP = 0.2
-_GROSS_GAP, _GROSS_ERRORS = 1.1, 2.5  # a threefold gap, on the log scale, needs less evidence
+_GROSS_GAP = np.log(3)
+# Gaps in the log of the weights' sum, each with the standard errors that show it to be no accident.
+_RESCALED = (_GROSS_GAP, SUSPECT_ERRORS), (np.log(10), 3), (np.log(100), 0)
+_MANY_UNITS = 30  # fewer can all be light, and alike, by chance
 
 
-def _error_of_sum(sampling: Sampling) -> float:
-    """The weights' sum varies less where the design fixes the sample sizes."""
-    generous, stage = sampling.relative_error(), sampling.stages[0]
-    if sampling.random_size or sampling.replicates is not None:
-        return generous
-    shares = (
-        np.bincount(stage.strata(sampling.rows), sampling.w, len(stage.size)) / sampling.w.sum()
-    )
-    return float(np.sqrt(max(generous**2 - shares**2 @ (1 / stage.size), generous**2 / 4)))
+class PopulationDisagrees(SvyeffError):
+    """N or the frame does not describe these rows' population."""
+
+
+def _errors_apart(gap: float, sampling: Sampling) -> float:
+    """A gap in the log of the weights' sum, as a normal deviate that is about as unlikely.
+
+    The sum of a few PSUs or rows is skewed, so a large gap counts as a gamma deviance does. The sum
+    varies less where the design fixes the sample sizes.
+    """
+    error, stage, w = sampling.relative_error(), sampling.stages[0], sampling.w
+    is_fixed = sampling.sample_size == "fixed" and sampling.replicates is None
+    if is_fixed and sampling.domain is None:
+        shares = np.bincount(stage.strata(sampling.rows), w, len(stage.size)) / w.sum()
+        own = error**2 - shares**2 @ (1 / stage.size)
+        if error**-2 > _MANY_UNITS or (stage.unit is None and own < 1e-6 * error**2):
+            error = np.sqrt(max(own, error**2 / 4))
+    return float(np.sqrt(2 * (gap + np.expm1(-gap))) / error)
 
 
 def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -> None:
     """Refuse, or doubt, an N that the weights contradict."""
-    w = sampling.w
+    w, is_domain = sampling.w, sampling.domain is not None
     if size < len(w):
-        raise SvyeffError(
+        raise PopulationDisagrees(
             f"{name} is {size:,.0f}, below the sample's {len(w):,} rows. It must count "
             "the whole population, sampled units included."
         )
+    if w.sum() <= 0:  # a small domain, after linear calibration
+        return
     gap = abs(np.log(w.sum() / size))
-    errors = gap / _error_of_sum(sampling)
+    errors = _errors_apart(gap, sampling)
     facts = f"{name} is {size:,.0f}, but the weights sum to {w.sum():,.0f}."
-    normalised = abs(w.mean() - 1) < 1e-6 and gap > 1e-3
-    if (
-        normalised
-        or (gap > _PLAIN_GAP and errors > PLAIN_ERRORS)
-        or (gap > _GROSS_GAP and errors > _GROSS_ERRORS)
-    ):
-        raise SvyeffError(
+    is_plain = gap > _PLAIN_GAP and errors > PLAIN_ERRORS
+    if is_domain and is_plain:  # the weights' scale was checked on the whole sample
+        raise PopulationDisagrees(
+            f"{facts} Give the columns that define the domain the same units and coding in the "
+            "sample and the frame."
+        )
+    is_rescaled = w.mean() < 1 + 1e-6 and gap > 1e-3
+    is_rescaled |= any(gap > least and errors > needed for least, needed in _RESCALED)
+    if is_plain or (is_rescaled and not is_domain):
+        raise PopulationDisagrees(
             f"{facts} If the weights were normalised or rescaled, give the original "
             "ones (1 / probability). If the frame holds cells, give population_counts. "
             "Otherwise correct N, or leave it out."
         )
-    if errors > SUSPECT_ERRORS:
+    if errors > SUSPECT_ERRORS or (gap > _GROSS_GAP and not is_domain):
+        chance = (
+            "That is more than chance explains"
+            if errors > SUSPECT_ERRORS
+            else (
+                "Chance could explain that, with so few PSUs or such unequal weights. But a wrong N would too"
+            )
+        )
         messages.warn(
-            f"{facts} That is more than chance explains, and it biases fits that use "
-            "N. Check that both describe the same population, or leave N out."
+            f"{facts} {chance}, and it biases fits that use N. Check that both describe the same "
+            "population, or leave N out.",
+            "size",
         )
 
 
@@ -158,7 +183,7 @@ class FrameAudit:
                     mend = (
                         "Give two_phase() the strata= or probs= by which the subsample was drawn."
                     )
-                raise SvyeffError(f"{facts} {mend}")
+                raise PopulationDisagrees(f"{facts} {mend}")
             if errors[worst] > SUSPECT_ERRORS:
                 messages.warn(
                     f"{facts} That is more than chance explains, and it biases "
@@ -167,7 +192,7 @@ class FrameAudit:
 
     def _refuse_absent_levels(self, name: str, absent: Array) -> None:
         if absent.any():
-            raise SvyeffError(
+            raise PopulationDisagrees(
                 f"Column {name!r} has the level {listing(self._levels[name][absent])}"
                 " in the sample but not in the population frame. The frame must cover "
                 "the whole population, sampled units included."
@@ -179,7 +204,7 @@ class FrameAudit:
             return
         slack = 1e-6 * max(abs(low), abs(high)) + 0.01 * (high - low)
         if ((values < low - slack) | (values > high + slack)).mean() > 0.25:
-            raise SvyeffError(
+            raise PopulationDisagrees(
                 f"Column {name!r} runs from {low:.6g} to {high:.6g} in the population "
                 f"frame, but from {np.nanmin(values):.6g} to {np.nanmax(values):.6g} in the "
                 "sample. Give both the same units and coding."

@@ -106,6 +106,14 @@ def groupings(
     return found
 
 
+def grouping_nodes(spec: Any, data: pd.DataFrame) -> list[tree.Node]:
+    """The variables of `by=`, where they must be text."""
+    parts = _parts(spec, data, "by")
+    if any(isinstance(part, pd.Series) for part in parts):
+        raise SvyeffError("by must name columns here. Add the array with design.assign() first.")
+    return parts
+
+
 def one_column(spec: Any, data: pd.DataFrame, role: str) -> Described:
     found = design_columns(spec, data, role)
     if len(found) != 1:

@@ -95,8 +95,12 @@ def describe_sampling(sampling: Sampling, domain: tuple[str, ...]) -> str:
         parts.append(f"{len(sampling.stages)} stages")
     if sampling.two_phase:
         parts.append("the second of two phases")
-    if sampling.finite:
+    if sampling.sample_size == "random":
+        parts.append("of random size")
+    if sampling.with_fpc:
         parts.append("with fpc")
+    if sampling.joint is not None:
+        parts.append("with joint probabilities")
     if sampling.replicates is not None:
         parts.append(f"{len(sampling.replicates):,} {sampling.replicates.kind} replicates")
     if lonely := int(first.lonely().sum()):

@@ -9,7 +9,7 @@ import pandas as pd
 from svyeff._base import Array, Messages, SvyeffError, tidy
 from svyeff._design import columns
 from svyeff._design.adjustments.totals import looks_like_totals
-from svyeff._design.agreement import check_size
+from svyeff._design.agreement import check_size, is_calibrated
 from svyeff._design.design import Design
 from svyeff._design.population import read_frame
 from svyeff._design.stages import Stage
@@ -73,4 +73,8 @@ def with_population(design: Design, N: Any, population: Any, counts: Any) -> Des
         )
     name = "N" if frame is None else "N, the size of the population frame,"
     check_size(float(size), design.sampling(), name, design.messages)
-    return replace(design, size=float(size), frame=frame)
+    whole = design.whole
+    if whole.sample_size == "unsaid":  # weights that sum to N have no random size to allow for
+        is_fixed = is_calibrated(size, design.sampling())
+        whole = replace(whole, sample_size="fixed" if is_fixed else "presumed random")
+    return replace(design, whole=whole, size=float(size), frame=frame)

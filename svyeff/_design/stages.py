@@ -1,6 +1,6 @@
 """Strata, sampling units and sampling fractions, stage by stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ class Stage:
     reach: Array | float  # product of the fractions of the stages above
     labels: Any  # of each stratum, for messages
     parent: Array  # of each stratum: its unit at the stage above
+    own_probs: bool = False  # `fraction` is each unit's own probability, and not an fpc
 
     def units(self, rows: Array | None) -> Array:
         """The unit of each of these rows."""
@@ -44,13 +45,33 @@ class Stage:
             return values if rows is None else scattered(values, rows, len(self.stratum))
         return group_sums(values, self.units(rows), len(self.stratum))
 
+    @cached_property
+    def uncertain(self) -> Array:
+        """How many of each stratum's units were not taken with certainty."""
+        return np.bincount(self.stratum, self.fraction < 1 - 1e-7)
+
     def lonely(self) -> Array:
-        """Strata whose one unit was not taken with certainty."""
-        single = self.size == 1
-        if not single.any():
-            return single
-        uncertain = np.bincount(self.stratum, self.fraction < 1 - 1e-7) > 0
-        return single & uncertain
+        """Strata whose variance rests on one unit."""
+        single = np.ones(len(self.size), dtype=bool) if self.own_probs else self.size == 1
+        return single & (self.uncertain == 1) if single.any() else single
+
+    def with_own_probs(self, weights: Array) -> "Stage":
+        """Each unit's fraction is one over its weight.
+
+        A PSU's chance is at least that of any of its rows, and equals it if none was left out. So
+        its heaviest row gives a variance that is exact for whole clusters, and otherwise cautious.
+        """
+        heaviest = weights
+        if self.unit is not None:
+            heaviest = np.zeros(len(self.stratum))
+            np.maximum.at(heaviest, self.unit, weights)
+        fraction = np.where(heaviest > 0, 1 / np.maximum(heaviest, 1), 0)
+        return replace(self, fraction=fraction, own_probs=True)
+
+    def unstratified(self) -> "Stage":
+        whole, zero = np.array([len(self.stratum)]), np.zeros(1, dtype=np.intp)
+        labels = np.array(["the whole sample"])
+        return replace(self, stratum=self.stratum * 0, size=whole, labels=labels, parent=zero)
 
 
 def build_stages(
@@ -141,8 +162,9 @@ def _fractions(
 
 def lonely_error(stage: Stage, lonely: Array, level: int) -> SvyeffError:
     where = "Stratum" if level == 0 else f"At stage {level + 1}, the unit"
+    which = " that was not taken with certainty" * bool((stage.size[lonely] > 1).any())
     return SvyeffError(
-        f"{where} {listing(np.asarray(stage.labels)[lonely])} has only one PSU, so its "
+        f"{where} {listing(np.asarray(stage.labels)[lonely])} has only one PSU{which}, so its "
         "variance cannot be estimated. Merge it with a similar stratum, or set "
         "lonely_psu to 'adjust', 'average', 'remove' or 'certainty'."
     )

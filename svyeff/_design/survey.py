@@ -4,23 +4,26 @@ import copy
 from dataclasses import replace
 from typing import Any, get_args
 
+import numpy as np
 import pandas as pd
 
 from svyeff._base import Reportable, Summary, tidy
 from svyeff._base.caller import caller_variables
 from svyeff._base.errors import Messages, SvyeffError, counted, require_choice, require_count, warn
 from svyeff._base.facade import Facade
-from svyeff._design import adjusting, columns, replicates, replication
+from svyeff._design import adjusting, columns, drawing, replicates, replication
 from svyeff._design.adjustments.distances import DistanceName
 from svyeff._design.assigning import assigned
 from svyeff._design.conditions import as_condition
 from svyeff._design.design import Design
+from svyeff._design.drawing import About
+from svyeff._design.joint_probs import read_joint_probs
 from svyeff._design.overview import overview
 from svyeff._design.reading import copied, read_weights, with_population
 from svyeff._design.stages import build_stages
 from svyeff._design.supplied import read_multipliers
 from svyeff._design.two_phase import two_phase
-from svyeff._design.variance import LonelyRule, Sampling
+from svyeff._design.variance import LonelyRule, SampleSize, Sampling
 
 
 class SurveyDesign(Reportable, Facade[Design]):
@@ -44,8 +47,7 @@ class SurveyDesign(Reportable, Facade[Design]):
         The sampling units (clusters), with a list for several stages. Their numbers may repeat
         across strata.
     fpc : str, array or list, optional
-        Population sizes, or sampling fractions, for each stage. With it, intervals
-        are about the finite population.
+        Population sizes, or sampling fractions, for each stage.
     N : float, optional
         The population's size (Setting 2).
     population : DataFrame or path, optional
@@ -73,10 +75,18 @@ class SurveyDesign(Reportable, Facade[Design]):
         for ``"ACS"`` alone.
     degf : int, optional
         The degrees of freedom of supplied replicates; by default their rank less one.
-    fixed_size : bool, default False
-        Say that a design without strata, PSUs or fpc fixed its sample size. Such
-        a design is otherwise taken as Poisson sampling, which gives cautious
-        standard errors in Settings 1 and 2.
+    fixed_size : bool, optional
+        True if the number of units to draw was fixed in advance. False for Poisson sampling, in
+        which each unit or PSU enters independently. Strata, PSUs or an fpc imply True. Otherwise
+        a total whose error depends on it asks, in a warning.
+    about : {"population", "superpopulation"}, optional
+        What intervals are for: this very population, or the process that gave rise to it. By
+        default it is the first if `fpc` or `joint_probs` is given. Without those,
+        ``"population"`` takes one over each weight as the unit's probability.
+    joint_probs : matrix, optional
+        For each pair of rows, the probability that both were drawn, with each row's own on the
+        diagonal. It gives the exact variance without replacement: Horvitz and Thompson's, or
+        with ``fixed_size=True`` Sen, Yates and Grundy's.
 
     Examples
     --------
@@ -108,7 +118,9 @@ class SurveyDesign(Reportable, Facade[Design]):
         combined_weights: bool = True,
         mse: bool | None = None,
         degf: int | None = None,
-        fixed_size: bool = False,
+        fixed_size: bool | None = None,
+        about: About | None = None,
+        joint_probs: Any = None,
     ) -> None:
         require_choice("lonely_psu", lonely_psu, get_args(LonelyRule))
         data, said = copied(data, "data"), Messages()
@@ -117,6 +129,9 @@ class SurveyDesign(Reportable, Facade[Design]):
             for spec, role in ((strata, "strata"), (psu, "psu"), (fpc, "fpc"))
         ]
         stages = build_stages(len(data), layout[0], layout[1], layout[2], said)
+        pairs = None if joint_probs is None else read_joint_probs(joint_probs, data.index)
+        if pairs is not None and weights is None and probs is None:
+            probs = np.diag(pairs)
         w = read_weights(weights, probs, data, stages[: len(layout[2])], said)
         scheme = None
         if repweights is not None:
@@ -131,8 +146,13 @@ class SurveyDesign(Reportable, Facade[Design]):
                 "rep_type, scale, rscales, rho and degf describe repweights, which "
                 "were not given. To make replicates, call design.as_replicate()."
             )
-        random_size = not (any(layout) or fixed_size or scheme)
-        whole = Sampling(w, stages, lonely_psu, bool(layout[2]), random_size, scheme)
+        size: SampleSize = "fixed" if any(layout) or scheme else "unsaid"
+        with_fpc = stages if layout[2] else None
+        whole = Sampling(w, stages, lonely_psu, bool(with_fpc), size, scheme, with_fpc=with_fpc)
+        whole = drawing.with_sample_size(whole, fixed_size, said)
+        if pairs is not None:
+            whole = drawing.with_joint_probs(whole, pairs, fixed_size, about)
+        whole = drawing.with_about(whole, about, said)
         self._record = with_population(
             Design(tidy.Source(data), whole, said), N, population, population_counts
         )

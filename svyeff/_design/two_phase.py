@@ -12,7 +12,7 @@ from svyeff._design.conditions import membership
 from svyeff._design.design import Design
 from svyeff._design.population import read_frame
 from svyeff._design.stages import Stage
-from svyeff._design.variance import Sampling
+from svyeff._design.variance import SampleSize, Sampling
 
 _STRATUM, _LOG_CHANCE = "(stratum)", "(log probability)"
 _COSTLY = 0.5  # a column is missing this much more often outside the subsample than inside
@@ -43,7 +43,10 @@ def two_phase(cohort: pd.DataFrame, sampled: Any, strata: Any, probs: Any) -> De
             "measured from zero, as in R. Merge it with a similar stratum."
         )
     stage = Stage(None, stratum[chosen], taken, chances, 1.0, names, np.zeros(len(taken), np.intp))
-    whole = Sampling(1 / chances, [stage], "remove", False, False, two_phase=True)
+    # Other probabilities do not say whether the size was fixed.
+    is_simple = np.allclose(chances, (taken / members)[stratum][chosen])
+    size: SampleSize = "fixed" if is_simple else "unsaid"
+    whole = Sampling(1 / chances, [stage], "remove", False, size, two_phase=True)
     costly = [name for name in cohort if _is_costly(cohort[name], chosen, chances)]
     _doubt_selection(cohort.drop(columns=costly), chosen, chances, said)
     cohort = cohort.assign(**known)

@@ -1,7 +1,7 @@
 """The design variance of a total: the one routine that every estimator uses."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -10,16 +10,20 @@ import numpy as np
 from scipy import sparse
 
 from svyeff._base import Array, SvyeffError
-from svyeff._base.arrays import gram, group_sums, scattered
+from svyeff._base.arrays import gram, group_sums, positive_part, scattered
 from svyeff._base.compact import indicator
 from svyeff._base.pieces import pieces
 from svyeff._base.tall import joint_gram, share_columns
-from svyeff._design.adjustments.steps import Step, Steps
+from svyeff._design.adjustments.steps import Step, Steps, per_unit
+from svyeff._design.joint_probs import JointProbs
 from svyeff._design.multipliers import Values, products
 from svyeff._design.replicates import Replicates
 from svyeff._design.stages import Stage, lonely_error
 
 LonelyRule = Literal["fail", "remove", "certainty", "adjust", "average"]
+# Where the user has not said, HT takes the size as fixed, as R does. Given N or a frame, the other
+# methods presume that it is random, as the paper does.
+SampleSize = Literal["fixed", "random", "unsaid", "presumed random"]
 _SPARSE = 0.03  # with a larger share of entries, dense products are quicker
 
 
@@ -30,8 +34,8 @@ class Sampling:
     weights: Array
     stages: Sequence[Stage]
     lonely_psu: str
-    finite: bool  # has an fpc
-    random_size: bool  # Poisson sampling
+    finite: bool  # intervals are about this very population
+    sample_size: SampleSize
     replicates: Replicates | None = None
     rows: Array | None = None  # None for all
     present: Array | None = None  # `rows`, with zero-weight rows too
@@ -39,6 +43,31 @@ class Sampling:
     known_df: int | None = None  # where `rows` leaves out some that count
     two_phase: bool = False  # the stages drew a subsample from a cohort
     steps: Steps = field(default_factory=Steps)  # that led to `weights`
+    with_fpc: Sequence[Stage] | None = None  # the stages by the user's fpc, whether or not in use
+    pooled_strata: Array | None = None  # of each row, where a random size made `stages` drop them
+    joint: JointProbs | None = None
+
+    @property
+    def drawn_weights(self) -> Array:
+        """Before any step."""
+        return next((step.before for step in self.steps), self.weights)
+
+    def strata(self, rows: Array | None) -> Array:
+        """The user's stratum of each of these rows."""
+        if self.pooled_strata is None:
+            return self.stages[0].strata(rows)
+        return self.pooled_strata if rows is None else self.pooled_strata[rows]
+
+    def probs(self) -> Array:
+        """One over the weights in use, on the scale that an fpc gives them."""
+        if not self.with_fpc or self.steps.size:
+            return 1 / self.w
+        fractions = replace(self, finite=True, stages=self.with_fpc).fractions(None)
+        fractions = fractions[(fractions > 0) & (self.drawn_weights > 0)]
+        scale = self.drawn_weights.sum() / max((1 / fractions).sum(), 1e-300)
+        # An fpc that stops above the last stage shows only that weights are too small.
+        reaches_rows = len(self.with_fpc[-1].stratum) == len(self.weights)
+        return (scale if reaches_rows and len(fractions) else min(scale, 1)) / self.w
 
     def with_steps(self, steps: tuple[Step, ...]) -> "Sampling":
         return replace(self, weights=steps[-1].weights, steps=Steps(steps))
@@ -118,8 +147,11 @@ class Sampling:
         return [self._scale(stage, level) for level, stage in enumerate(self.stages)]
 
     def _scale(self, stage: Stage, level: int) -> Array:
-        scale = stage.size / np.maximum(stage.size - 1, 1)
-        lonely = stage.lonely()
+        count = stage.uncertain if self._is_hajek(stage) else stage.size
+        scale = count / np.maximum(count - 1, 1)
+        if self.finite and self.is_uncentred(stage):  # no mean was estimated
+            return 1 - stage.fraction
+        lonely = stage.lonely() & (self.finite or not stage.own_probs)
         if lonely.any():
             visited = self._visited(stage)
             lonely &= visited
@@ -138,17 +170,25 @@ class Sampling:
         """The strata that the domain reaches. R forgets the others."""
         return np.bincount(stage.strata(self.present), minlength=len(stage.size)) > 0
 
-    def _centres(self, stage: Stage, sums: Array) -> Array:
-        """What each stratum's units deviate from."""
+    def is_uncentred(self, stage: Stage) -> bool:
+        """Poisson sampling draws its units independently, so their sum varies with their number."""
+        return self.sample_size == "random" and stage is self.stages[0]
+
+    def _is_hajek(self, stage: Stage) -> bool:
+        return self.finite and stage.own_probs
+
+    def _centres(self, stage: Stage, sums: Array, scaled: Array | None = None) -> Array:
+        """What each stratum's units deviate from. Hajek's centre needs the `scaled` sums."""
+        if self.is_uncentred(stage):
+            return np.zeros_like(sums)
         centres = sums / stage.size[:, None]
+        if scaled is not None and self._is_hajek(stage):
+            centres = per_unit(scaled, np.bincount(stage.stratum, self.scales[0]))
         if self.two_phase:
             centres[stage.size == 1] = 0
-        if self.lonely_psu == "adjust" and (stage.size == 1).any():
+        if self.lonely_psu == "adjust" and (alone := (stage.size == 1) | stage.lonely()).any():
             visited = self._visited(stage)
-            lonely, units = (
-                visited & (stage.size == 1),
-                np.bincount(stage.parent, stage.size * visited),
-            )
+            lonely, units = visited & alone, np.bincount(stage.parent, stage.size * visited)
             parents = stage.parent[lonely]
             centres[lonely] = (
                 group_sums(sums, stage.parent, len(units))[parents] / units[parents, None]
@@ -176,6 +216,16 @@ class Sampling:
         seen: Sequence[tuple[Array, Array | None]],
         inflate: Callable[[Array, slice], None] | None = None,
     ) -> list[Array]:
+        if self.joint is not None and self.finite:
+            rows = [
+                values if at is None else scattered(values, at, len(self.weights))
+                for values, at in seen
+            ]
+            exact, by_stages = self.joint.variance(np.hstack(rows)), replace(self, joint=None)
+            if inflate is None:
+                return [exact]
+            plain, adjusted = (by_stages._stage_variances(seen, each) for each in (None, inflate))  # noqa: SLF001
+            return [positive_part(exact + adjusted[0] - plain[0], exact + adjusted[0])]
         shares: list[Array] = []
         for stage, scale in zip(self.stages, self.scales, strict=True):
             edits = None if shares else inflate
@@ -197,8 +247,12 @@ class Sampling:
         inflate: Callable[[Array, slice], None] | None,
     ) -> Array:
         cuts = np.cumsum([part.shape[1] for part in totals])[:-1]
-        sums = [group_sums(part, stage.stratum, len(stage.size)) for part in totals]
-        centres = np.ascontiguousarray(self._centres(stage, np.hstack(sums)).T)
+
+        def by_stratum(parts: Iterable[Array]) -> Array:
+            return np.hstack([group_sums(part, stage.stratum, len(stage.size)) for part in parts])
+
+        scaled = by_stratum(t * scale[:, None] for t in totals) if self._is_hajek(stage) else None
+        centres = np.ascontiguousarray(self._centres(stage, by_stratum(totals), scaled).T)
         share = np.zeros((len(centres),) * 2)
         for piece in pieces(len(scale), len(centres), 512 if stage.unit is None else len(scale)):
             deviations = centres.take(stage.stratum[piece], axis=1, mode="clip")
@@ -226,7 +280,7 @@ class Sampling:
         self, stage: Stage, scale: Array, square: Array, sums: Array, scaled: Array
     ) -> Array:
         """From the units' scaled sum of squares, and each stratum's plain and scaled sums."""
-        centres = self._centres(stage, sums)
+        centres = self._centres(stage, sums, scaled)
         cross = scaled.T @ centres
         return square - cross - cross.T + (centres.T * np.bincount(stage.stratum, scale)) @ centres
 
@@ -241,6 +295,16 @@ class Sampling:
         uneven = group_sums(deviations, stage.stratum, len(stage.size)).T @ centres
         return gram(values, stage.fraction) + (uneven + uneven.T) / 2
 
+    def size_effect(self, values: Array) -> Array:
+        """A random size would add the outer product of this to an unstratified sample's variance.
+
+        It is sum(s t) / sqrt(sum s), over the units' totals t and their `scales` s.
+        """
+        scale, rows = self.scales[0], self.rows
+        if self.steps:
+            values, rows = self.steps.traced(self.on_every_row(values)).influence, None
+        return scale[self.stages[0].units(rows)] @ values / np.sqrt(max(scale.sum(), 1e-300))
+
     def variance_of_totals(self, values: Array) -> Array:
         """The covariance of the column totals, by replicates if the design has them."""
         scheme = self.replicates
@@ -251,7 +315,7 @@ class Sampling:
 
     def joint_variance(self, domains: Sequence[tuple[Array, "Sampling"]]) -> Array:
         """The same for several domains' values, side by side."""
-        if self.steps:
+        if self.steps or self.joint is not None:
             traced = [own.steps.traced(own.on_every_row(values)) for values, own in domains]
             noises = [np.hstack(each) for each in zip(*(t.noises for t in traced), strict=True)]
             shares = self._stage_variances([(t.influence, None) for t in traced])

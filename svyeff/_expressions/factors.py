@@ -166,6 +166,8 @@ def _cut(
     if "edges" not in memory:
         memory["edges"] = _edges(values, np.ravel(v.numbers(breaks)))
     edges = memory["edges"]
+    if np.size(v.numbers(breaks)) == 1:  # its outer bins also hold a frame's more extreme values
+        edges = np.concatenate([[-np.inf], edges[1:-1], [np.inf]])
     values = v.snapped(values, edges)
     codes = np.searchsorted(edges, values, "left" if right else "right") - 1
     if include_lowest:

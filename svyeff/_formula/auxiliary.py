@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, TooFewRows, counted, labels, tidy
+from svyeff._base import Array, TooFewRows, counted, labels, listing, tidy
 from svyeff._expressions.values import Vector
 from svyeff._formula.factor import SAMPLE, Factor
 from svyeff._formula.matrix import Terms
@@ -75,6 +75,32 @@ class _Lenient(Factor):
             )
         elif gaps.all():
             warn(f"The auxiliary {self.name} is missing in every sampled row. Check or remove it.")
+
+
+class _Control(Factor):
+    """A level that the sample lacks counts as its commonest one."""
+
+    _commonest = 0
+
+    def learn(self, table: pd.DataFrame, as_working: bool) -> Array:
+        coded = super().learn(table, as_working)
+        self._commonest = int(np.bincount(coded).argmax()) if self.levels else 0
+        return coded
+
+    def _with_unseen(self, codes: Array, values: pd.Categorical, place: str) -> Array:
+        self.expression.namespace.messages.warn(
+            f"{self.name!r} has the level {listing(labels.occurring(values[codes < 0]))} in "
+            f"{place}, which these rows lack, so its units count as "
+            f"{self.levels[self._commonest]!r}. If they are many, merge it with a similar level.",
+            f"unseen levels of {self.name}",
+        )
+        return np.where(codes < 0, self._commonest, codes)
+
+
+class ControlTerms(Terms):
+    """The auxiliaries of a mean or the like, of which a small domain may lack some levels."""
+
+    factor_class, allows_constants = _Control, True
 
 
 class AuxiliaryTerms(Terms):

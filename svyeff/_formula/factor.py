@@ -23,6 +23,10 @@ class NoValue(SvyeffError):
     """Other rows have a gap, or a level that the sample lacks."""
 
 
+class UnseenLevel(NoValue):
+    """Other rows have a level that the sample lacks."""
+
+
 class Variable:
     """An expression that must have a value in every row: a response, an offset, a term."""
 
@@ -164,15 +168,16 @@ class Factor(Variable):
             )
         values = tidy.as_labels(values)
         codes = labels.codes_among(values, self.levels)
-        if (codes < 0).any():
-            unseen = labels.occurring(values[codes < 0])
-            mend = suggestion(unseen[0], [level for level in self.levels if isinstance(level, str)])
-            raise NoValue(
-                f"{self.name!r} has the level {listing(unseen)} in {place}, which the sample "
-                "lacks, so the model has no coefficient for it. Merge it with another level in "
-                f"both, or check its spelling and type. {mend}".strip()
-            )
-        return codes
+        return self._with_unseen(codes, values, place) if (codes < 0).any() else codes
+
+    def _with_unseen(self, codes: Array, values: pd.Categorical, place: str) -> Array:
+        unseen = labels.occurring(values[codes < 0])
+        mend = suggestion(unseen[0], [level for level in self.levels if isinstance(level, str)])
+        raise UnseenLevel(
+            f"{self.name!r} has the level {listing(unseen)} in {place}, which the sample "
+            "lacks, so the model has no coefficient for it. Merge it with another level in "
+            f"both, or check its spelling and type. {mend}".strip()
+        )
 
     @property
     def width(self) -> int:

@@ -52,12 +52,9 @@ def complete(
     blocks = [(slice(j * size, (j + 1) * size), estimate) for j, estimate in enumerate(estimates)]
     augmented = [(at, estimate, c) for at, estimate in blocks if (c := estimate.augmentation)]
     joint = design.copy()
-    if augmented and sampling.random_size:
-        # Under Poisson sampling the mean of w (D - C) varies too: undo the centring.
-        sums = np.concatenate(
-            [sampling.unfixed(e.influence)[1].sum(axis=0) * bool(e.augmentation) for e in estimates]
-        )
-        joint += np.outer(sums, sums) / (len(sampling.weights) - 1)
+    if sampling.sample_size == "presumed random":
+        effects = np.concatenate([sampling.size_effect(e.influence) for e in estimates])
+        joint += np.outer(effects, effects)
     for at, estimate in blocks:
         if sampling.finite and estimate.assumes_model:
             joint[at, at] += _gap_to_census(estimate, estimates[0], sampling)
@@ -65,7 +62,7 @@ def complete(
     if augmented and not sampling.finite:
         # Swap the population variance of D - C, which `design` holds, for that of D.
         values = np.concatenate([estimate.influence.T for estimate in estimates]).T
-        fixed_strata = not (sampling.random_size or sampling.two_phase)
+        fixed_strata = sampling.sample_size == "fixed" and not sampling.two_phase
         spread, left = sampling.unfixed(values)
         held = gram(left, 1 / spread.w) - (spread.between_strata(left) if fixed_strata else 0)
         for at, _, c in augmented:
@@ -93,9 +90,10 @@ def complete(
 def _gap_to_census(estimate: Estimate, ht: Estimate, sampling: Sampling) -> Array:
     """Even on a census, a model's efficient score and its ordinary score differ."""
     w, c, total = sampling.w, estimate.augmentation, np.zeros((len(ht.theta),) * 2)
+    probs = sampling.probs() if c is None else 1 / w  # only N vouches for the weights' scale
     for piece in pieces(len(w), len(total)):
-        gap = (estimate.influence[piece] - ht.influence[piece]) / w[piece, None]
-        total += gram(gap if c is None else gap + c.sample[piece], w[piece])
+        gap = estimate.influence[piece] - ht.influence[piece]
+        total += gram(gap if c is None else gap + c.sample[piece] * w[piece, None], probs[piece])
     return total
 
 

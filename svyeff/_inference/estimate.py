@@ -7,8 +7,9 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from svyeff._base import Array, Population, Sample
+from svyeff._base import Array, Sample
 from svyeff._base.arrays import mapped_rows
+from svyeff._inference.population import Population
 from svyeff._scores.augmentation import Augmentation
 from svyeff.weights.base import FittedWeights
 
@@ -31,8 +32,15 @@ class Leverage:
 class Calibration(NamedTuple):
     """How an estimating equation U was solved:  sum(weight * U) + shift = 0."""
 
-    weight: Array
+    weight: Array  # (rows,), or (rows, parameters) where they differ
     shift: Array | float
+
+
+class SlopeError(NamedTuple):
+    """What estimating an augmentation's slopes does to the variance of theta."""
+
+    variance: Array  # that the influence values leave out
+    held_out: Array  # (deviations, parameters), whose kurtosis limits the degrees of freedom
 
 
 class Listing(NamedTuple):
@@ -66,6 +74,8 @@ class Estimate:
     imputation: Any = None  # behind an estimate with auxiliaries, for others to reuse
     warning: str = ""
     calibration: Calibration | None = None
+    slope_error: SlopeError | None = None
+    shares: tuple[Array, ...] = ()  # that mixed it, step by step
 
     def without_augmentation(self, mass: Array) -> "Estimate":
         """One Newton step to the root of the same D with C = 0."""
@@ -85,6 +95,8 @@ class Estimate:
             influence=mapped_rows(self.influence, mapping),
             augmentation=self.augmentation and self.augmentation.mapped(mapping),
             held_out=None if self.held_out is None else mapped_rows(self.held_out, mapping),
+            slope_error=(error := self.slope_error)
+            and SlopeError(mapping @ error.variance @ mapping.T, error.held_out @ mapping.T),
         )
 
 
@@ -125,6 +137,7 @@ class Model(Generic[P]):
     positive = np.zeros(0, dtype=np.intp)  # the parameters fitted on the log scale
     working_words = ""  # its working variance, once it is `prepared`
     models_weights = True  # whether its efficient fit needs a weight model
+    refits_replicates = True  # or they are totals of the influence values, but for HT's
     sums_rows = False  # so that a replicate with none of them estimates zero
 
     @property
@@ -178,6 +191,10 @@ class Model(Generic[P]):
     def report(self, theta: Array) -> tuple[Array, Array]:
         """The parameters as the user sees them, and their derivative in theta."""
         return theta, np.eye(len(theta))
+
+    def heavy_tails(self, estimate: Estimate) -> Array:
+        """For each reported parameter, the sum of its deviations' fourth powers, if that counts."""
+        return np.zeros(len(self.names))
 
     def straightened(self, theta: Array, replicated: Array) -> Array:
         """Replicates of theta, moved so that the delta method gives the listed ones' spread."""

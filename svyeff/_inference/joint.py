@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from svyeff._base import Array, Messages, Sample, listing
+from svyeff._base.arrays import positive_part
 from svyeff._design import replication
 from svyeff._design.variance import Sampling
 from svyeff._inference import covariance
 from svyeff._inference.check import Difference
 from svyeff._inference.estimate import Estimate, Listing, Model
-from svyeff._inference.leverage import effective_df, resting_on_one_unit
+from svyeff._inference.leverage import effective_df, resting_on_one_unit, with_heavy_tails
 from svyeff._inference.method import METHODS, Method, Options
 from svyeff._inference.parameters import Parameters, critical_values
 from svyeff._inference.procedure import Procedure
@@ -118,7 +119,14 @@ class Joint:
                 deviations = np.nan_to_num(self.deviations)
                 stages = [deviations.T @ deviations]
                 stages += self._beyond_replicates(cov_type)
-            self._designs[cov_type] = np.sum(stages, axis=0)
+            self._designs[cov_type] = found = np.sum(stages, axis=0)
+            for estimate in self.estimates if self.cov_type != "linearized" else ():
+                if estimate.slope_error is not None:
+                    at = np.ix_(*[self._columns(estimate)] * 2)
+                    added = estimate.slope_error.variance
+                    found[at] = positive_part(
+                        found[at] + added, found[at] + np.diag(np.abs(np.diag(added)))
+                    )
         return self._designs[cov_type]
 
     def _beyond_replicates(self, cov_type: str) -> list[Array]:
@@ -160,9 +168,12 @@ class Joint:
         theta, most = estimate.theta, self._residual_df(asked)
         if cov_type != "adjusted" or asked not in (None, "design"):
             return np.full(len(theta), float(most))
-        return effective_df(
-            self._analyses[self._place(estimate)], self.model.report(theta)[1], most
-        )
+        mapping = self.model.report(theta)[1]
+        df = effective_df(self._analyses[self._place(estimate)], mapping, most)
+        if not (fourth := self.model.heavy_tails(estimate)).any():
+            return df
+        variances = np.diag(mapping @ self.covariance(estimate) @ mapping.T)
+        return with_heavy_tails(df, fourth, variances)
 
     def _part(
         self, estimate: Estimate, method: Method, cov_type: str, theta: Array, variance: Array

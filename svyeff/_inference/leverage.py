@@ -16,12 +16,12 @@ from svyeff._base.arrays import (
     whitener,
 )
 from svyeff._base.pieces import pieces
+from svyeff._base.regression import ALONE
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Leverage
 
 HIGHEST = 0.8  # a unit that alone fixes a parameter would have an infinite correction
 NEGLIGIBLE = 0.002
-_ALONE = 0.99  # of the information in some direction, so that the unit's residuals vanish
 _TOUCHED = 0.01  # the share of a coefficient's variance that lies in such directions
 _MANY_PSUS = 200  # each then has so little leverage that a short series does for an inverse
 _MOST_TERMS, _SETTLED = 5, 1e-4
@@ -194,17 +194,27 @@ def effective_df(analyses: Sequence[LeverageAnalysis], mapping: Array, most: flo
     return df
 
 
+def with_heavy_tails(df: Array, fourth: Array, variances: Array) -> Array:
+    """Fewer degrees of freedom, where a few deviations d make most of a variance V.
+
+    sum(d^4) / V^2 is about 3 / df for normal deviations, and 1 where a single one makes it all.
+    """
+    concentration = fourth / np.maximum(variances**2, 1e-300)
+    own = 1 / np.maximum(df, 1e-9)
+    return np.minimum(df, 1 / np.clip(concentration - 2 * own, 1e-300, 1))
+
+
 def resting_on_one_unit(analysis: LeverageAnalysis, mapping: Array) -> Array:
     """For each of the parameters `mapping @ theta`, whether one row or PSU fixes it alone."""
     stage, block = analysis.stage, analysis.block
-    if block.uncentred is not None and analysis.by_unit.max() > _ALONE / 10:
+    if block.uncentred is not None and analysis.by_unit.max() > ALONE / 10:
         whole = Leverage(slice(None), block.uncentred, block.curvature, block.information)
         padded = np.pad(mapping, [(0, 0), (1, 0)])
         return resting_on_one_unit(LeverageAnalysis(whole, analysis.sampling), padded)
     contrasts = mapping[:, block.columns] @ analysis.root
     hidden = np.zeros(len(mapping))
     # A unit taken with certainty has no sampling error to hide.
-    units = np.flatnonzero(analysis.by_unit > _ALONE)
+    units = np.flatnonzero(analysis.by_unit > ALONE)
     units = units[stage.fraction[units] < 1]
     for rows in rows_of_groups(stage.units(analysis.sampling.rows), units):
         white = (block.x[rows].T * np.sqrt(np.abs(block.curvature[rows]))).T @ analysis.root
@@ -213,5 +223,5 @@ def resting_on_one_unit(analysis: LeverageAnalysis, mapping: Array) -> Array:
         else:
             directions, roots, _ = np.linalg.svd(white.T, full_matrices=False)
             shares = roots**2
-        hidden += ((contrasts @ directions[:, shares > _ALONE]) ** 2).sum(axis=1)
+        hidden += ((contrasts @ directions[:, shares > ALONE]) ** 2).sum(axis=1)
     return hidden > _TOUCHED * (contrasts**2).sum(axis=1)

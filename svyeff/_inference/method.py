@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from svyeff._base import ConvergenceError, Messages, Population, Sample
+from svyeff._base import ConvergenceError, Messages, Sample
 from svyeff._inference.estimate import Estimate, FitWeights, Model
+from svyeff._inference.population import Population
 from svyeff.weights.base import WeightModel
 
 if TYPE_CHECKING:

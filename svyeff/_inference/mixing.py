@@ -6,6 +6,7 @@ import numpy as np
 
 from svyeff._base import Array, Sample
 from svyeff._base.arrays import effective_rows, gram, mapped_rows, rows_of_groups, whitener
+from svyeff._design.deviations import SamplingVariance
 from svyeff._inference.estimate import Estimate, Model
 from svyeff._inference.leverage import HIGHEST, NEGLIGIBLE
 from svyeff._scores.augmentation import Augmentation
@@ -43,6 +44,10 @@ def held_out(estimate: Estimate, sample: Sample) -> Array:
         if sample.psu is None:
             values[:, block.columns] /= 1 - np.minimum(leverage, HIGHEST)[:, None]
             continue
+        if block.x.shape[1] == 1:  # it stands for each parameter separately
+            of_psu = np.bincount(sample.psu, leverage)[sample.psu]
+            values[:, block.columns] /= 1 - np.minimum(of_psu, HIGHEST)[:, None]
+            continue
         notable = np.flatnonzero(np.bincount(sample.psu, leverage) > NEGLIGIBLE)
         for rows in rows_of_groups(sample.psu, notable):
             shares, vectors = np.linalg.eigh(gram(white[rows], block.curvature[rows]))
@@ -61,34 +66,51 @@ def _augmentation(estimate: Estimate) -> Augmentation:
     return estimate.augmentation or nothing
 
 
-def _shares(first: Estimate, second: Estimate, sample: Sample, axes: Array) -> Array:
+def best_share(before: Array, after: Array, groups: Array | None = None) -> Array:
+    """For each column, the s from 0 to 1 that minimises |before + s (after - before)|^2.
+
+    Both are (deviations, parameters). Columns in one of the `groups` get one share.
+    """
+    change = before - after
+    cross, square = (np.einsum("ij,ij->j", each, change) for each in (before, change))
+    if groups is not None:
+        cross, square = (np.bincount(groups, each)[groups] for each in (cross, square))
+    return np.clip(cross, 0, square) / np.maximum(square, 1e-300)
+
+
+def shares_along(
+    first: Estimate, second: Estimate, sample: Sample, axes: Array, design: SamplingVariance
+) -> Array:
     """Along each axis, the share of `second` with the least variance, less what is in doubt."""
-    pair, mass = (first, second), np.where(sample.freq > 0, sample.mass, np.inf)
-    positive = np.maximum(sample.mass, 0)  # a calibrated replicate can have negative weights
-    odds = positive * np.maximum(sample.w - 1, 0)
-    before, after = (mapped_rows(held_out(e, sample), axes, np.sqrt(odds) / mass) for e in pair)
+    pair, mass = (first, second), sample.mass
+    before, after = (design.deviations(mapped_rows(held_out(e, sample), axes)) for e in pair)
     variance = np.maximum((before**2).sum(axis=0), 1e-300)
     if first.assumes_model:  # the two scores then differ even on a census
         scores = [(e.influence.T / mass).T + _augmentation(e).sample for e in pair]
-        own, other = (mapped_rows(values, axes, np.sqrt(positive)) for values in scores)
+        own, other = (mapped_rows(values, axes, np.sqrt(mass)) for values in scores)
         before, after = np.vstack([before, own]), np.vstack([after, other])
-    cross, square = (before * (before - after)).sum(axis=0), ((before - after) ** 2).sum(axis=0)
-    best = np.clip(cross / np.maximum(square, 1e-300), 0, 1)
-    gain = np.minimum(best * (2 * cross - best * square) / variance, 1)
+    best = best_share(before, after)
+    saved = (before**2 - (before + best * (after - before)) ** 2).sum(axis=0)
+    gain = np.minimum(saved / variance, 1)
     unseen = np.zeros_like(axes) + second.extra_variance - first.extra_variance
     unseen = np.maximum(np.einsum("ij,ij->i", axes @ unseen, axes), 0) / variance
-    doubt = _DOUBT**2 / effective_rows(odds + 1e-100) + _UNSEEN * unseen
+    units = min(effective_rows(mass * np.maximum(sample.w - 1, 0) + 1e-100), max(design.df, 1))
+    doubt = _DOUBT**2 / units + _UNSEEN * unseen
     return best * gain**2 * (1 + doubt) / (gain**2 + doubt)
 
 
-def mixed(first: Estimate, second: Estimate, sample: Sample, axes: Array) -> Estimate:
-    """`first`, moved towards `second` along each of the `axes` as far as that clearly helps."""
+def mixed(
+    first: Estimate, second: Estimate, sample: Sample, shares: Array, axes: Array | None = None
+) -> Estimate:
+    """`first`, moved by these shares towards `second`, along each of the `axes` or parameters."""
     first, second = pair = [replace(e, held_out=held_out(e, sample)) for e in (first, second)]
-    c, shares = [_augmentation(e) for e in pair], _shares(first, second, sample, axes)
-    toward = np.linalg.solve(axes, shares[:, None] * axes)
-    parts = np.eye(len(axes)) - toward, toward
+    c = [_augmentation(e) for e in pair]
+    toward = np.diag(shares) if axes is None else np.linalg.solve(axes, shares[:, None] * axes)
+    parts = np.eye(len(shares)) - toward, toward
 
     def blend(values: list[Array]) -> Array:
+        if axes is None:
+            return values[0] * (1 - shares) + values[1] * shares
         return mapped_rows(values[0], parts[0]) + mapped_rows(values[1], parts[1])
 
     def blend_squares(squares: list[Array | float]) -> Array:

@@ -52,15 +52,20 @@ class Replication:
         totals = partial(self._sampling.replicate_totals, self._scheme)
         unknown, by_others = np.full((count, len(ht.theta)), np.nan), {}
         if others := [estimate for estimate in others if estimate is not ht]:
-            if len(self._sample) < MANY_ROWS or count <= 2 * _CHECKED:
+            refits = (
+                procedure.model.refits_replicates or not procedure.options.method.uses_population
+            )
+            if refits and (len(self._sample) < MANY_ROWS or count <= 2 * _CHECKED):
                 return np.tile(unknown, 3)
             ones = np.ones(len(self._sample))
             by_others = {id(e): e.theta + totals(e.influence) - ones @ e.influence for e in others}
-            if not self._agrees_with_refits(estimates, by_others):
+            if refits and not self._agrees_with_refits(estimates, by_others):
                 return np.tile(unknown, 3)
-            messages.note(
-                f"Each replicate takes one Newton step, which agrees with {_CHECKED} full refits."
-            )
+            if refits:
+                messages.note(
+                    f"Each replicate takes one Newton step, which agrees with {_CHECKED} full "
+                    "refits."
+                )
         by_ht = procedure.model.reweighted(self._sample, ht, totals)
         if by_ht is None and others:
             plain = Procedure(procedure.model, replace(procedure.options, method=METHODS["ht"]))
@@ -93,7 +98,8 @@ class Replication:
                 raise SvyeffError(unrepeatable)
             messages.warn(unrepeatable)
         values = self._without_refits(estimates, messages)
-        values[_failed(values)] = self._refitted(_failed(values), start)
+        if model.refits_replicates or len({*map(id, estimates)}) == 1:
+            values[_failed(values)] = self._refitted(_failed(values), start)
         if len(failed := _failed(values)) > _MOST_FAILURES * count and model.coefficients:
             messages.warn(
                 f"{len(failed)} of {count} replicates leave some coefficient without data, as when "

@@ -1,9 +1,11 @@
 """The census coefficient: HT's own equation, augmented by what is known of the population."""
 
-from svyeff._base import Messages, Population, Sample, listing
+from svyeff._base import Messages, Sample, listing
 from svyeff._inference.estimate import Estimate, Model
 from svyeff._inference.method import Kind, Method
+from svyeff._inference.population import Population
 from svyeff._inference.solution import Solution
+from svyeff._methods.losses import warn_of_loss
 
 
 class Census(Method):
@@ -19,6 +21,7 @@ class Census(Method):
     def advise(self, solution: Solution, size: float | None, messages: Messages) -> None:
         if solution.equals_ht and not size and "lost" not in messages.topics.values():
             messages.note("With N unknown this estimate is HT's. N= or population= can improve it.")
+        warn_of_loss(solution, messages)
 
     def next_step(self, solution: Solution, population: Population) -> str:
         if not population.unused:

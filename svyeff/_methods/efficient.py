@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from svyeff._base import Messages, Population, Sample, listing
+from svyeff._base import Messages, Sample
 from svyeff._inference.estimate import Estimate, FitWeights, Model
 from svyeff._inference.joint import Joint
 from svyeff._inference.method import METHODS, Kind, Method
+from svyeff._inference.population import Population
 from svyeff._inference.solution import Solution
 from svyeff._methods.checking import check_model, evidence, where_it_matters
+from svyeff._methods.losses import warn_of_loss
 
-_NOISE = 1.05  # a smaller gain or loss means nothing
 _WORTH_A_RISK = 1.2  # the least gain that repays trusting a model
 
 
@@ -46,8 +45,8 @@ class Efficient(Method):
                 METHODS["census"].advise(solution, size, messages)
         elif check is not None and check.rejected:
             messages.warn(f"{evidence(check)} {where_it_matters(check)}", "check")
-        elif not solution.is_balanced:  # or HT is the less robust, and no yardstick
-            _compare_errors(solution, messages)
+        else:
+            warn_of_loss(solution, messages)
 
     def next_step(self, solution: Solution, population: Population) -> str:
         check, anchor = solution.check, solution.anchor
@@ -63,16 +62,3 @@ class Efficient(Method):
         if solution.typical_gain_over(anchor) < _WORTH_A_RISK:
             return f"Refit with method='{safe}': trusting the model gains little here."
         return "Unless you can vouch for the model, report method='guarded', which needs none."
-
-
-def _compare_errors(solution: Solution, messages: Messages) -> None:
-    assert solution.ht_alike is not None
-    ours, hts = solution.reported.errors, solution.ht_alike.reported.errors
-    if (worse := (solution.gain_over(solution.ht_alike) < 1 / _NOISE) & (ours > hts)).any():
-        names = listing(np.array(solution.reported.names)[worse])
-        messages.warn(
-            f"The efficient standard error exceeds HT's for {names}, "
-            "so there is no gain there. A working model may fit poorly, or there may be "
-            "little to gain.",
-            "no gain",
-        )

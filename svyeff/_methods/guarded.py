@@ -5,21 +5,23 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from svyeff._base import Array, ConvergenceError, Messages, Population
+from svyeff._base import Array, ConvergenceError, Messages
 from svyeff._base.arrays import whitener
 from svyeff._inference import mixing
 from svyeff._inference.check import Difference
 from svyeff._inference.estimate import Model
 from svyeff._inference.joint import Joint
 from svyeff._inference.method import METHODS, Kind, Method
+from svyeff._inference.population import Population
 from svyeff._inference.solution import Solution
 from svyeff._methods.checking import check_model, evidence
 from svyeff._methods.efficient import Efficient
+from svyeff._methods.losses import warn_of_loss
 
 # Moves are measured in standard errors of the difference between the two fits.
 # The constants were set by simulation; benchmarks/populations.py measures the result.
 USUAL_LIMIT = 0.45
-_BONUS, _FEW_DF = 0.75, 15  # where a few rows dominate HT, most samples understate its error
+_BONUS, _FEW_DF = 0.3, 15  # where a few rows dominate HT, most samples understate its error
 _FULL_ROWS, _TAPER = 300, 0.5  # a smaller sample gets a shorter limit, by this power
 WARY_LIMIT, _WARY_P = 0.3, 0.02  # missed structure is separate evidence against the model
 _RETREAT = 8.0  # at a difference this large, the move has halved on its way to nothing
@@ -64,6 +66,8 @@ class Guarded(Efficient):
         if solution.anchor is solution.ht_alike:
             note += " With N unknown they are no shorter than HT's: any gain is in the estimates."
         messages.note(note)
+        if solution.anchor is not None:  # the move widens its own intervals by design
+            warn_of_loss(replace(solution.anchor, is_balanced=solution.is_balanced), messages)
         check = solution.check
         if check is not None and check.rejected and check.table is not None:
             say = messages.warn if (check.table["matters"] == "yes").any() else messages.note

@@ -119,7 +119,14 @@ class RegressionModel(Model[Pilot]):
         bare = efficient.without_augmentation(sample.mass)
         helped = self._helped(sample, pilot, bare, efficient, census.imputation)
         # With strong auxiliaries the weights matter little, and the ordinary score is the better.
-        return mixing.mixed(helped, census, sample, self._axes(pilot))
+        return self._mixed("with the census fit", helped, census, sample, self._axes(pilot))
+
+    def _mixed(
+        self, name: str, first: Estimate, second: Estimate, sample: Sample, axes: Array
+    ) -> Estimate:
+        design = self.population.design
+        choose = partial(mixing.shares_along, first, second, sample, axes, design)
+        return mixing.mixed(first, second, sample, design.remembered(name, choose), axes)
 
     def _axes(self, pilot: Pilot) -> Array:
         return mixing.coordinates(self, pilot.theta, pilot.influence.T @ pilot.influence)
@@ -130,9 +137,9 @@ class RegressionModel(Model[Pilot]):
         """`plain` has no auxiliaries, and `bare` is the same score with no augmentation at all."""
         axes = self._axes(pilot)
         try:
-            return mixing.mixed(
-                plain, assisted(self, sample, pilot, bare, imputation, axes), sample, axes
-            )
+            name = "efficient twins" if bare.assumes_model else "census twins"
+            with_twins = assisted(self, sample, pilot, bare, imputation, axes)
+            return self._mixed(name, plain, with_twins, sample, axes)
         except NoRoot as failure:
             if (sample.freq != 1).any():
                 raise
@@ -143,8 +150,8 @@ class RegressionModel(Model[Pilot]):
         if self.population.frame is not None:
             information = partial(self.information, pilot.theta)
             index = partial(self._index, pilot.theta)
-            return census.with_frame(sample, pilot, self.population.frame(), information, index)
+            return census.with_frame(sample, pilot, self.population, information, index)
         if self.population.size is None or not self.population.helps:
             return pilot
         u = self.unit_influence(sample, pilot, pilot.theta)
-        return census.with_size(sample, pilot, self.population.size, u)
+        return census.with_size(sample, pilot, self.population, u)

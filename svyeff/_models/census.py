@@ -3,7 +3,7 @@
 It is one Newton step from HT, which is all that first-order efficiency needs.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from svyeff._base.arrays import gram, whitener
 from svyeff._base.regression import Regression
 from svyeff._base.solver import inverse
 from svyeff._inference.estimate import Estimate, Pilot
+from svyeff._inference.mixing import best_share
+from svyeff._inference.population import Population
 from svyeff._scores import augmentation
 from svyeff._scores.least_squares import stable_odds, trust
 
@@ -28,10 +30,12 @@ class _Block(NamedTuple):
     z: Array  # what its working residual is regressed on
 
 
-def with_size(sample: Sample, pilot: Pilot, size: float, u: Array) -> Estimate:
+def with_size(sample: Sample, pilot: Pilot, population: Population, u: Array) -> Estimate:
     """C is the shrunken mean of `u`, each row's score times the inverse slope."""
-    mass, odds = sample.mass, stable_odds(sample.w, 1)
+    mass, odds, size = sample.mass, stable_odds(sample.w, 1), population.size
+    assert size is not None
     c = trust(sample.w, odds, 1) * ((mass * odds) @ u) / (mass @ odds)
+    c *= _share(population, pilot.influence, pilot.influence - np.outer(mass, c))
     return replace(
         pilot,
         theta=pilot.theta + (size - mass.sum()) * mass.sum() / size * c,
@@ -43,11 +47,12 @@ def with_size(sample: Sample, pilot: Pilot, size: float, u: Array) -> Estimate:
 def with_frame(
     sample: Sample,
     pilot: Pilot,
-    frame: Iterable[tuple[Rows, Array]],
+    population: Population,
     information: Callable[[Rows], list[tuple[Array, Array | float]]],
     index_of: Callable[[Rows], Array],
 ) -> Estimate:
     """C = x k z'g, where z'g is the shrunken regression of the working residual."""
+    assert population.frame is not None
     mass, ht_bread = sample.mass, pilot.bread
     index = index_of(sample.rows)
     low, high = np.quantile(index, BULK)
@@ -81,7 +86,7 @@ def with_frame(
             moment += gram(block.x, counts * block.k, block.z)
         return predicted(blocks)
 
-    values = ((frame_values(*batch), batch[1]) for batch in frame)
+    values = ((frame_values(*batch), batch[1]) for batch in population.frame())
     c = augmentation.summed(predicted(sampled), values)
     estimated = [gram(block.x, mass * block.k, block.z) for block in sampled]
     # The frame knows the slope of the equation better than the sample does.
@@ -97,9 +102,7 @@ def with_frame(
         left_out = fit.held_out(r - block.z @ slopes[j], sample.psu).T
         augmented.append((direct + through_fit) * left_out)
     plain, full = ht_bread @ np.vstack(as_ht), bread @ np.vstack(augmented)
-    share = min(
-        trust(sample.w, odds, terms), _BENEFIT_OF_DOUBT * _best_share(sample, plain.T, full.T)
-    )
+    share = min(trust(sample.w, odds, terms), _share(population, plain.T, full.T))
     mapped = c.mapped(share * ht_bread)
     return replace(
         pilot,
@@ -110,14 +113,18 @@ def with_frame(
     )
 
 
-def _best_share(sample: Sample, plain: Array, full: Array) -> float:
-    """The mixture of two held-out influences with the least sampling variance.
+def _share(population: Population, plain: Array, full: Array) -> float:
+    """How much of C the design's own variance allows, from influence values without and with it.
 
-    A regression that suits most rows can still mispredict the few that move the fit.
+    A regression that suits most rows can still mispredict the few that move the fit, or put back
+    what strata or a calibration took out.
     """
-    counted = np.where(sample.freq > 0, sample.freq, np.inf)
-    chance = np.sqrt(np.maximum(1 - 1 / sample.w, 0) / counted)[:, None]
-    plain, change = plain * chance, (plain - full) * chance
-    root = whitener(plain.T @ plain)
-    plain, change = plain @ root, change @ root
-    return float(np.clip((plain * change).sum() / max((change**2).sum(), 1e-300), 0, 1))
+
+    def choose() -> float:
+        before, after = map(population.design.deviations, (plain, full))
+        root = whitener(before.T @ before)
+        together = np.zeros(root.shape[1], dtype=np.intp)
+        best = best_share(before @ root, after @ root, together).max(initial=0)
+        return min(_BENEFIT_OF_DOUBT * float(best), 1)
+
+    return population.design.remembered("census", choose)

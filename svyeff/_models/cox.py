@@ -229,8 +229,7 @@ class CoxModel(RegressionModel):
 
     def _census(self, sample: Sample, pilot: Pilot) -> Estimate:
         """A frame is used through the auxiliaries alone."""
-        size = self.population.size
-        if size is None or self.population.calibrated:
+        if self.population.size is None or self.population.calibrated:
             return pilot
         u = pilot.influence / np.where(sample.mass != 0, sample.mass, np.inf)[:, None]
-        return census.with_size(sample, pilot, size, u)
+        return census.with_size(sample, pilot, self.population, u)

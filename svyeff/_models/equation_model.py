@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Population, Rows, Sample, SvyeffError
+from svyeff._base import Array, Messages, Rows, Sample, SvyeffError
 from svyeff._base.arrays import gram, mapped_rows
 from svyeff._base.regression import Regression
 from svyeff._base.solver import inverse
+from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import (
     Calibration,
     Estimate,
@@ -22,10 +23,11 @@ from svyeff._inference.estimate import (
     Totals,
 )
 from svyeff._inference.grouped import quotients
+from svyeff._inference.population import Population
 from svyeff._inference.proportions import Counts
+from svyeff._models.regression_estimator import Controls, RegressionEstimator
 from svyeff._scores import augmentation
-from svyeff._scores.augmentation import Augmentation, spread_over
-from svyeff._scores.least_squares import optimal_odds, stable_odds
+from svyeff._scores.augmentation import spread_over
 from svyeff._scores.mean_model import weight_moments
 from svyeff.families.gauss_rules import Rule, normal_rule, two_point_rule
 from svyeff.weights.base import FittedWeights
@@ -40,6 +42,8 @@ class Equations:
     axes: dict[str, list[Any]] = {}  # the levels of each variable, where the names are cells
     among: Array | None = None  # which rows each estimate is of, if not of all
     levels: list[str] = []  # each name's level of its variable, if it has one
+    groups: Array | None = None  # a code that the parameters of one variable share
+    is_category: Array | None = None  # which of the reported ones count a category's rows
 
     def counts(self, sample: Sample, fractions: Array) -> Counts:
         """`fractions` has each row's sampling fraction, where there is an fpc."""
@@ -86,9 +90,18 @@ class EquationModel(Model[Estimate]):
     """`kind` is how Setting 1 finds C: "stable" or "regression", or "integral"."""
 
     is_total = False
+    _frame_sums: list[Array] | None = None  # of z, and of z z'
 
-    def __init__(self, equations: Equations, population: Population, kind: str) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        population: Population,
+        kind: str,
+        shares: tuple[Array, ...] = (),
+    ) -> None:
+        """`shares` are those of an estimate whose weights this one must repeat."""
         self.equations, self.population, self.kind = equations, population, kind
+        self._shares, self.refits_replicates = shares, population.size is None
         self.names, self.listing = equations.names, equations.listing
         self.models_weights = kind == "integral" and population.frame is not None
 
@@ -103,7 +116,7 @@ class EquationModel(Model[Estimate]):
         theta, slope = self.equations.solve(weight, shift, start)
         u, bread = self.equations.values(theta), inverse(slope)
         ones = np.broadcast_to(1.0, (len(sample), 1))
-        sizes = weight if weight.min() >= 0 else np.abs(weight)
+        sizes = sample.mass if sample.mass.min() >= 0 else np.abs(sample.mass)
         block = Leverage(slice(0, len(theta)), ones, sizes, 1.0, np.array([[sizes.sum()]]))
         influence, solved = mapped_rows(u, bread, sample.mass), Calibration(weight, shift)
         return Estimate(theta, influence, [block], calibration=solved), u, bread
@@ -120,46 +133,63 @@ class EquationModel(Model[Estimate]):
         return pilot.theta + quotients(sums[:, :count], sums[:, count:], usual)
 
     def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
-        if self.models_weights:
-            return self._by_integral(sample, pilot, fit_weights)
-        stable = self.kind == "stable" and self.population.frame is not None
-        return self._by_regression(sample, pilot, stable)
+        if not self.models_weights:
+            return self._by_regression(sample, pilot, shrinks=self.kind != "regression")
+        integral, design = self._by_integral(sample, pilot, fit_weights), self.population.design
+        if design.is_poisson:
+            return integral
+        estimator = self._estimator(sample, pilot)
+        start = estimator.start(self._starts(sample, pilot))
+        return estimator.moved(start, lambda: estimator.as_candidate(integral)).estimate
 
     def census(self, sample: Sample, pilot: Estimate) -> Estimate:
-        return self._by_regression(sample, pilot, stable=True)
+        return self._by_regression(sample, pilot, shrinks=True)
 
-    @cached_property
-    def _frame_moments(self) -> tuple[Array, Array]:
-        """The population sums of z and z z'."""
-        if self.population.frame is None:
-            size = np.array([self.population.size])
-            return size, size[:, None]
-        sums = [
-            (counts @ rows.blocks[0], gram(rows.blocks[0], counts))
-            for rows, counts in self.population.frame()
-        ]
-        return np.sum([s[0] for s in sums], axis=0), np.sum([s[1] for s in sums], axis=0)
+    def controls(self, sample: Sample) -> Controls:
+        size, frame = self.population.size, self.population.frame
+        if frame is None:
+            return Controls(np.ones((len(sample), 1)), np.array([size]), np.array([[size]]))
+        if self._frame_sums is None:
+            each = [(n @ rows.blocks[0], gram(rows.blocks[0], n)) for rows, n in frame()]
+            self._frame_sums = [np.sum(sums, axis=0) for sums in zip(*each, strict=True)]
+        return Controls(sample.rows.blocks[0], *self._frame_sums)
 
-    def _by_regression(self, sample: Sample, pilot: Estimate, stable: bool) -> Estimate:
+    def _starts(self, sample: Sample, pilot: Estimate) -> list[Estimate]:
+        """The estimates that use no slopes, with weights that sum to N."""
+        weight = sample.mass * self.population.size / sample.mass.sum()
+        return [replace(pilot, calibration=Calibration(weight, 0.0))]
+
+    def _estimator(self, sample: Sample, pilot: Estimate) -> RegressionEstimator:
+        def solve(weight: Array) -> tuple[Estimate, Array]:
+            estimate, u, bread = self._estimate(sample, weight, 0.0, pilot.theta)
+            return estimate, mapped_rows(u, bread)
+
+        population, groups = self.population, self.equations.groups
+        groups = np.arange(len(pilot.theta)) if groups is None else groups
+        return RegressionEstimator(
+            sample, population.design, population.calibrated, solve, groups, self._shares
+        )
+
+    def _by_regression(self, sample: Sample, pilot: Estimate, shrinks: bool) -> Estimate:
         """C is linear in U, so the equation is U with calibrated weights."""
         if not self.population.helps:
             return pilot
-        z = sample.rows.blocks[0] if self.population.frame else np.ones((len(sample), 1))
-        odds = stable_odds(sample.w, z.shape[1]) if stable else optimal_odds(sample.w)
-        fit = Regression(z, sample.mass * odds)
-        total, square = self._frame_moments
-        weight = sample.mass + fit.weight * (z @ (fit.inverse @ (total - sample.mass @ z)))
-        estimate, u, bread = self._estimate(sample, weight, 0.0, pilot.theta)
-        u = mapped_rows(u, bread)
-        slopes = fit.coefficients(u)
-        c = Augmentation(mapped_rows(z, slopes.T), total @ slopes, slopes.T @ square @ slopes)
-        residuals = u - c.sample
-        return replace(
-            estimate,
-            influence=residuals * sample.mass[:, None],
-            held_out=fit.held_out(residuals, sample.psu) * weight[:, None],
-            augmentation=c,
-        )
+        starts, controls = self._starts(sample, pilot), self.controls(sample)
+        return self._estimator(sample, pilot).estimate(starts, controls, shrinks)
+
+    def must_add_up(self, sampling: Sampling) -> bool:
+        """Whether this domain's estimate is part of a total that calibration fixed."""
+        return False
+
+    def advise(self, sample: Sample, messages: Messages) -> None:
+        """Say anything that the user would not expect of it."""
+
+    def heavy_tails(self, estimate: Estimate) -> Array:
+        if estimate.slope_error is None:
+            return super().heavy_tails(estimate)
+        deviations = estimate.slope_error.held_out @ self.report(estimate.theta)[1].T
+        fourth, is_category = np.square(deviations**2).sum(axis=0), self.equations.is_category
+        return fourth if is_category is None else fourth * ~is_category  # they have their own rule
 
     def weight_samples(self, sample: Sample, pilot: Estimate) -> list[Sample]:
         return [replace(sample, y=y) for y in self.equations.responses(pilot.theta).T]

@@ -36,9 +36,10 @@ class Layout:
         namespace: Namespace,
         other_columns: Sequence[str] = (),
         copies: int = 1,
+        terms_class: type[Terms] = Terms,
     ) -> None:
         self._copies = copies
-        self.terms = [None if side is None else Terms(side, namespace) for side in sides]
+        self.terms = [None if side is None else terms_class(side, namespace) for side in sides]
         self.modelled = [terms for terms in self.terms if terms]
         self.offsets = [Variable(node, namespace, table) for node in offsets]
         self.table = table

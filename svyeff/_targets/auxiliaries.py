@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Population, Sample, SvyeffError, listing
+from svyeff._base import Array, Sample, SvyeffError, listing
 from svyeff._design.population import Frame
 from svyeff._expressions import tree
 from svyeff._formula.auxiliary import AuxiliaryTerms
 from svyeff._formula.factor import Variable
 from svyeff._formula.terms import Side
+from svyeff._inference.population import Population
 from svyeff._models.layout import Layout
 from svyeff._models.unknowns import Auxiliary, Tables, Unknown
 from svyeff._targets.frames import FrameGaps, FrameTables

@@ -8,12 +8,22 @@ from typing import Any, ClassVar, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, labels, listing, require_choice, tidy
+from svyeff._base import (
+    Array,
+    Messages,
+    SvyeffError,
+    TooFewRows,
+    labels,
+    listing,
+    require_choice,
+    tidy,
+)
 from svyeff._base.sizes import MOST_COLUMNS, refuse_too_large
 from svyeff._design.design import Design
 from svyeff._expressions.evaluate import Expression
 from svyeff._expressions.tree import Constant, Node, called
 from svyeff._expressions.variables import Variables
+from svyeff._formula.auxiliary import ControlTerms
 from svyeff._formula.factor import Variable
 from svyeff._formula.parse import less_one, listed, parse
 from svyeff._formula.terms import Side
@@ -22,7 +32,9 @@ from svyeff._inference.parameters import Limits, Parameters
 from svyeff._inference.proportions import Counts, logit_errors
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
+from svyeff._models.layout import Layout
 from svyeff._targets.balancing import Asked
+from svyeff._targets.sample_size import ask_about_size
 from svyeff._targets.setup import Setup
 from svyeff._targets.target import Target
 from svyeff.results.context import Context
@@ -58,6 +70,11 @@ class Descriptive(Target):
         if not study or any(unusable) or (side and side.offsets):
             raise SvyeffError(f"The formula {formula!r} must list variables, as '~ y + z' does.")
         study = [self._as_meant(node) for node in study]
+        if side and self.side and side.terms != self.side.terms:
+            raise SvyeffError(
+                f"Auxiliaries are named twice, on the right of {formula!r} and elsewhere. List "
+                "them all in one place."
+            )
         self.study, self.side = self.study + study, self.side or side
         return study
 
@@ -87,14 +104,15 @@ class Descriptive(Target):
             setup.messages,
             self.side and self.side.terms,
         )
-        layout = setup.layout([self._used_side(setup.design) or Side()])
+        layout = self._controls(setup)
         if reasons := layout.aliasing():
             messages.note(f"Left out of the auxiliaries: {'; '.join(reasons[:5])}.", "aliased")
         population = setup.population(layout)
-        if population.frame is not None and not named and self.augmentation != "integral":
-            messages.note(
-                "No auxiliaries are named, so only the frame's size is used. 'y ~ x' uses x."
-            )
+        if population.frame is not None and not layout.columns and self.augmentation != "integral":
+            if not named:
+                messages.note(
+                    "No auxiliaries are named, so only the frame's size is used. 'y ~ x' uses x."
+                )
             population = replace(population, frame=None)
         elif named and method.uses_population and setup.setting != 1:
             messages.warn(
@@ -104,12 +122,23 @@ class Descriptive(Target):
             messages.note(
                 "The weight model is not used: without a frame this estimator needs none."
             )
-        if population.frame is not None:
-            setup.sampling.refuse_negative_weights("A fit with a frame")
+        if population.frame is not None and self.augmentation == "integral":
+            setup.sampling.refuse_negative_weights("The integral augmentation")
         sample = setup.sample(layout, np.broadcast_to(0.0, len(setup.table)))
         title, equations = self.equations(setup)
         model = self.model_class()(equations, population, self.augmentation)
+        model.advise(sample, messages)
         return setup.context(title, model, layout, sample), model.weighted(sample)
+
+    def _controls(self, setup: Setup) -> Layout:
+        try:
+            return setup.layout([self._used_side(setup.design) or Side()], terms=ControlTerms)
+        except TooFewRows:
+            setup.messages.warn(
+                "There are too few rows for the auxiliaries, so only the frame's size is used.",
+                "too few for auxiliaries",
+            )
+            return setup.layout([Side()])
 
     def finished(self, solution: Solution, context: Context, as_r: bool) -> Parameters:
         """The parameters with their counts, which give a proportion its interval."""
@@ -127,6 +156,8 @@ class Descriptive(Target):
     def completed(self, solution: Solution, context: Context, messages: Messages) -> Solution:
         solution = solution.reworded(lambda part, as_r: self.finished(part, context, as_r))
         found = solution.reported
+        if isinstance(context.model, EquationModel) and context.model.is_total:
+            ask_about_size(solution, context.sampling, messages)
         if found.counts is not None and found.counts.is_share.any():
             doubt_shares(found.names, found.values, found.limits(0.05), found.counts, messages)
         return solution
@@ -134,6 +165,8 @@ class Descriptive(Target):
     def balanced(self, setup: Setup, context: Context, ht: Estimate) -> Design:
         """A frame's augmentation is linear in the auxiliaries, so they are balanced too."""
         asked, layout, extra = Asked(setup), context.layout, []
+        if isinstance(context.model, EquationModel) and context.model.must_add_up(setup.sampling):
+            return asked.balanced([])  # on the whole sample, so that every domain has one weight
         if asked.is_placed and layout.columns and all(map(asked.knows, layout.columns)):
             with suppress(SvyeffError):  # as for a level that only nonrespondents have
                 extra = [layout.rows(setup.variables.table(asked.rows), "the sample").blocks[0]]

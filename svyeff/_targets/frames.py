@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Rows, SvyeffError, listing
-from svyeff._design.agreement import FrameAudit
+from svyeff._design.agreement import FrameAudit, PopulationDisagrees
 from svyeff._design.population import PLACE, Frame
 from svyeff._expressions.variables import gaps_of, missing_values
 from svyeff._formula.factor import Variable
@@ -65,7 +65,7 @@ class FrameTables:
         self.size, self._kept, self.is_kept = audit.size, kept, kept is not None
         if not self.size:
             labels = listing(condition.label for condition in frame.conditions)
-            raise SvyeffError(
+            raise PopulationDisagrees(
                 f"No unit of {PLACE} is in the domain {labels}, though the sample has some. Give "
                 "both the same coding; the frame must cover the whole population."
             )

@@ -1,38 +1,39 @@
-"""Means, proportions and totals:  U = y - theta."""
+"""Means and proportions:  U = y - theta."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from svyeff._base import Array, Population, Sample, tidy
+from svyeff._base import Array, Sample, tidy
 from svyeff._base.pieces import pieces
 from svyeff._base.sizes import MOST_COLUMNS, refuse_too_large
 from svyeff._design.design import Design
 from svyeff._expressions import spelling
 from svyeff._expressions.tree import Node
-from svyeff._inference.estimate import Estimate, FitWeights, Totals
 from svyeff._inference.proportions import Counts
-from svyeff._models.equation_model import EquationModel, Equations
+from svyeff._models.equation_model import Equations
 from svyeff._targets.equation import Descriptive, in_whole_sample
 from svyeff._targets.setup import Setup
 
 
 class Means(Equations):
+    is_category: Array
+
     def __init__(self, names: list[str], y: Array, is_category: Array | None = None) -> None:
         self.names, self.y = names, y
-        self._is_category = np.zeros(len(names), dtype=bool) if is_category is None else is_category
+        self.is_category = np.zeros(len(names), bool) if is_category is None else is_category
 
     def counts(self, sample: Sample, fractions: Array) -> Counts:
         return self.counted(sample.w, fractions)
 
     def counted(self, w: Array, fractions: Array) -> Counts:
         rows, events = np.full(len(self.names), float(len(w))), np.full(len(self.names), np.nan)
-        if not self._is_category.any():
+        if not self.is_category.any():
             return Counts(rows, events, events, events)
-        events[self._is_category] = self.y.sum(axis=0)[self._is_category]
+        events[self.is_category] = self.y.sum(axis=0)[self.is_category]
         with np.errstate(divide="ignore"):
             kish = w.sum() ** 2 / (w**2 @ (1 - fractions))
-        return Counts(rows, events, np.where(self._is_category, kish, np.nan), rows * np.nan)
+        return Counts(rows, events, np.where(self.is_category, kish, np.nan), rows * np.nan)
 
     def values(self, theta: Array) -> Array:
         return self.y - theta
@@ -76,6 +77,7 @@ class Mean(Descriptive):
         y = parts[0][1] if len(parts) == 1 else np.concatenate([y.T for _, y in parts]).T
         means = Means(names, y, np.array(flags))
         means.levels = levels
+        means.groups = np.repeat(np.arange(len(parts)), [len(own) for own, _ in parts])
         return means
 
 
@@ -95,49 +97,3 @@ def _is_flag(setup: Setup, node: Node, y: Array, parent: Design) -> bool:
         y = y[~np.isnan(y)]
     seen = y if y.min() < y.max() else np.nan_to_num(whole)
     return bool(((seen == 0) | (seen == 1)).all())
-
-
-class TotalModel(EquationModel):
-    """Totals: N times the mean where N is known, else the plain weighted sum."""
-
-    equations: Means
-    is_total = True
-
-    def __init__(self, equations: Means, population: Population, kind: str) -> None:
-        super().__init__(equations, population, kind)
-        self.sums_rows = population.size is None
-
-    def weighted(self, sample: Sample, start: Array | None = None) -> Estimate:
-        values = self.equations.y * sample.mass[:, None]
-        blocks = super().weighted(sample).leverage
-        return Estimate(values.sum(axis=0), values, blocks, held_out=values)
-
-    def reweighted(self, sample: Sample, pilot: Estimate, totals: Totals) -> Array:
-        return totals(pilot.influence)
-
-    def comparable(self, sample: Sample) -> Estimate:
-        return super().weighted(sample)
-
-    def _times(self, size: float, mean: Estimate) -> Estimate:
-        return mean.mapped(size * np.eye(len(self.names)))
-
-    def unweighted(self, sample: Sample) -> Estimate:
-        return self._times(sample.w.sum(), super().unweighted(sample))
-
-    def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
-        if self.population.size is None:
-            return pilot
-        mean = super().efficient(sample, self.comparable(sample), fit_weights)
-        return self._times(self.population.size, mean)
-
-    def census(self, sample: Sample, pilot: Estimate) -> Estimate:
-        if self.population.size is None:
-            return pilot
-        return self._times(self.population.size, super().census(sample, self.comparable(sample)))
-
-
-class Total(Mean):
-    noun = "Totals"
-
-    def model_class(self) -> type[EquationModel]:
-        return TotalModel

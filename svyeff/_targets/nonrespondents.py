@@ -101,7 +101,7 @@ class StandIns:
         added = {
             "w": (step.before / step.chances)[rows],
             "freq": np.full(len(rows), TRACE),
-            "strata": first.strata(rows),
+            "strata": context.sampling.strata(rows),
             "psu": first.units(rows),
             "classes": np.zeros(len(rows), dtype=np.intp),
         }

@@ -19,6 +19,7 @@ from svyeff._targets.means import Mean, Means
 from svyeff._targets.setup import Setup
 from svyeff.results.context import Context
 
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 _ROWS_PER_BIN, _MOST_BINS = 2_000, 1_000
 
 
@@ -54,17 +55,29 @@ class Distribution:
 class SharesBelow(Means):
     """The share of each column of `data` at or below its quantile under these weights."""
 
-    def __init__(self, names: list[str], data: Array, shares: Array, solved: Calibration) -> None:
+    def __init__(
+        self, names: list[str], data: Array, shares: Array, groups: Array, solved: Calibration
+    ) -> None:
+        """Columns in one of the `groups` are of one variable."""
         self.data, self.shares = data, shares
         shifts = np.broadcast_to(solved.shift, len(names))
+        weights = np.broadcast_to(solved.weight.reshape(len(data), -1), data.shape)
         self.curves: list[Distribution] = []
-        for j, (y, shift) in enumerate(zip(data.T, shifts, strict=True)):
-            is_same = j and shift == shifts[j - 1] and np.array_equal(y, data[:, j - 1])
+        for j, shift in enumerate(shifts):
+            is_same = j and shift == shifts[j - 1] and groups[j] == groups[j - 1]
             self.curves.append(
-                self.curves[-1] if is_same else Distribution(y, solved.weight, shift)
+                self.curves[-1] if is_same else Distribution(data[:, j], weights[:, j], shift)
             )
         self.cuts = _inverse(self.curves, shares)
-        super().__init__(names, (data <= self.cuts) * 1.0)
+        super().__init__(names, (data <= self.cuts) * 1.0, np.zeros(len(names), dtype=bool))
+        self.groups: Array = groups
+
+
+def _each_share(variables: list[str], values: Array, shares: Array, w: Array) -> SharesBelow:
+    names = [f"{name}[{share:g}]" for name in variables for share in shares]
+    groups = np.repeat(np.arange(len(variables)), len(shares))
+    wanted = np.tile(shares, len(variables))
+    return SharesBelow(names, values.T[groups].T, wanted, groups, Calibration(w, 0.0))
 
 
 def _inverse(curves: list[Distribution], shares: Array) -> Array:
@@ -91,10 +104,32 @@ class Quantile(Mean):
                 f"quantiles={self.wanted!r} must lie strictly between 0 and 1; 0.5 is the median."
             )
         variables, values = self.variables(setup, self.study, labels_allowed=False)
-        names = [f"{name}[{share:g}]" for name in variables for share in shares]
-        columns = np.repeat(values.T, len(shares), axis=0).T, np.tile(shares, len(variables))
-        below = SharesBelow(names, *columns, Calibration(setup.sampling.w, 0.0))
-        return f"Quantiles: {self.formula}", below
+        return f"Quantiles: {self.formula}", _each_share(
+            variables, values, shares, setup.sampling.w
+        )
+
+    def _reweighted(self, context: Context, ht: Estimate, options: Options) -> EquationModel:
+        """The model of the shares below the quantiles that the method's own weights give."""
+        model: Any = context.model
+        below, sample = model.equations, context.sample
+        if options.method.uses_population and not model.models_weights:
+            # The quartiles decide how far to trust the slopes, so that one distribution serves
+            # whichever quantiles are asked for.
+            firsts = np.unique(below.groups, return_index=True)[1]
+            quartiles = _each_share([""] * len(firsts), below.data[:, firsts], _QUARTILES, sample.w)
+            model = EquationModel(quartiles, model.population, model.kind)
+            ht = model.weighted(sample)
+        estimate = Procedure(model, options).run(sample, ht, Messages())[1]
+        solved = estimate.calibration
+        assert solved is not None
+        if model.equations is not below:
+            by_column = solved.weight.ndim > 1
+            weight = (
+                solved.weight[:, below.groups * len(_QUARTILES)] if by_column else solved.weight
+            )
+            solved = Calibration(weight, 0.0)
+        below = SharesBelow(below.names, below.data, below.shares, below.groups, solved)
+        return EquationModel(below, model.population, model.kind, estimate.shares)
 
     def solve(self, context: Context, ht: Estimate, setup: Setup, options: Options) -> Solution:
         model: Any = context.model
@@ -105,16 +140,15 @@ class Quantile(Mean):
         by_ht = _inverted(super().solve(context, ht, setup, plain), below, setup.messages)
         if options == plain:
             return by_ht
-        solved = Procedure(model, options).run(context.sample, ht, Messages())[1].calibration
-        assert solved is not None
-        below = SharesBelow(below.names, below.data, below.shares, solved)
-        context = replace(context, model=EquationModel(below, model.population, model.kind))
+        context = replace(context, model=self._reweighted(context, ht, options))
+        model, plain_model = context.model, model
+        below = model.equations
         solution = super().solve(context, context.model.weighted(context.sample), setup, options)
         alike = replace(plain, cov_type=solution.cov_type)
         ht_alike = by_ht
         if by_ht.cov_type != solution.cov_type:
-            shares = Joint(model, context.sample, ht, setup.sampling, alike, Messages())
-            ht_alike = _inverted(shares.ht_solution(), model.equations, Messages())
+            shares = Joint(plain_model, context.sample, ht, setup.sampling, alike, Messages())
+            ht_alike = _inverted(shares.ht_solution(), plain_model.equations, Messages())
         found = _inverted(solution, below, setup.messages)
         return replace(found, ht=by_ht, ht_alike=ht_alike, anchor=ht_alike)
 

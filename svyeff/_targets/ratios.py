@@ -57,4 +57,7 @@ class Ratio(Descriptive):
         (tops, above), (bottoms, below) = (self.variables(setup, part) for part in self.parts)
         names = [f"{a}/{b}" for b in bottoms for a in tops]
         ratios = Ratios(names, np.tile(above, len(bottoms)), np.repeat(below, len(tops), axis=1))
+        # A factor's levels go together, so that their ratios still add up.
+        pairs = [(a.split("[")[0], b) for b in bottoms for a in tops]
+        ratios.groups = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
         return f"Ratios: {self.numerator} over {self.denominator}", ratios

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Population, Sample
+from svyeff._base import Array, Sample
 from svyeff._base.errors import Messages, SvyeffError, TooFewRows, counted, listing
 from svyeff._design import agreement
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.columns import label_codes, one_column
 from svyeff._design.conditions import as_condition
 from svyeff._design.design import Design, describe_sampling
+from svyeff._design.deviations import SamplingVariance
 from svyeff._expressions.tree import Node
 from svyeff._expressions.variables import RESPONSE, Variables
+from svyeff._formula.matrix import Terms
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Model
 from svyeff._inference.method import Options
+from svyeff._inference.population import Population
 from svyeff._models.layout import Layout
 from svyeff._targets.frames import FrameTables
 from svyeff.results.context import Context, EveryRow
@@ -146,10 +149,14 @@ class Setup:
         return ~incomplete
 
     def layout(
-        self, sides: Sequence[Side | None], offsets: Sequence[Node] = (), copies: int = 1
+        self,
+        sides: Sequence[Side | None],
+        offsets: Sequence[Node] = (),
+        copies: int = 1,
+        terms: type[Terms] = Terms,
     ) -> Layout:
         namespace = self.variables.namespace
-        return Layout(sides, offsets, self.table, namespace, self.working_columns, copies)
+        return Layout(sides, offsets, self.table, namespace, self.working_columns, copies, terms)
 
     def of_rows(self, values: Any) -> Any:
         """The fit's rows of something that has a value for each row of the design."""
@@ -176,7 +183,7 @@ class Setup:
             y,
             sampling.w,
             np.broadcast_to(1.0, len(y)),
-            first.strata(sampling.rows),
+            sampling.strata(sampling.rows),
             psu,
         )
         namespace, seed = self.variables.namespace, self.options.seed
@@ -220,7 +227,8 @@ class Setup:
         assert size is not None
         self.setting, self.size, self.tables = design.setting, size, tables
         frame = tables.rows() if tables and has_covariates else None
-        population = Population(size, frame, agreement.is_calibrated(size, sampling))
+        calibrated = agreement.is_calibrated(size, sampling)
+        population = Population(size, frame, calibrated, SamplingVariance(sampling))
         if not (tables or population.helps or has_used_n):
             messages.warn(
                 "The weights already sum to N (they are calibrated to it, or fixed by the "

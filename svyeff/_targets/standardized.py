@@ -22,6 +22,8 @@ class CellMeans(Ratios):
         inside = np.tile(cell[:, None] == np.arange(len(shares)), len(means.names)) * 1.0
         super().__init__(means.names, np.repeat(means.y, len(shares), axis=1) * inside, inside)
         self.mapping = np.kron(np.eye(len(means.names)), shares)
+        assert means.groups is not None
+        self.groups, self.is_category = np.repeat(means.groups, len(shares)), means.is_category
         self._means, self._cell, self._shares = means, cell, shares
 
     def counts(self, sample: Sample, fractions: Array) -> Counts:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from svyeff._base import Messages, SvyeffError, listing
+from svyeff._design.columns import grouping_nodes
 from svyeff._expressions import tree
 from svyeff._formula.parse import parse
 from svyeff._models.curves import Curve, KaplanMeier
@@ -27,6 +28,7 @@ def kaplan_meier(call: Call, formula: str) -> Curves:
         raise SvyeffError("A survival curve takes no offset. Remove it.")
     calls = split_strata(side.factors)
     groups: list[tree.Node] = [node for f in side.factors for node in calls.get(f, (f,))]
+    groups = list(dict.fromkeys([*groups, *grouping_nodes(call.by, call.design.data)]))
     setup = Setup(call.design, call.options, call.scope, [*outcomes, *groups], ())
     sampling, reader = setup.sampling, SpellReader(parsed.left, groups, setup)
     sampling.refuse_negative_weights("A survival curve")

@@ -16,9 +16,10 @@ from svyeff._inference.parameters import Parameters
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
 from svyeff._targets.equation import Descriptive, levels_of
-from svyeff._targets.means import Means, TotalModel
+from svyeff._targets.means import Means
 from svyeff._targets.ratios import Ratios
 from svyeff._targets.setup import Setup
+from svyeff._targets.totals import TotalModel
 from svyeff.results.context import Context, CrossTable, Fit
 
 Normalize = Literal["cell", "row", "column", "all", "index", "columns"]
@@ -68,7 +69,8 @@ class Cells(Descriptive):
         if given is not None:
             among = (np.unravel_index(cells, shape)[given][:, None] == codes[given]).T * 1.0
             equations = Ratios(names, inside, among, are_shares=True)
-        equations.axes = axes
+        equations.axes, equations.groups = axes, np.zeros(len(cells), dtype=np.intp)
+        equations.is_category = np.ones(len(cells), dtype=bool)
         return f"{title}: {self.formula}", equations
 
     def finished(self, solution: Solution, context: Context, as_r: bool) -> Parameters:

@@ -6,6 +6,7 @@ from typing import Any
 from svyeff._base import Messages
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.design import Design
+from svyeff._formula.factor import UnseenLevel
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.joint import Joint
 from svyeff._inference.method import METHODS, Options
@@ -58,6 +59,16 @@ class Target:
         return asked.balanced(asked.linear())
 
     def fit(self, design: Design) -> Fit:
+        try:
+            return self._fit(design)
+        except UnseenLevel as error:
+            if not design.domain or design.frame is None:
+                raise
+            said = design.messages + Messages()
+            said.warn(f"Of the frame, only this domain's size is used. {error}", "unseen level")
+            return self._fit(replace(design, size=design.known_size(), frame=None, messages=said))
+
+    def _fit(self, design: Design) -> Fit:
         options, plain = self.call.options, None
         if options.method.uses_population and any(
             isinstance(step, Nonresponse) for step in design.whole.steps

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import cloudpickle
 import pandas as pd
 
-from svyeff._base import Array, Messages, Population, Sample, SvyeffError, warn
+from svyeff._base import Array, Messages, Sample, SvyeffError, warn
 from svyeff._base.version import __version__
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Model
 from svyeff._inference.parameters import Parameters
+from svyeff._inference.population import Population
 from svyeff._inference.solution import Solution
 from svyeff._models.base import RegressionModel
 from svyeff._models.equation_model import EquationModel, Equations

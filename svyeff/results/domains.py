@@ -89,7 +89,17 @@ def _joint_covariance(fits: list[Fit], parts: list[Parameters]) -> Array:
         whole = replace(samplings[0], rows=None, present=_present(samplings))
         pairs = zip(solutions, samplings, strict=True)
         joint = whole.joint_variance([(s.as_reported(s.influence), on) for s, on in pairs])
+    if samplings[0].sample_size == "presumed random" and solutions[0].ht is not None:
+        joint = joint + _from_random_size(fits)
     return with_own_blocks(joint, [part.covariance for part in parts])
+
+
+def _from_random_size(fits: list[Fit]) -> Array:
+    each = (
+        f.context.sampling.size_effect(f.solution.as_reported(f.solution.influence)) for f in fits
+    )
+    effects = np.concatenate(list(each))
+    return np.outer(effects, effects)
 
 
 def _present(samplings: list[Sampling]) -> Array | None:

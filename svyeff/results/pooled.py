@@ -12,6 +12,7 @@ from svyeff._base import Messages, SvyeffError, listing, warn
 from svyeff._base.facade import record_of
 from svyeff._inference.rubin import Pooled, pooled
 from svyeff.results.context import Context, Table
+from svyeff.results.domains import DomainResults
 from svyeff.results.estimates import Estimates
 from svyeff.results.fit import describe_df
 from svyeff.results.matching import common_text, lined_up
@@ -77,6 +78,12 @@ class PooledResults(Estimates):
     @property
     def warnings(self) -> list[str]:
         return list(self._record.messages.warnings)
+
+    def __getitem__(self, level: Any) -> "PooledResults":
+        """One domain of fits with ``by=``, pooled."""
+        if not isinstance(self.fits[0], DomainResults):
+            raise SvyeffError("These fits have no domains. For one estimate, use .params[name].")
+        return PooledResults([fit[level] for fit in self.fits], self._complete_df)
 
     def _of_each(self, name: str) -> "PooledResults":
         return PooledResults([getattr(fit, name, fit) for fit in self.fits], self._complete_df)

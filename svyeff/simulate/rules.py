@@ -94,7 +94,7 @@ def poisson(size: Any = None, n: float | None = None) -> Rule:
                 "Without n, size must hold probabilities. Give n, the expected sample size."
             )
         rows = np.flatnonzero(rng.random(len(chances)) < chances)
-        return _drawn(population, rows, 1 / chances[rows])
+        return _drawn(population, rows, 1 / chances[rows], fixed_size=False)
 
     return draw
 

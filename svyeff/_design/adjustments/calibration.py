@@ -59,6 +59,11 @@ class Calibration(Step):
         values = values - self.columns.fitted(self.before, values * self.before[:, None])
         return self.columns.restored(values, self.before, stage) * self.weights[:, None], None
 
+    def transposed(self, before: Array, noises: list[Array]) -> Array:
+        weighted = before * self.weights
+        fitted = self.columns.fitted(self.before, weighted[:, None])[:, 0]
+        return per_unit(weighted - self.before * fitted, self.weights)
+
     def _factors(self) -> Array:
         return per_unit(self.weights, self.before)[(self.before != 0) & self._is_calibrated()]
 

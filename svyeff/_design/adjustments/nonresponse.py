@@ -86,6 +86,18 @@ class Nonresponse(Step):
         noise = responded * np.sqrt(1 - chances) * (influence - by_score)
         return influence - (responded - chances) * by_score + predicted, noise
 
+    def transposed(self, before: Array, noises: list[Array]) -> Array:
+        chances, information = self.chances, self.before * self.chances * (1 - self.chances)
+        noise = noises.pop() * self.responded * np.sqrt(1 - chances)
+        by_score = self.before * ((self.responded - chances) * before + noise)
+        fitted = self.model.fitted(information, by_score[:, None])[:, 0]
+        after = before + noise - (1 - chances) * fitted
+        if self.balance is None or self.pull is None:
+            return after
+        (columns, ridge, _), weighted = self.balance, after * self.weights
+        fitted = columns.fitted(self.pull, (self.before * before - weighted)[:, None], ridge)[:, 0]
+        return per_unit(weighted + self.pull * fitted, self.weights)
+
     def describe(self) -> tuple[str, str]:
         asked, chances = int(self.asked.sum()), self.chances[self.asked]
         answered = int((self.asked & self.responded).sum())

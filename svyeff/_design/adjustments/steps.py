@@ -34,6 +34,13 @@ class Step:
         """
         return influence, None
 
+    def transposed(self, before: Array, noises: list[Array]) -> Array:
+        """The transpose of `traced`, for one column: a value for each row, from before the step.
+
+        A step that adds variance takes its own part from the end of `noises`.
+        """
+        return before
+
     def describe(self) -> tuple[str, str]:
         """A heading and a line for the design's summary."""
         raise NotImplementedError
@@ -94,6 +101,12 @@ class Steps:
             influence, noise = step.traced(influence, stage)
             noises += [] if noise is None else [noise]
         return Traced(influence, noises)
+
+    def transposed(self, values: Array, noises: list[Array]) -> Array:
+        """The transpose of `traced`, for one column."""
+        for step in self:
+            values = step.transposed(values, noises)
+        return values
 
     def unfixed(self, influence: Array) -> Array:
         """The influence values, less the part of each unit's value that known totals fix."""

@@ -1,0 +1,31 @@
+"""Says when a fit is less precise than HT's."""
+
+import numpy as np
+
+from svyeff._base import Messages, listing
+from svyeff._inference.solution import Solution
+
+_NOISE = 1.05  # a smaller gain or loss means nothing
+# A fit that needs no model is seldom worse than HT, but its cautious variance often is a little.
+_PLAIN_LOSS = 1.3
+
+
+def warn_of_loss(solution: Solution, messages: Messages) -> None:
+    if (ht := solution.ht_alike) is None or solution.equals_ht:
+        return
+    least = 1.0 if solution.assumes_model and not solution.is_balanced else _PLAIN_LOSS
+    worse = solution.reported.errors**2 > least * ht.reported.errors**2
+    if not (worse := worse & (solution.gain_over(ht) < 1 / _NOISE)).any():
+        return
+    if solution.is_balanced:
+        cause = "That can be the price of guarding against a wrong response model."
+    elif solution.assumes_model:
+        cause = "A working model may fit poorly, or there may be little to gain."
+    else:
+        cause = "N or the frame may add little to this design; compare method='ht'."
+    names = listing(np.array(solution.reported.names)[worse])
+    messages.warn(
+        f"The {solution.method.name} standard error exceeds HT's for {names}, so there is no gain "
+        f"there. {cause}",
+        "no gain",
+    )
