@@ -14,6 +14,7 @@ from common import arguments, publish
 from scipy.stats import gmean
 
 ASSISTED = "census, with auxiliaries"
+FINITE = "the same, about this population"
 EFFICIENT = "efficient, N unknown"
 FITS = {
     "census, with the frame": {"method": "census", "setting": 1},
@@ -40,6 +41,7 @@ def measured(case: cases.Case, draws: int, jobs: int) -> dict[str, Slopes]:
     if case.auxiliaries:
         helpers = {"auxiliaries": case.auxiliaries, "frame_lacks": case.frame_lacks}
         fits[ASSISTED] = {"method": "census", "setting": 1, **helpers}
+        fits[FINITE] = fits[ASSISTED] | {"about": "population"}
     every = (
         case.study(fits, draws, n_jobs=jobs)
         .draws.query("term != 'Intercept'")
@@ -101,7 +103,7 @@ def main() -> None:
             print(*by_case(name, results[name]).values(), sep=" | ", file=sys.stderr)
         rows = [
             overall(fit, [found[fit] for found in results.values() if fit in found])
-            for fit in (ASSISTED, *FITS, "ht")
+            for fit in (ASSISTED, FINITE, *FITS, "ht")
         ]
         publish(f"populations {part}", rows, given.write)
         rows = [by_case(*result) for result in results.items()]

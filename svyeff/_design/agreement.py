@@ -69,9 +69,7 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
         chance = (
             "That is more than chance explains"
             if errors > SUSPECT_ERRORS
-            else (
-                "Chance could explain that, with so few PSUs or such unequal weights. But a wrong N would too"
-            )
+            else ("Few PSUs or very unequal weights can do that by chance. So can a wrong N")
         )
         messages.warn(
             f"{facts} {chance}, and it biases fits that use N. Check that both describe the same "

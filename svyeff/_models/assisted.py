@@ -146,6 +146,10 @@ def assisted(
     )
     frame = ((twins.values(beta, *part)[0] - mean, part[1]) for part in imputation.on_frame())
     unseen = _beyond_the_sample((t - mean)[sample.freq > 0], frame, axes, share * lift)
+    if len(predicted) > 1:
+        each = [twins.values(beta, [case._replace(chance=1.0)], mass)[0] for case in predicted]
+        surprises = [(own - t, case.chance) for own, case in zip(each, predicted, strict=True)]
+        unseen += _rare_surprises(sample, u - left_out, surprises, axes, lift)
     theta = np.concatenate([beta, base.theta[count:]])
     return replace(
         base,
@@ -155,6 +159,26 @@ def assisted(
         augmentation=c,
         extra_variance=unseen,
     )
+
+
+def _rare_surprises(
+    sample: Sample,
+    residuals: Array,
+    possible: list[tuple[Array, Array | float]],
+    axes: Array,
+    bread: Array,
+) -> Array:
+    """A variance for mispredicted labels that the sample happened to miss.
+
+    A good predictor errs on a few rows, which then make all of the variance, and most samples hold
+    too little of it. Each row's `possible` residuals, with their predicted chances, give a steadier
+    figure, which counts where it is the larger.
+    """
+    odds, mapping = sample.mass * np.maximum(sample.w - 1, 0), axes @ bread
+    seen = odds @ mapped_rows(residuals, mapping) ** 2
+    expected = sum((odds * chance) @ mapped_rows(each, mapping) ** 2 for each, chance in possible)
+    back = np.linalg.inv(axes)
+    return (back * np.maximum(expected - seen, 0)) @ back.T
 
 
 def _beyond_the_sample(

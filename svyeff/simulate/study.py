@@ -15,6 +15,7 @@ from svyeff._base.caller import caller_variables, lending
 from svyeff._base.errors import SvyeffWarning
 from svyeff._base.facade import record_of
 from svyeff._base.parallel import run_tasks
+from svyeff._design.drawing import About
 from svyeff._design.survey import SurveyDesign
 from svyeff._expressions.evaluate import columns_in
 from svyeff._formula.parse import parse
@@ -41,7 +42,8 @@ class _Plan:
             raise SvyeffError(f"setting={setting!r} must be 1, 2 or None.")
         frame = _without(population, keywords.pop("frame_lacks"), keywords, self.formula)
         known = {1: {"population": frame}, 2: {"N": len(population)}, None: {}}[setting]
-        design = SurveyDesign(sample, "w", **sample.attrs.get("design", {}), **known)
+        about = {} if (word := keywords.pop("about")) is None else {"about": word}
+        design = SurveyDesign(sample, "w", **sample.attrs.get("design", {}) | about, **known)
         return function(
             keywords.pop("formula", self.formula), design, **{"progress": False, **keywords}
         )
@@ -74,7 +76,7 @@ class _Plan:
         everyone, targets = population.assign(w=1.0), {}
         everyone.attrs = {}
         for name, keywords in self.estimators.items():
-            plain = {**keywords, "method": "ht", "setting": None, "cov_type": None}
+            plain = {**keywords, "method": "ht", "setting": None, "cov_type": None, "about": None}
             plan = replace(self, estimators={name: plain})
             targets[name] = plan.fit(name, everyone, population).params
         return targets
@@ -106,6 +108,7 @@ def run_study(
     fit: Callable[..., Any] = svyglm_eff,
     setting: int | None = None,
     frame_lacks: str | Sequence[str] | None = None,
+    about: About | None = None,
     draws: int = 200,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -127,7 +130,8 @@ def run_study(
         Needed, like `rule`, unless `population` is a scenario.
     estimators : sequence of str, or dict, default ("efficient", "guarded", "unweighted")
         Methods; or names, each with its keywords for the fit, which may include
-        ``fit``, ``setting``, ``frame_lacks`` and ``formula``. One named ``"ht"`` is always added.
+        ``fit``, ``setting``, ``frame_lacks``, ``about`` and ``formula``. One named ``"ht"`` is
+        always added.
     fit : callable, default svyglm_eff
         `svyglm_eff`, `svymle_eff`, `svymean_eff`, `svytotal_eff` or `svyquantile_eff`.
     setting : int, optional
@@ -135,6 +139,9 @@ def run_study(
     frame_lacks : str or list, optional
         Columns to hide from the frame. With ``auxiliaries=`` the default is those of the
         response, since a frame that held them would give the answer away.
+    about : {"population", "superpopulation"}, optional
+        What the intervals are for, as in `SurveyDesign`. A DataFrame is one fixed population, so
+        only ``"population"`` can cover exactly.
     draws : int, default 200
         How many samples to draw.
     seed : int, default 0
@@ -173,7 +180,13 @@ def run_study(
             name: {"method": name}
             for name in ([estimators] if isinstance(estimators, str) else estimators)
         }
-    shared = {"fit": fit, "setting": setting, "frame_lacks": frame_lacks, **keywords}
+    shared = {
+        "fit": fit,
+        "setting": setting,
+        "frame_lacks": frame_lacks,
+        "about": about,
+        **keywords,
+    }
     every = {
         name: {**shared, **entry} for name, entry in {"ht": {"method": "ht"}, **estimators}.items()
     }
