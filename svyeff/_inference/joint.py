@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from svyeff._base import Array, Messages, Sample, listing
-from svyeff._base.arrays import positive_part
 from svyeff._design import replication
 from svyeff._design.variance import Sampling
 from svyeff._inference import covariance
@@ -119,15 +118,16 @@ class Joint:
                 deviations = np.nan_to_num(self.deviations)
                 stages = [deviations.T @ deviations]
                 stages += self._beyond_replicates(cov_type)
-            self._designs[cov_type] = found = np.sum(stages, axis=0)
-            for estimate in self.estimates if self.cov_type != "linearized" else ():
-                if estimate.slope_error is not None:
-                    at = np.ix_(*[self._columns(estimate)] * 2)
-                    added = estimate.slope_error.variance
-                    found[at] = positive_part(
-                        found[at] + added, found[at] + np.diag(np.abs(np.diag(added)))
-                    )
+            self._designs[cov_type] = self._with_slope_errors(np.sum(stages, axis=0))
         return self._designs[cov_type]
+
+    def _with_slope_errors(self, joint: Array) -> Array:
+        """Only linearized errors take an augmentation's slopes as known."""
+        for estimate in self.estimates if self.cov_type != "linearized" else ():
+            if (error := estimate.slope_error) is not None:
+                columns = self._columns(estimate)
+                joint[np.ix_(columns, columns)] += error.variance
+        return joint
 
     def _beyond_replicates(self, cov_type: str) -> list[Array]:
         """Replicates vary the first stage. The bootstrap adds the rest, and others nonresponse."""

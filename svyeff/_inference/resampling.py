@@ -52,20 +52,16 @@ class Replication:
         totals = partial(self._sampling.replicate_totals, self._scheme)
         unknown, by_others = np.full((count, len(ht.theta)), np.nan), {}
         if others := [estimate for estimate in others if estimate is not ht]:
-            refits = (
-                procedure.model.refits_replicates or not procedure.options.method.uses_population
-            )
+            refits = procedure.model.refits_replicates
             if refits and (len(self._sample) < MANY_ROWS or count <= 2 * _CHECKED):
                 return np.tile(unknown, 3)
             ones = np.ones(len(self._sample))
             by_others = {id(e): e.theta + totals(e.influence) - ones @ e.influence for e in others}
-            if refits and not self._agrees_with_refits(estimates, by_others):
-                return np.tile(unknown, 3)
             if refits:
-                messages.note(
-                    f"Each replicate takes one Newton step, which agrees with {_CHECKED} full "
-                    "refits."
-                )
+                if not self._agrees_with_refits(estimates, by_others):
+                    return np.tile(unknown, 3)
+                agrees = f"which agrees with {_CHECKED} full refits"
+                messages.note(f"Each replicate takes one Newton step, {agrees}.")
         by_ht = procedure.model.reweighted(self._sample, ht, totals)
         if by_ht is None and others:
             plain = Procedure(procedure.model, replace(procedure.options, method=METHODS["ht"]))

@@ -182,9 +182,9 @@ class RegressionEstimator:
         estimate, plain, held_out = found
         if held_out is plain:
             return estimate
-        added = np.bincount(self._groups, (held_out**2 - plain**2).sum(axis=0))[self._groups]
-        held_out = np.where(added > 0, held_out, plain)
-        error = SlopeError(held_out.T @ held_out - plain.T @ plain, held_out)
+        own, held = (np.bincount(self._groups, (d**2).sum(axis=0)) for d in (plain, held_out))
+        added = held_out * np.sqrt(np.maximum(held - own, 0) / (held + 1e-300))[self._groups]
+        error = SlopeError(added.T @ added, np.where((held > own)[self._groups], held_out, plain))
         return replace(estimate, slope_error=error)
 
     def _augmented(self, estimate: Estimate, u: Array, controls: Controls, b: Array) -> Estimate:
