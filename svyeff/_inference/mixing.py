@@ -44,10 +44,6 @@ def held_out(estimate: Estimate, sample: Sample) -> Array:
         if sample.psu is None:
             values[:, block.columns] /= 1 - np.minimum(leverage, HIGHEST)[:, None]
             continue
-        if block.x.shape[1] == 1:  # it stands for each parameter separately
-            of_psu = np.bincount(sample.psu, leverage)[sample.psu]
-            values[:, block.columns] /= 1 - np.minimum(of_psu, HIGHEST)[:, None]
-            continue
         notable = np.flatnonzero(np.bincount(sample.psu, leverage) > NEGLIGIBLE)
         for rows in rows_of_groups(sample.psu, notable):
             shares, vectors = np.linalg.eigh(gram(white[rows], block.curvature[rows]))
@@ -102,8 +98,11 @@ def shares_along(
 def mixed(
     first: Estimate, second: Estimate, sample: Sample, shares: Array, axes: Array | None = None
 ) -> Estimate:
-    """`first`, moved by these shares towards `second`, along each of the `axes` or parameters."""
-    first, second = pair = [replace(e, held_out=held_out(e, sample)) for e in (first, second)]
+    """`first`, moved by these shares towards `second`, along each of the `axes` or parameters.
+
+    With `axes` the two are regressions, whose leverages differ, so each is corrected first.
+    """
+    pair = first, second
     c = [_augmentation(e) for e in pair]
     toward = np.diag(shares) if axes is None else np.linalg.solve(axes, shares[:, None] * axes)
     parts = np.eye(len(shares)) - toward, toward
@@ -124,7 +123,7 @@ def mixed(
         first,
         theta=first.theta + toward @ (second.theta - first.theta),
         influence=blend([estimate.influence for estimate in pair]),
-        held_out=blend([held_out(estimate, sample) for estimate in pair]),
+        held_out=None if axes is None else blend([held_out(e, sample) for e in pair]),
         augmentation=Augmentation(
             both, parts[0] @ c[0].total + toward @ c[1].total, gram(both, sample.mass) + exact
         ),

@@ -113,7 +113,9 @@ class RegressionEstimator:
         slopes = OptimalSlopes(controls, self._sample.mass, self._design, self._calibrated)
         is_whole = not slopes.doubt and slopes.most == 1
         if is_whole or (not shrinks and self._design.df > slopes.rank + 1):
-            return self.finished(self._optimal(controls, slopes))
+            estimate = self.finished(self._optimal(controls, slopes))
+            # Unless it is a weighted mean of residuals, the slopes hold all of its leverage.
+            return estimate if slopes.fixes_size else replace(estimate, held_out=estimate.influence)
         found = self.start(starts)
         if len(controls.totals) > 1:
             constant = controls.constant()
@@ -193,7 +195,7 @@ class RegressionEstimator:
             mapped_rows(controls.z, b.T), controls.totals @ b, b.T @ controls.square @ b
         )
         influence = (u - c.sample) * self._sample.mass[:, None]
-        return replace(estimate, influence=influence, held_out=influence, augmentation=c)
+        return replace(estimate, influence=influence, augmentation=c)
 
     def _optimal(self, controls: Controls, slopes: OptimalSlopes) -> Candidate:
         estimate, u = self._solve(slopes.weight)
@@ -204,10 +206,7 @@ class RegressionEstimator:
         held_out = left / (1 - np.minimum(slopes.leverage, ALONE))[:, None]
         held_out = _unpredicted(held_out, before, left, slopes.leverage > ALONE)
         held_out *= 1 + slopes.pull[:, None]
-        estimate = self._augmented(estimate, u, controls, slopes.basis @ b)
-        return Candidate(
-            replace(estimate, held_out=None) if slopes.fixes_size else estimate, left, held_out
-        )
+        return Candidate(self._augmented(estimate, u, controls, slopes.basis @ b), left, held_out)
 
     def _by_rows(self, controls: Controls, fixes_size: bool) -> Candidate:
         """The slopes that Poisson sampling would choose, which rest on rows and not on PSUs."""

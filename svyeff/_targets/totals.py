@@ -63,7 +63,7 @@ class TotalModel(EquationModel):
         assert self.population.size is not None
         by_ht = self._times(1 / self.population.size, self.weighted(sample))
         return [
-            replace(by_ht, calibration=Calibration(sample.mass, 0.0)),
+            replace(by_ht, held_out=None, calibration=Calibration(sample.mass, 0.0)),
             *super()._starts(sample, pilot),
         ]
 
