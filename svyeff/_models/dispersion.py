@@ -60,7 +60,7 @@ def choose_form(forms: list[Form], sample: Sample, mu: Array, squares: Array) ->
         z = _standardised(z, weight)(z)
         white = (excess @ z) @ whitener(gram(z, excess**2))
         score = white @ white - np.log(len(sample)) * (len(white) + EVIDENCE - 1)
-        if score > margin:
+        if score > margin + 1e-6:  # with one covariate two forms tie, and rounding must not choose
             best, margin = form, score
     return best
 

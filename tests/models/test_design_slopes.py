@@ -130,7 +130,9 @@ def test_what_the_frame_holds_is_exact_and_shares_add_up(name):
 @given(seed=st.integers(0, 500), towns=st.sampled_from([4, 12, 40]), shift=st.integers(-6, 6))
 def test_shrunken_estimates_keep_their_invariants(seed, towns, shift):
     sample = two_stages(np.random.default_rng(seed), towns)
-    design = SurveyDesign(sample, "w", psu="town", population=UNITS[["size", "z"]])
+    design = SurveyDesign(
+        sample, "w", psu="town", population=UNITS[["size", "z"]], about="population"
+    )
     both = svymean_eff(f"y + I(1e{shift} * y + 3) + g ~ size + z", design)
     y, moved, *shares = both.params
     assert_allclose([moved, sum(shares)], [10.0**shift * y + 3, 1])
