@@ -74,7 +74,8 @@ def missed(model: Model, sample: Sample, sampling: Sampling, theta: Array) -> Ch
         kept = rows if sampling.rows is None else sampling.rows[rows]
         sample, sampling = sample.take(rows), replace(sampling, rows=kept, known_df=sampling.df)
     # The question is about the process, so a census of it still has noise.
-    sampling = replace(sampling, finite=False, lonely_psu="remove")
+    # The scores have mean zero, so their variance is centred even if the size is random.
+    sampling = replace(sampling, finite=False, lonely_psu="remove", sample_size="fixed")
     names, parts = [], []
     for fit in model.working_residuals(sample, theta):
         own, columns = _directions(sample, fit)

@@ -42,6 +42,8 @@ def _comparison(joint: Joint, title: str) -> Check:
         # is right, the efficient fit's residuals are the better ones.
         influence = model.unit_influence(joint.sample, ht, estimate.theta)
         influence *= joint.sample.mass[:, None]
+        if joint.sampling.sample_size != "fixed":  # their sum is the gap itself, and no noise
+            influence = influence - influence.mean(axis=0)
         pair = [replace(ht, influence=influence), estimate]
         design = np.sum(covariance.linearized(pair, joint.sampling), axis=0)
         both = covariance.complete(design, pair, joint.sampling)[0]
