@@ -14,7 +14,11 @@ import svyeff
 REFERENCE = Path(__file__).parent / "reference"
 NOW = runpy.run_path(str(REFERENCE / "make_interface.py"))["interface"]()
 # Each is None now: mse is then False except for "ACS", and fixed_size is unsaid.
-WIDENED = {("SurveyDesign", "mse"), ("SurveyDesign", "fixed_size")}
+WIDENED = {
+    ("SurveyDesign", "mse"),
+    ("results.PooledResults.margins", "variables"),
+    ("SurveyDesign", "fixed_size"),
+}
 VERBS = [getattr(svyeff, name) for name in svyeff.__all__ if name.endswith("_eff")]
 VERBS.remove(svyeff.svykm_eff)  # whose result is the same with by=
 

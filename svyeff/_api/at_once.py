@@ -13,24 +13,27 @@ from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.conditions import Condition
 from svyeff._design.variance import Sampling
 from svyeff._expressions.evaluate import Expression
+from svyeff._inference import ranges
+from svyeff._inference.fragile import warn_of_one_unit
 from svyeff._inference.grouped import Grouped, Spread
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.proportions import Counts, logit_errors
 from svyeff._targets import sample_size
-from svyeff._targets.equation import Descriptive, doubt_shares
+from svyeff._targets.equation import Descriptive
 from svyeff._targets.means import Mean
 from svyeff._targets.ratios import Ratio, Ratios
 from svyeff._targets.setup import Setup, dropped_words
 from svyeff._targets.target import NO_FREEDOM, Target
 from svyeff._targets.totals import Total
 from svyeff.results.context import Fit
+from svyeff.results.domains import psus_of_domains
 from svyeff.results.grouped import AtOnce
 
 _OWN_TOPICS = (
     "dropped",
     "no df",
-    "impossible share",
-    "outside",
+    "fragile",
+    *ranges.TOPICS,
     "failed replicates",
     "no replicates",
     sample_size.TOPIC,
@@ -103,9 +106,19 @@ def fit_at_once(target: Target, split: Split) -> AtOnce | None:
     own, by_ht = table.sides()
     for j in np.flatnonzero(table.design_df < 1).tolist():
         said[j].warn(NO_FREEDOM, "no df")
-    _warn_of_shares(own, first.solution.reported.names, said)
+    for j, is_fragile in enumerate(found.rest_on_one_unit()):
+        if table.design_df[j] >= 1:
+            warn_of_one_unit(np.array(equations.names)[is_fragile], setup.sampling, said[j])
     if isinstance(target, Total) and sample_size.is_unsaid(setup.sampling):
         own = _with_unsaid_size(own, setup.sampling, by_ht is None, equations.names, said)
+    _warn_of_intervals(own, equations.names, said)
+    if (table.design_df < 1).any():
+        by_domain = map(
+            setup.of_rows(np.arange(len(split.of_row))).take,
+            rows_of_groups(of_row, np.arange(count)),
+        )
+        psus = psus_of_domains(setup.sampling, list(by_domain), [len(equations.names)] * count)
+        own, by_ht = replace(own, psus=psus), by_ht and replace(by_ht, psus=psus)
     members = dict(zip(split.labels, said, strict=True))
     later = replace(target, call=replace(target.call, scope={}))
     fit: Callable[[int], Fit] = partial(_fit_one, later, split)
@@ -141,14 +154,10 @@ def _warn_of_gaps(setup: Setup, split: Split, said: list[Messages]) -> None:
         said[j].warn(dropped_words(int(counts[0, j]), by_cause), "dropped")
 
 
-def _warn_of_shares(found: Parameters, names: list[str], said: list[Messages]) -> None:
-    assert found.counts is not None
-    if found.counts.is_share.any():
-        columns = (each.reshape(len(said), -1) for each in (found.values, *found.limits(0.05)))
-        for j, (values, *limits) in enumerate(zip(*columns, strict=True)):
-            counts = found.counts.take(slice(j * len(names), (j + 1) * len(names)))
-            if limits[0].min() <= 0 or limits[1].max() >= 1:
-                doubt_shares(names, values, (limits[0], limits[1]), counts, said[j])
+def _warn_of_intervals(found: Parameters, names: list[str], said: list[Messages]) -> None:
+    ranges.doubt_intervals(found, anywhere := Messages())
+    for j, messages in enumerate(said if anywhere.warnings else ()):
+        ranges.doubt_intervals(found.taken(j * len(names) + np.arange(len(names)), names), messages)
 
 
 def _counts(setup: Setup, of_row: Array, top: Array, first: Fit) -> Counts:

@@ -210,9 +210,11 @@ def _of_means(domains: Domains) -> float:
     found = record_of(DomainResults(domains, SurveyResults)).parameters
     fits = [fit for _, _, fit in domains.members if isinstance(fit, Fit)]
     known = np.eye(len(found.values))[np.isfinite(found.errors)]
-    if len(known) < 2 or (found.df < 1).any():
+    if len(known) < 2:
         return np.nan
     tested = found.derived([], np.diff(known, axis=0), np.zeros(len(known) - 1))
+    if (tested.df < 1).any():
+        return np.nan
     white = tested.values @ whitener(tested.covariance)
     df: float = _pooled_df(fits) - len(known) + 1
     if fits[0].solution.cov_type == "adjusted":  # a difference has both its groups' df

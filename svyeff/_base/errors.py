@@ -92,6 +92,13 @@ def warn(text: str) -> None:
         warnings.warn(text, SvyeffWarning, stacklevel=calling_frame()[1])
 
 
+def raised(messages: Messages) -> Messages:
+    """The same messages, whose warnings have now been raised."""
+    for text in messages.warnings:
+        warn(text)
+    return messages
+
+
 def listing(values: Iterable[Any], most: int = 5) -> str:
     """Quote the first few values."""
     plain = (v.item() if hasattr(v, "item") else v for v in values)
@@ -116,6 +123,11 @@ def unknown_column(
 ) -> SvyeffError:
     known = list(columns)
     mend = suggestion(name, known) or f"Its columns are {listing(known, 12)}."
+    if len(known) == 1 and (marks := [mark for mark in ";\t|, " if mark in str(known[0])]):
+        mend = (
+            f"It has one long column, {listing(known)[:80]}, so its file was probably read with "
+            f"the wrong separator. Read it again with sep={marks[0]!r}."
+        )
     return SvyeffError(f"Column {name!r} ({role}) is not in {place}. {mend}")
 
 

@@ -1,5 +1,6 @@
 """Labels as Stata, SAS, SPSS and spreadsheets bring them, made plain."""
 
+import datetime
 import re
 import unicodedata
 from collections import defaultdict
@@ -18,8 +19,13 @@ _TEXT = "text"  # names the levels of plain text, which have no order of their o
 _INVISIBLE = "\x00\u200b\ufeff"
 _DOT_CODE = re.compile(r"\.[a-zA-Z_]?")  # how Stata and SAS write their missing values
 _NUMBER = re.compile(r"[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%)$€£]?")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}")
 _MISSING_WORDS = {"-", "?", "na", "n/a", "n.a.", "nan", "null", "missing"}
 _MOST_DIGIT_LABELS = 12
+
+_DATES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
+_DATES |= pd.Period
+_BIN = re.compile(r"([(\[])([-+.\deIinf]+), ?([-+.\deIinf]+)([)\]])")
 
 SAS_ZERO = 16.0**-65  # pandas.read_sas gives 5.4e-79 for the zero of a transport file
 STATA_MISSING = 2.0**1023  # and above; SPSS's is the most negative float
@@ -30,6 +36,11 @@ def is_number(label: Any) -> bool:
     return isinstance(label, Real | Decimal) and not isinstance(label, bool)
 
 
+def is_long_integer(label: Any) -> bool:
+    """Whether a float could not hold it exactly."""
+    return isinstance(label, int | np.integer) and abs(int(label)) >= 2**53
+
+
 def is_stata_missing(label: Any) -> bool:
     return type(label).__name__ == "StataMissingValue"
 
@@ -38,11 +49,27 @@ def native(label: Any) -> Any:
     """The label as Python's own type, with a whole code as an int."""
     if type(label) is str:
         return label
+    if isinstance(label, _DATES):
+        return _dated(label)
     label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
     if isinstance(label, Decimal):
-        label = float(label)
+        label = int(label) if label.is_finite() and label == int(label) else float(label)
     whole = isinstance(label, float) and label.is_integer() and abs(label) < 2**63
     return int(label) if whole else label
+
+
+def _dated(label: Any) -> Any:
+    """A date as pandas' Timestamp, and a duration or a time of day as its Timedelta."""
+    if isinstance(label, datetime.time):
+        return pd.Timedelta(label.replace(tzinfo=None).isoformat())
+    if isinstance(label, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(label)
+    return label.to_timestamp() if isinstance(label, pd.Period) else pd.Timestamp(label)
+
+
+def key(label: Any) -> str:
+    """What labels that are one level share. As in R, numbers count to 15 digits."""
+    return str(native(float(f"{label:.15g}")) if isinstance(label, float) else label)
 
 
 def cleaned(label: Any) -> Any:
@@ -88,12 +115,22 @@ def relabelled(
     codes: Array, names: Sequence[Any], text: bool = False, ordered: bool = False
 ) -> pd.Categorical:
     """Labels from a name for each code. Names that read alike merge; None is missing."""
-    distinct = {str(name): name for name in names if name is not None}
-    distinct |= {str(name): name for name in names if isinstance(name, int | float)}
+    keys = [None if name is None else key(name) for name in names]
+    distinct: dict[Any, Any] = {}
+    for each, name in zip(keys, names, strict=True):
+        if name is not None and _is_plainer(name, distinct.setdefault(each, name)):
+            distinct[each] = name
     levels = in_order(distinct.values()) if text else list(distinct.values())
-    place = {str(level): j for j, level in enumerate(levels)}
-    moves = np.array([-1 if name is None else place[str(name)] for name in names] + [-1])
+    place = {key(level): j for j, level in enumerate(levels)}
+    moves = np.array([-1 if each is None else place[each] for each in [*keys, None]])
     return categorical(moves[codes], levels, text, ordered)
+
+
+def _is_plainer(name: Any, other: Any) -> bool:
+    """Of two names of one level, a number comes before its text, and 0.3 before 0.30...04."""
+    if name is other or not isinstance(name, int | float):
+        return False
+    return isinstance(other, str) or len(str(name)) < len(str(other))
 
 
 def missing_as(name: str, values: pd.Categorical) -> pd.Categorical:
@@ -110,8 +147,28 @@ def occurring(values: pd.Categorical) -> list[Any]:
 
 def positions(wanted: Iterable[Any], levels: Iterable[Any]) -> Array:
     """Where each wanted label stands among the levels, or -1. The code 2 matches "2"."""
-    place = {str(level): j for j, level in enumerate(levels)}
-    return np.array([place.get(str(native(label)), -1) for label in wanted], dtype=np.intp)
+    place = {key(level): j for j, level in enumerate(levels)}
+    keys = [key(native(label)) for label in wanted]
+    if any(each not in place and is_bin(each) for each in keys):
+        place = {as_r_writes(each): j for each, j in place.items()} | place
+    return np.array([place.get(each, -1) for each in keys], dtype=np.intp)
+
+
+def is_bin(label: Any) -> bool:
+    return isinstance(label, str) and bool(_BIN.fullmatch(label))
+
+
+def as_r_writes(text: str) -> str:
+    """With the ends of any bin to three digits, as R's cut() gives them."""
+
+    def shortened(found: re.Match[str]) -> str:
+        try:
+            low, high = (f"{float(end):.3g}".replace("inf", "Inf") for end in found.group(2, 3))
+        except ValueError:
+            return found[0]
+        return found[0] if low == high else f"{found[1]}{low},{high}{found[4]}"
+
+    return _BIN.sub(shortened, text)
 
 
 def codes_among(values: pd.Categorical, levels: Iterable[Any]) -> Array:
@@ -150,6 +207,11 @@ def report(found: Sequence[Any], names: Sequence[Any], subject: str, messages: M
             f"{listing(numbers.values())}. Every value is treated as a label. For the numbers, "
             "read the file with convert_categoricals=False, and recode any missing codes."
         )
+
+
+def are_dates_as_text(values: Any) -> bool:
+    levels = values.categories[:20] if is_text(values) else []
+    return len(levels) > 1 and all(_DATE.match(str(level)) for level in levels)
 
 
 def refuse_numbers_as_text(values: Any, name: str) -> bool:

@@ -1,7 +1,7 @@
 """Users' tables and columns, turned into the few plain types that we compute with.
 
-A plain column is an array of numbers, of booleans (masked if some are missing) or of
-dates, or else a Categorical of labels.
+A plain column is an array of numbers, booleans, dates or durations, or else a Categorical of
+labels. Booleans with gaps are masked, as are integers with gaps that floats could not hold.
 """
 
 import warnings
@@ -11,44 +11,31 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from svyeff._base import labels
+from svyeff._base import labels, libraries
 from svyeff._base.errors import Messages, SvyeffError, counted, listing
 from svyeff._base.pieces import Array, pieces
+
+MASKED = pd.arrays.BooleanArray, pd.arrays.IntegerArray
 
 
 def as_pandas(data: Any, role: str) -> pd.DataFrame:
     """A pandas view of a pandas, polars or Arrow table, or of a dict of columns."""
     if isinstance(data, dict):
-        data = pd.DataFrame(data)
+        data = libraries.as_frame(data)
     elif not isinstance(data, pd.DataFrame):
         if hasattr(data, "collect"):
             data = data.collect()
-        if not hasattr(data, "to_pandas"):
+        if not hasattr(data, "to_pandas") or not hasattr(data, "columns"):
             raise SvyeffError(
                 f"{role} must be a pandas or polars DataFrame, not "
                 f"{type(data).__name__}. Read a file first, with pandas.read_csv say."
             )
-        data = _converted(data)
+        data = libraries.as_frame(data)
     if not data.columns.is_unique:
         repeated = data.columns[data.columns.duplicated()].unique()
         raise SvyeffError(
             f"{role} has more than one column named {listing(repeated)}. Rename them."
         )
-    return data
-
-
-def _converted(table: Any) -> pd.DataFrame:
-    try:
-        data = table.to_pandas()
-    except ImportError:  # polars converts through pyarrow, which is optional
-        data = pd.DataFrame(table.to_dict(as_series=False))
-    declared = dict(table.schema.items()) if hasattr(table.schema, "items") else {}
-    for name, dtype in data.dtypes.items():
-        if type(declared.get(name)).__name__ == "Enum":
-            data[name] = pd.Categorical(data[name], list(declared[name].categories), ordered=True)
-        elif isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
-            # Such levels come in the order of the rows, which means nothing.
-            data[name] = data[name].cat.reorder_categories(labels.in_order(dtype.categories))
     return data
 
 
@@ -77,18 +64,22 @@ class Source:
 
 def plain_column(column: pd.Series, messages: Messages | None = None, place: str = "") -> Any:
     """The plain form of a column. `messages` hears of what was mended or looks odd."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = libraries.as_series(column).rename(column.name)
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
         return _plain_numbers(column.to_numpy())
+    if isinstance(dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp().array
     if dtype.kind in "mM":
-        if isinstance(dtype, pd.ArrowDtype):
-            column = (pd.to_datetime if dtype.kind == "M" else pd.to_timedelta)(column.tolist())
         return column.array
     if isinstance(dtype, pd.CategoricalDtype):
         codes, found = column.array.codes, list(dtype.categories)
     elif types.is_bool_dtype(dtype):
         return logical(column.to_numpy(dtype=float, na_value=np.nan))
     elif types.is_numeric_dtype(dtype) and dtype.kind in "fiu":
+        if dtype.kind != "f" and column.hasnans and _has_long([column.min(), column.max()]):
+            return column.array.astype(f"{'UInt' if dtype.kind == 'u' else 'Int'}64")
         if dtype.kind == "f" or column.hasnans:
             return _plain_numbers(column.to_numpy(dtype=float, na_value=np.nan))
         return _plain_numbers(column.to_numpy(dtype=f"{dtype.kind}8"))
@@ -101,6 +92,13 @@ def plain_column(column: pd.Series, messages: Messages | None = None, place: str
     if isinstance(dtype, pd.CategoricalDtype):
         return labels.relabelled(codes, names, ordered=bool(dtype.ordered))
     present = [name for name in names if name is not None]
+    if present and (dates := _as_dates(names, column.name)) is not None:
+        return dates.take(codes, allow_fill=True)
+    if _has_long(present) and all(type(name) is int for name in present):
+        if max(map(abs, present)) >= 2**63:
+            return labels.relabelled(codes, names, text=True)  # they can only be identifiers
+        whole = pd.array(names, "Int64").take(codes, allow_fill=True)
+        return whole if whole.isna().any() else whole.to_numpy(dtype=np.int64)
     if not all(isinstance(name, int | float) for name in present):
         return labels.relabelled(codes, names, text=True)
     if present and all(isinstance(name, bool) for name in present):
@@ -108,6 +106,29 @@ def plain_column(column: pd.Series, messages: Messages | None = None, place: str
     if len(present) == len(names) and codes.min(initial=0) >= 0:
         return np.array(names)[codes]
     return np.array([*names, None], dtype=float)[codes]
+
+
+def _has_long(values: list[Any]) -> bool:
+    return any(map(labels.is_long_integer, values))
+
+
+def _as_dates(names: list[Any], column: Any) -> Any:
+    """Dates or durations that were held as objects; None if they are anything else."""
+    kinds = {type(name) for name in names if name is not None}
+    if not kinds & {pd.Timestamp, pd.Timedelta}:
+        return None
+    zones = {getattr(name, "tz", None) is None for name in names if name is not None}
+    if len(kinds) > 1 or len(zones) > 1:
+        raise SvyeffError(
+            f"Column {column!r} mixes dates with other values, such as text or dates in no time "
+            "zone. Convert it with pandas.to_datetime."
+        )
+    if kinds == {pd.Timedelta}:
+        return pd.to_timedelta(names).array
+    if zones == {True}:  # in microseconds, which reach the year 9999
+        return pd.array(np.array([name and name.to_pydatetime(False) for name in names], "M8[us]"))
+    zone = next(name.tz for name in names if name is not None)
+    return pd.to_datetime(names, utc=True).tz_convert(zone).array
 
 
 def _factorized(column: pd.Series) -> tuple[Array, list[Any]]:
@@ -145,6 +166,13 @@ def logical(truth: Array) -> Any:
     return pd.arrays.BooleanArray(truth == 1, unknown) if unknown.any() else truth == 1
 
 
+def unmasked(values: Any) -> Any:
+    """Booleans or integers need no mask once their gaps are gone."""
+    if isinstance(values, MASKED) and not values.isna().any():
+        return values.to_numpy(dtype=values.dtype.numpy_dtype)
+    return values
+
+
 def values_of(column: pd.Series) -> Any:
     """The values in a table of plain columns."""
     native = isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM"
@@ -153,7 +181,7 @@ def values_of(column: pd.Series) -> Any:
 
 def floats(values: Any) -> Array:
     """Plain numbers or booleans as floats, with NaN where they are missing."""
-    if isinstance(values, pd.arrays.BooleanArray):
+    if isinstance(values, MASKED):
         return values.to_numpy(dtype=float, na_value=np.nan)
     return values.astype(float, copy=False)
 
@@ -211,9 +239,11 @@ def aligned(values: Any, index: pd.Index, role: str) -> pd.Series:
                 f"The index of the Series given as {role} does not match the data's. "
                 "Put it in the data as a column, or pass .to_numpy() to go by position."
             )
+    if libraries.is_column(values):
+        values = libraries.as_series(values)
     if np.ndim(values) != 1 or len(values) != len(index):
         raise SvyeffError(
             f"{role} must be a column name or one value for each of the "
             f"{len(index):,} rows, but it has shape {np.shape(values)}."
         )
-    return pd.Series(getattr(values, "array", values), index=index)
+    return libraries.as_series(values).set_axis(index)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Messages, SvyeffError, tidy
+from svyeff._base import Messages, SvyeffError, libraries, tidy
 from svyeff._base.caller import caller_variables
-from svyeff._design.conditions import Rule, computed
+from svyeff._design.conditions import Rule, computed, spread
 from svyeff._design.design import Design
 from svyeff._expressions import tree
 from svyeff._expressions.syntax import parse_expression
@@ -38,27 +38,48 @@ def assigned(design: Design, name: str, value: Any) -> Design:
     return replace(design, source=source, frame=frame, messages=design.messages + said)
 
 
+def _computed(design: Design, name: str, text: str, said: Messages) -> tuple[Any, Rule | None]:
+    """A leading ~ negates a condition. Before anything else it is R's mark of a formula."""
+
+    def parsed(text: str) -> tree.Node:
+        columns = design.data.columns
+        return tree.column(text) if text in columns else parse_expression(text, columns, "column")
+
+    def value(node: tree.Node) -> tuple[Any, Rule | None]:
+        rows = design.domain_rows
+        return computed(node, design.source, rows, caller_variables(), f"in {name}", said)
+
+    if not text.startswith("~") or text in design.data.columns:
+        return value(parsed(text))
+    rest = text[1:].strip()
+    whole = tree.Unary("~", parsed(rest)) if rest in design.data.columns else parsed(text)
+    first = value(next(n.operand for n in whole.walk() if isinstance(n, tree.Unary)))[0]
+    if first.dtype.kind == "b":
+        return value(whole)
+    if rest in design.data.columns and set(pd.Series(first).dropna()) <= {0, 1}:
+        raise SvyeffError(
+            f"{text!r} could mean {rest} itself, or its opposite. Write {rest!r} or '!{rest}'."
+        )
+    return value(parsed(rest))
+
+
 def _values(design: Design, name: str, value: Any, said: Messages) -> tuple[Any, Rule | None]:
     data, rows = design.data, design.domain_rows
     if isinstance(value, str):
         text = value.strip().removeprefix("~")
         try:
-            node = (
-                tree.column(text)
-                if text in data
-                else parse_expression(text, data.columns, "column")
-            )
-            return computed(node, design.source, rows, caller_variables(), f"in {name}", said)
+            return _computed(design, name, value.strip(), said)
         except SvyeffError as error:
             if not re.fullmatch(r"[\w -]+", text):
                 raise
             raise SvyeffError(f'{error} For the text itself, write "{text!r}".') from None
     visible = data if rows is None else data.iloc[rows]
     value = value(visible.copy()) if callable(value) else value
-    value = value.to_numpy() if hasattr(value, "to_pandas") else value  # polars
+    value = libraries.as_series(value).array if libraries.is_column(value) else value
     if np.ndim(value) == 0:
         return value, None
     if rows is None or len(value) != len(rows):
         return tidy.aligned(value, data.index, name).array, None
-    within = pd.Series(tidy.aligned(value, visible.index, name).array, rows)
-    return within.reindex(range(len(data))).array, None
+    return spread(
+        tidy.plain_column(tidy.aligned(value, visible.index, name)), rows, len(data)
+    ), None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, suggestion, tidy, unknown_column
+from svyeff._base import Array, Messages, SvyeffError, libraries, suggestion, tidy, unknown_column
 from svyeff._base.caller import caller_variables
 from svyeff._design.conditions import Rule, computed
 from svyeff._expressions import spelling, tree
@@ -30,7 +30,9 @@ def _parts(spec: Any, data: pd.DataFrame, role: str) -> list[Any]:
         return []
     if isinstance(spec, str):
         return _trees(spec, data, role)
-    if isinstance(spec, pd.DataFrame):
+    if libraries.is_table(spec):
+        spec = [column.array for _, column in libraries.as_frame(spec).items()]
+    elif isinstance(spec, pd.DataFrame):
         spec = [spec[name] for name in spec.columns]
     elif isinstance(spec, np.ndarray) and spec.ndim == 2:
         spec = list(spec.T)
@@ -152,6 +154,9 @@ def label_codes(
     column: pd.Series, description: str, messages: Messages | None = None
 ) -> tuple[Array, Any]:
     """Whole numbers that stand for a column's labels, and the labels."""
-    codes, found = pd.factorize(tidy.plain_column(column, messages))
+    values = tidy.plain_column(column, messages)
+    if values.dtype.kind == "f" and (values % 1 > 0).any():  # some may differ only by rounding
+        values = tidy.as_labels(values)
+    codes, found = pd.factorize(values)
     tidy.refuse_rows(codes < 0, column, description, "missing", "Fill them in")
     return codes, np.asarray(found)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, counted, labels, tidy
+from svyeff._base import Array, Messages, SvyeffError, counted, labels, libraries, tidy
 from svyeff._base.caller import caller_variables
 from svyeff._expressions import tree
 from svyeff._expressions.evaluate import Expression
@@ -68,10 +68,7 @@ def computed(
         raise SvyeffError(f"{node.text} ({role}) must be one column, not {len(vector.keys)}.")
     values = vector.values.ravel() if vector.keys else vector.values
     if rows is not None:
-        places = np.full(len(source.data), -1)
-        places[rows] = np.arange(len(rows))
-        values = pd.array(values) if values.dtype.kind in "biu" else values
-        values = pd.api.extensions.take(values, places, allow_fill=True)
+        values = spread(values, rows, len(source.data))
     # A statistic of the sample, or one of the caller's arrays, would mean nothing on a frame.
     portable = (
         bool(names)
@@ -80,6 +77,14 @@ def computed(
         and not expression.depends_on_other_rows(table)
     )
     return values, Rule(expression, table.head(0).copy()) if portable else None
+
+
+def spread(values: Any, rows: Array, count: int) -> Any:
+    """A plain column in these rows of `count`, which is missing in the others."""
+    places = np.full(count, -1)
+    places[rows] = np.arange(len(rows))
+    values = pd.array(values) if values.dtype.kind in "biu" else values
+    return pd.api.extensions.take(values, places, allow_fill=True)
 
 
 def as_condition(
@@ -102,6 +107,7 @@ def as_condition(
     else:
         label, visible = "the rows given", data if rows is None else data.iloc[rows]
         given = spec(visible.copy()) if callable(spec) else spec
+        given = libraries.as_series(given).array if libraries.is_column(given) else given
         if rows is not None and np.shape(given) == (len(rows),):
             part, given = tidy.aligned(given, visible.index, "subset"), np.full(len(data), None)
             given[rows] = part
@@ -137,6 +143,13 @@ def membership(
             name = spec if isinstance(spec, str) else "answer"
             text = f'It is neither True and False nor 1 and 0. Compare it, as in "{name} == 1".'
         raise SvyeffError(f"{role} must say who is a {member}. {text}") from error
+    if isinstance(spec, str) and spec.lstrip().startswith("~") and spec not in source.data:
+        rest = spec.lstrip()[1:].strip()
+        messages.warn(
+            f"{role}={spec!r} is read as 'not {rest}', so each {member} is a row where that is "
+            f"false. In R the ~ would only mark a formula. Write {rest!r} for R's meaning, or "
+            f"'!{rest}' to confirm this one."
+        )
     if unknown := int((found.unknown & needed).sum()):
         raise SvyeffError(
             f"{role} is missing in {counted(unknown, 'row')}. Make it True for each {member}, "

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from svyeff._base import SvyeffError, unknown_column
+from svyeff._base import SvyeffError, libraries, unknown_column
 from svyeff._base.errors import import_extra
 
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
@@ -69,16 +69,8 @@ class ParquetFrame:
             raise unknown_column(name, held, "needed", path)
         stored = [name for name in columns if name in held]
         for batch in file.iter_batches(size, columns=stored):
-            table = {name: _series(batch.column(name)) for name in stored}
+            table = {name: libraries.as_series(batch.column(name)) for name in stored}
             for name in set(columns) - set(stored):
                 codes = np.full(len(batch), -(keys[name] is None), dtype=np.int8)
                 table[name] = pd.Categorical.from_codes(codes, [keys[name] or ""])
             yield pd.DataFrame(table, index=pd.RangeIndex(len(batch)), copy=False)
-
-
-def _series(column: Any) -> pd.Series:
-    import pyarrow
-
-    if pyarrow.types.is_decimal(column.type):  # through text, which gives the nearest float
-        column = column.cast(pyarrow.string()).cast(pyarrow.float64())
-    return column.to_pandas()

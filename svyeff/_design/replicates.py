@@ -152,6 +152,8 @@ def supplied_scales(
         raise SvyeffError("rep_type='other' needs scale, rscales, or both.")
     if rho is not None and kind != "Fay":
         raise SvyeffError(f"rho belongs to rep_type='Fay', not {kind!r}. Remove one.")
+    if scale is not None and rho is not None and not np.isclose(scale, fay_scale(rho, count), 1e-3):
+        raise SvyeffError(f"scale={scale:g} does not go with rho={rho:g}. Give one of them.")
     if scale is None and kind == "Fay":
         scale = fay_scale(rho, count)
     elif scale is None:

@@ -79,7 +79,7 @@ class SurveyDesign(Reportable, Facade[Design]):
         True if the number of units to draw was fixed in advance. False for Poisson sampling, in
         which each unit or PSU enters independently. Strata, PSUs or an fpc imply True. Otherwise
         a total whose error depends on it asks, in a warning.
-    about : {"population", "superpopulation"}, optional
+    about : {None, "population", "superpopulation"}
         What intervals are for: this very population, or the process that gave rise to it. By
         default it is the first if `fpc` or `joint_probs` is given. Without those,
         ``"population"`` takes one over each weight as the unit's probability.
@@ -146,6 +146,8 @@ class SurveyDesign(Reportable, Facade[Design]):
                 "rep_type, scale, rscales, rho and degf describe repweights, which "
                 "were not given. To make replicates, call design.as_replicate()."
             )
+        elif mse is not None or not combined_weights:
+            said.warn("mse and combined_weights are not used, since repweights were not given.")
         size: SampleSize = "fixed" if any(layout) or scheme else "unsaid"
         with_fpc = stages if layout[2] else None
         whole = Sampling(w, stages, lonely_psu, bool(with_fpc), size, scheme, with_fpc=with_fpc)
@@ -458,7 +460,17 @@ class SurveyDesign(Reportable, Facade[Design]):
             )
         require_count("replicates", replicates, 2)
         scheme = replication.make(whole, rep_type, replicates, rho, mse, seed)
-        said = self._record.messages
+        said, is_bootstrap = self._record.messages, scheme.kind == "bootstrap"
+        unused = {
+            "replicates": replicates != 200 and not is_bootstrap,
+            "seed": seed != 0 and not is_bootstrap,
+            "rho": rho != 0.5 and scheme.kind != "Fay",
+        }
+        for keyword in filter(unused.get, unused):
+            kind = "Fay" if keyword == "rho" else "bootstrap"
+            said = said.with_warning(
+                f"{keyword}= is not used, since it is for rep_type={kind!r}, not {scheme.kind!r}."
+            )
         if len(whole.stages) > 1:
             said = said.with_warning(
                 "The replicates vary the first stage only, so with an fpc they omit "

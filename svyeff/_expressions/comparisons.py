@@ -1,6 +1,7 @@
 """Comparisons and membership, for numbers, labels and dates."""
 
 import operator
+import re
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -36,12 +37,15 @@ def compare(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
         raise Meaningless("a comparison with a missing value is never true. Write is.na(x)")
     if v.has_labels(right) and not v.has_labels(left):
         symbol, left, right = symbol.translate(_MIRRORED), right, left
+    if v.has_labels(left) and operators.is_dated(right):
+        left = _dates_of(left)
     if v.has_labels(left):
         if symbol in ("==", "!=") and isinstance(right, str) and labels.cleaned(right) is None:
             return Vector(left.missing() == (symbol == "=="))  # blank text was read as missing
         holds = _for_labels(symbol, left.values, right, messages)
     elif operators.is_dated(left) or operators.is_dated(right):
-        holds = v.truth(operators.through_pandas(COMPARISONS[symbol], left, right))
+        left, right = (left, right) if operators.is_dated(left) else (_like(right, left), right)
+        holds = v.truth(operators.through_pandas(COMPARISONS[symbol], left, _like(left, right)))
     elif isinstance(left, str) and isinstance(right, str):
         holds = COMPARISONS[symbol](left, right)
     else:
@@ -54,9 +58,51 @@ def compare(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
     return v.logical_like(holds, left, right)
 
 
+def _dates_of(column: Vector) -> Vector:
+    """A factor of dates as the dates themselves."""
+    if not all(map(operators.is_dated, levels := list(column.values.categories))):
+        raise Meaningless(
+            f"it compares a date with the text {listing(levels, 3)}. Convert the column with "
+            "pandas.to_datetime"
+        )
+    return Vector(tidy.plain_column(pd.Series(np.asarray(column.values), dtype=object)))
+
+
+def _like(dates: Any, other: Any) -> Any:
+    """`other` as a date or a duration, as `dates` are. pandas would call a misfit unequal."""
+
+    def kind_of(value: Any) -> tuple[bool, Any]:
+        value = value.values if isinstance(value, Vector) else labels.native(value)
+        is_duration = isinstance(value, pd.Timedelta | pd.arrays.TimedeltaArray)
+        return is_duration, getattr(value, "tz", None)
+
+    is_duration, zone = kind_of(dates)
+    if isinstance(other, str) and is_duration and not other.strip().isdigit():
+        other = pd.Timedelta(other)
+    elif isinstance(other, str) and not is_duration and re.match(r"\s*\d{4}(?!\d*[a-z])", other):
+        other = pd.Timestamp(other)
+        other = other.tz_localize(zone) if other.tz is None else other
+    elif isinstance(other, str) and not is_duration and re.search("[A-Za-z]{3}", other):
+        other = pd.Timestamp(other).tz_localize(zone)  # a month's name leaves no doubt
+    if not operators.is_dated(other) or kind_of(other)[0] != is_duration:
+        example = "durations, such as '3 days'" if is_duration else "dates, such as '2020-04-30'"
+        raise Meaningless(f"it can compare that column only with {example}")
+    if (kind_of(other)[1] is None) != (zone is None):
+        raise Meaningless("only one of its dates has a time zone. Write the date as text")
+    return other if isinstance(other, Vector) else labels.native(other)
+
+
+def _exact(value: Any) -> Any:
+    """Masked integers without their mask. The caller marks the gaps."""
+    values = getattr(value, "values", value)
+    if isinstance(values, pd.arrays.IntegerArray):
+        return values.to_numpy(dtype=values.dtype.numpy_dtype, na_value=0)
+    return values
+
+
 def _comparable(left: Any, right: Any) -> list[Any]:
     right = _as_number(right)
-    sides = [getattr(side, "values", side) for side in (left, right)]
+    sides = [_exact(left), _exact(right)]
     if all(np.asarray(side).dtype.kind in "iu" for side in sides) and not v.is_several(right):
         return sides  # exact, even for identifiers of 18 digits
     first, second = v.broadcast(left, right)
@@ -66,6 +112,8 @@ def _comparable(left: Any, right: Any) -> list[Any]:
 def _as_number(value: Any) -> Any:
     if not isinstance(value, str):
         return value
+    if value.isdecimal():
+        return int(value)
     try:
         return {"TRUE": 1.0, "FALSE": 0.0}[value] if value in ("TRUE", "FALSE") else float(value)
     except ValueError:
@@ -88,9 +136,9 @@ def _membership(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
     if v.has_labels(left):
         found = np.isin(column.codes, _positions(present, column, messages))
     elif operators.is_dated(left):
-        found = pd.Series(column).isin(pd.array(present, dtype=column.dtype)).to_numpy()
+        found = pd.Series(column).isin([_like(left, item) for item in present]).to_numpy()
     else:
-        column = column if isinstance(column, np.ndarray) else tidy.floats(column)
+        column = _exact(left) if column.dtype.kind in "iu" else tidy.floats(column)
         present = [_as_number(item) for item in present]
         found = np.isin(v.snapped(column, present), present)
     listed = len(present) < len(wanted)
@@ -105,10 +153,16 @@ def _positions(wanted: list[Any], column: pd.Categorical, messages: Messages) ->
     for j in np.flatnonzero(found < 0):
         label = wanted[j]
         alike = [level for level in levels if str(level).casefold() == str(label).casefold()]
-        if alike and isinstance(label, bool):
+        days = [level for level in levels if str(level) == f"{label} 00:00:00"]
+        if days or (alike and isinstance(label, bool)):
+            alike = days or alike
             found[j] = levels.index(alike[0])
         elif alike:
             messages.warn(f"No row has the label {label!r}. Did you mean {listing(alike)}?")
+        elif labels.is_bin(label):
+            messages.warn(f"There is no bin {label!r}. The labels are {listing(levels, 12)}.")
+        elif operators.is_dated(label) and not all(map(operators.is_dated, levels)):
+            _dates_of(Vector(column))
         elif isinstance(label, int | float):
             codes = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
             if codes.isna().all() or (codes == label).any():

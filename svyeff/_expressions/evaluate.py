@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Messages, SvyeffError, labels, tidy
+from svyeff._base import Messages, SvyeffError, labels, libraries, tidy
 from svyeff._expressions import comparisons, factors, foreign, numeric, operators, splines, tree
 from svyeff._expressions import values as v
 from svyeff._expressions.registry import FUNCTIONS, Function
@@ -117,7 +117,7 @@ class Expression:
                 f"{self.node.text} must give one value for each of the {len(table):,} rows, "
                 f"not shape {np.shape(value)}. Compute that column first."
             )
-        return Vector(tidy.plain_column(pd.Series(getattr(value, "array", value))))
+        return Vector(tidy.plain_column(libraries.as_series(value)))
 
     def value(self, table: pd.DataFrame, probing: list[Node] | None = None) -> Any:
         try:
@@ -197,6 +197,8 @@ class _Evaluator:
                 return (tuple if is_tuple else list)(map(self, items))
             case tree.Call() if function := self.namespace.own_function(node):
                 arguments, keywords = self._arguments(node)
+                if ours := keywords.keys() & {"memory", "messages"}:
+                    raise Meaningless(f"{tree.called(node)}() has no argument {ours.pop()!r}")
                 if function.remembers:
                     keywords["memory"] = self.memory.setdefault(node, {})
                 if function.warns:

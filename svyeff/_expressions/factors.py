@@ -1,5 +1,7 @@
 """R's functions that make and change labels."""
 
+import itertools
+import math
 import re
 from collections.abc import Callable
 from functools import partial
@@ -10,11 +12,22 @@ import pandas as pd
 
 from svyeff._base import labels as lab
 from svyeff._base import listing
+from svyeff._base.sizes import refuse_too_large
 from svyeff._expressions import values as v
 from svyeff._expressions.registry import function
 from svyeff._expressions.values import Meaningless, Vector
 
 _MOST_BINS = 100_000
+_R_ONLY = re.compile(r"\[\^?\[:alpha:\]\]|\\.|\[:\w+:\]")  # in a regular expression
+_PYTHONS = {
+    r"\<": r"\b(?=\w)",
+    r"\>": r"\b(?<=\w)",
+    "[[:alpha:]]": r"[^\W\d_]",
+    "[^[:alpha:]]": r"[\W\d_]",
+    "[:digit:]": r"\d",
+    "[:space:]": r"\s",
+    "[:blank:]": r"\x20\t",
+}
 _GAP = "NA"  # the level that stands for a missing value
 
 
@@ -74,6 +87,8 @@ def _factor(
     memory: dict[str, Any],
 ) -> Vector:
     if levels is not None and (np.ndim(levels) != 1 and not isinstance(levels, set | str | range)):
+        if contrasts is not None or lab.is_number(levels):
+            raise Meaningless("levels= must list the levels, as c(1, 2) does")
         levels, contrasts = None, levels  # factor() also takes what C() does
     if exclude is None:
         x = _add_na(x)
@@ -133,6 +148,11 @@ def _interaction(
 ) -> Vector:
     step = -1 if lex_order else 1
     codes, cells = _cells([v.as_labels(factor) for factor in factors[::step]])
+    if not drop:
+        every = [v.as_labels(factor).categories for factor in factors[::step]]
+        refuse_too_large("interaction()", math.prod(map(len, every)), 1)
+        place = {cell[::-1]: j for j, cell in enumerate(itertools.product(*every[::-1]))}
+        codes, cells = np.array([*map(place.get, cells), -1])[codes], list(place)
     names = [sep.join(map(_written, cell[::step])) for cell in cells]
     if len(set(names)) < len(names):
         raise Meaningless(f"different cells have the same label. Choose another sep than {sep!r}")
@@ -147,7 +167,9 @@ def _paste(*parts: Any, sep: str = " ") -> Any:
     return Vector(lab.relabelled(codes, [sep.join(map(_written, c)) for c in cells], text=True))
 
 
-function("paste0")(partial(_paste, sep=""))
+@function("paste0")
+def _paste0(*parts: Any) -> Any:
+    return _paste(*parts, sep="")
 
 
 @function("cut", learns_early=True)
@@ -157,7 +179,7 @@ def _cut(
     labels: Any = None,
     include_lowest: bool = False,
     right: bool = True,
-    dig_lab: int = 6,
+    dig_lab: int | None = None,
     ordered_result: bool = False,
     *,
     memory: dict[str, Any],
@@ -174,6 +196,8 @@ def _cut(
         codes[values == edges[0 if right else -1]] = 0 if right else len(edges) - 2
     codes[(codes >= len(edges) - 1) | np.isnan(values)] = -1
     if labels is False:
+        if ordered_result:
+            raise Meaningless("labels=FALSE gives numbers, so ordered_result= has no use")
         return Vector(np.where(codes < 0, np.nan, codes + 1.0))
     names = _bin_names(memory["edges"], right, include_lowest, dig_lab)
     if labels is not None and len(labels := v.items(labels)) != len(names):
@@ -194,9 +218,13 @@ def _edges(values: Any, breaks: Any) -> Any:
     return edges
 
 
-def _bin_names(edges: Any, right: bool, closed: bool, digits: int) -> list[str]:
-    for precision in range(digits, 18):
-        ends = [str(int(e)) if e.is_integer() else f"{e:.{precision}g}" for e in map(float, edges)]
+def _bin_names(edges: Any, right: bool, closed: bool, digits: int | None) -> list[str]:
+    """R's labels, if `digits` is given. Otherwise they are longer, so that 12500 stays 12500."""
+    for precision in range(6 if digits is None else int(digits), 18):
+        ends = [
+            str(int(edge)) if digits is None and edge.is_integer() else f"{edge + 0:.{precision}g}"
+            for edge in map(float, edges)
+        ]
         if len(set(ends)) == len(ends):
             break
     ends = [end.replace("inf", "Inf") for end in ends]
@@ -244,9 +272,14 @@ def _ends_with(x: Any, suffix: str) -> Any:
     return _on_text(lambda text: text.endswith(suffix), x)
 
 
+def _in_pythons_terms(piece: re.Match[str]) -> str:
+    if piece[0].startswith("[:") and (piece[0] not in _PYTHONS or not piece.start()):
+        raise Meaningless(f"the pattern has no class {piece[0]} here. List the characters")
+    return _PYTHONS.get(piece[0], piece[0])
+
+
 @function("grepl", sees_gaps=True)
 def _grepl(pattern: str, x: Any, ignore_case: bool = False, *, fixed: bool = False) -> Any:
-    if "[:" in pattern and not fixed:
-        raise Meaningless("the pattern is Python's, which has no classes such as [[:digit:]]")
-    found = re.compile(re.escape(pattern) if fixed else pattern, re.IGNORECASE * ignore_case)
+    pattern = re.escape(pattern) if fixed else _R_ONLY.sub(_in_pythons_terms, pattern)
+    found = re.compile(pattern, re.IGNORECASE * ignore_case)
     return v.logical_like(v.truth(_on_text(lambda text: bool(found.search(text)), x)) == 1, x)

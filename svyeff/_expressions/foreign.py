@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, labels, tidy
+from svyeff._base import Array, labels, libraries, tidy
 from svyeff._expressions import values as v
 from svyeff._expressions.values import Vector
 
@@ -58,14 +58,13 @@ def snapped(inputs: Any) -> Any:
 
 def _for_python(rows: Array | slice, as_stored: bool, value: Vector) -> Any:
     """A fresh Series of these rows."""
-    values = value.values[rows]
+    values = tidy.unmasked(value.values[rows])
     if value.keys:
         return values.copy()
-    if isinstance(values, pd.arrays.BooleanArray) and not values.isna().any():
-        values = values.to_numpy(dtype=bool)
     if labels.is_text(values) and not as_stored:
         return pd.Series(np.asarray(values), dtype=object)
-    if values.dtype.kind == "i" and not as_stored and np.abs(values).max(initial=0) < 2**53:
+    is_whole = isinstance(values, np.ndarray) and values.dtype.kind == "i"
+    if is_whole and not as_stored and np.abs(values).max(initial=0) < 2**53:
         values = values.astype(float)  # integers overflow silently in a power
     return pd.Series(values, copy=True)
 
@@ -85,7 +84,7 @@ def _from_python(result: Any, rows: int) -> Any:
     elif pd.api.types.is_list_like(result) and np.shape(result) == (rows,):
         if isinstance(result, pd.Series) and result.index.isin(range(rows)).all():
             result = result.sort_index()
-        return Vector(tidy.plain_column(pd.Series(getattr(result, "array", result))))
+        return Vector(tidy.plain_column(libraries.as_series(result)))
     return result
 
 
@@ -114,7 +113,9 @@ def call(
     )
     if not isinstance(result, Vector):
         return result
-    values = pd.array(result.values) if result.values.dtype == bool else result.values
+    values = result.values
+    if values.dtype == bool or (values.dtype == np.int64 and np.abs(values).max() >= 2**53):
+        values = pd.array(values)
     places = np.where(known, np.cumsum(known) - 1, -1)
     return Vector(pd.api.extensions.take(values, places, allow_fill=True), result.keys)
 

@@ -82,9 +82,11 @@ def _atan2(y: Any, x: Any) -> Any:
 
 
 @function("round")
-def _round(x: Any, digits: int = 0, ndigits: int | None = None) -> Any:
+def _round(x: Any, digits: int | None = None, ndigits: int | None = None) -> Any:
     """To the nearer candidate, and on a tie to the even one, as R 4 rounds."""
-    values, scale = v.numbers(x), 10.0 ** (digits if ndigits is None else ndigits)
+    if digits is not None and ndigits is not None:
+        raise Meaningless("round() takes digits or ndigits, not both")
+    values, scale = v.numbers(x), 10.0 ** (digits or ndigits or 0)
     down, up = np.floor(values * scale), np.ceil(values * scale)
     below, above = values - down / scale, up / scale - values
     lower = (below < above) | ((below == above) & (down % 2 == 0))
@@ -200,7 +202,8 @@ def _combine(*values: Any) -> Any:
     if any(isinstance(value, Vector) for value in values):
         raise Meaningless("c() lists constants, not columns")
     members = [item for value in values for item in v.items(value)]
-    return np.array(members, dtype=float if all(map(labels.is_number, members)) else object)
+    are_floats = all(labels.is_number(m) and not labels.is_long_integer(m) for m in members)
+    return np.array(members, dtype=float if are_floats else object)
 
 
 @function("seq")
@@ -208,6 +211,8 @@ def _seq(*given: float, **named: float) -> Any:
     named = {name.rstrip("_"): value for name, value in named.items()}
     given = (1, *given) if len(given) == 1 and not named else given
     unnamed = [name for name in ("from", "to", "by") if name not in named]
+    if len(given) > len(unnamed):
+        raise Meaningless("seq() takes from, to and by; name any length.out")
     named |= dict(zip(unnamed, given, strict=False))
     first, last, count = named.pop("from", 1), named.pop("to", None), named.pop("length_out", None)
     if last is None:
@@ -223,16 +228,20 @@ def _seq(*given: float, **named: float) -> Any:
 
 
 def _summary(apply: Any, *values: Any, na_rm: bool = True, memory: dict[str, Any]) -> Any:
-    """A statistic of the sample's rows, unweighted. Missing values are always skipped."""
+    """A statistic of the sample's rows, unweighted. Missing values are skipped."""
     if "value" not in memory:
         every = np.concatenate([np.ravel(v.numbers(value)) for value in values])
         known = every[~np.isnan(every)]
+        if not na_rm and len(known) < len(every):
+            raise Meaningless(
+                "with na.rm=FALSE the missing values leave it unknown. Leave that out"
+            )
         memory["value"] = v.like(np.asarray(apply(known) if len(known) else np.nan))
     return memory["value"]
 
 
 def _of_one(apply: Any, x: Any, *, na_rm: bool = True, memory: dict[str, Any]) -> Any:
-    return _summary(apply, x, memory=memory)
+    return _summary(apply, x, na_rm=na_rm, memory=memory)
 
 
 for _name in ("min", "max", "sum"):
@@ -247,7 +256,7 @@ function("var", sees_gaps=True, learns_early=True)(partial(_of_one, partial(np.v
 def _quantile(
     x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True, *, memory: dict[str, Any]
 ) -> Any:
-    return _summary(partial(np.quantile, q=v.numbers(probs)), x, memory=memory)
+    return _summary(partial(np.quantile, q=v.numbers(probs)), x, na_rm=na_rm, memory=memory)
 
 
 @function("findInterval")

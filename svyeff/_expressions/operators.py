@@ -24,6 +24,8 @@ _LONGEST_RANGE = 1_000_000
 
 
 def unary(symbol: str, value: Any) -> Any:
+    if symbol == "-" and labels.is_long_integer(value):
+        return -value
     if symbol in ("+", "-"):
         return arithmetic("*", value, float(f"{symbol}1"))
     if symbol == "~" and not v.is_logical(value) and not v.has_labels(value):
@@ -51,13 +53,15 @@ def arithmetic(symbol: str, left: Any, right: Any) -> Any:
         return through_pandas(apply, left, right)
     if symbol in ("%", "%%", "//", "%/%") and _is_whole(left) and _is_whole(right):
         top, bottom = (getattr(value, "values", value) for value in (left, right))
-        if np.all(bottom):  # exact, even for identifiers of 18 digits
-            return v.like(apply(np.asarray(top), bottom), left, right)
+        if np.all(v.numbers(right)):  # exact, even for identifiers of 18 digits
+            exact = apply(top if isinstance(left, Vector) else np.asarray(top), bottom)
+            is_masked = isinstance(exact, tidy.MASKED)
+            return v.like(tidy.plain_column(pd.Series(exact)) if is_masked else exact, left, right)
     return v.like(apply(*v.broadcast(left, right)), left, right)
 
 
 def _is_whole(value: Any) -> bool:
-    return value.values.dtype == np.int64 if isinstance(value, Vector) else type(value) is int
+    return value.values.dtype.kind == "i" if isinstance(value, Vector) else type(value) is int
 
 
 def _is_text(value: Any) -> bool:
@@ -76,7 +80,7 @@ def through_pandas(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> A
 
     def operand(value: Any) -> Any:
         if not isinstance(value, Vector):
-            return value
+            return labels.native(value) if is_dated(value) else value
         return pd.Series(value.values, dtype=object if v.has_labels(value) else None)
 
     result = apply(operand(left), operand(right))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 
+from svyeff._base import labels
 from svyeff._expressions.tokens import Unreadable, tokenize
 from svyeff._expressions.tree import Name, Node
 
@@ -53,6 +54,9 @@ class Spellings:
         for name in self._names:
             pieces = tuple(piece for piece, _ in _pieces(name))
             self._by_pieces[pieces] = None if pieces in self._by_pieces else name
+        for name in names:  # a day without its midnight, and a bin as R writes it
+            if (other := labels.as_r_writes(name).replace(" 00:00:00", "")) != name:
+                self._by_pieces.setdefault(tuple(piece for piece, _ in _pieces(other)), name)
         self._longest = max(map(len, self._by_pieces), default=0)
 
     def meant(self, text: str) -> str | None:

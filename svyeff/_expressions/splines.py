@@ -39,6 +39,7 @@ def _natural_spline(
     if "knots" not in memory:
         _count("number of knots", np.size(knots), x)
         inner = (_count("df", df, x) or 1 + intercept) - 1 - intercept
+        _require_agreement(df, inner, knots)
         memory["knots"] = _knots(values[np.isfinite(values)], inner, knots, Boundary_knots)
     every = memory["knots"]
     ends, first = every[[0, -1]], 0 if intercept else 1
@@ -48,6 +49,14 @@ def _natural_spline(
     inside = np.clip(values, *ends)
     basis = curves(inside) + (values - inside)[:, None] * curves(inside, nu=1)
     return Vector(basis, tuple(range(1, basis.shape[1] + 1)))
+
+
+def _require_agreement(df: Any, count: int, knots: Any) -> None:
+    """`count` is the number of knots that `df` implies."""
+    if df is not None and count < 0:
+        raise Meaningless(f"df={df:g} is too small for this curve. Raise it to {df - count:g}")
+    if df is not None and knots is not None and np.size(knots) != count:
+        raise Meaningless(f"df={df:g} does not go with {np.size(knots)} knots. Give one of them")
 
 
 def _knots(values: Array, count: int, knots: Any, boundary: Any) -> Array:
@@ -83,17 +92,24 @@ def _basis_spline(
     **options: Any,
 ) -> Any:
     _count("number of knots", np.size(knots), x)
+    df, degree = _count("df", df, x), _count("degree", degree, x)
+    count = (df or 0) - degree - bool(include_intercept or intercept)
+    _require_agreement(df, count, knots)
     if Boundary_knots is not None:
+        if options.keys() & {"lower_bound", "upper_bound"}:
+            raise Meaningless("Boundary.knots does not go with lower_bound or upper_bound")
         options["lower_bound"], options["upper_bound"] = np.sort(v.numbers(Boundary_knots))
+        if df is not None and knots is None:  # as in R, among the values inside the boundary
+            knots = [] if memory else _knots(v.numbers(x), count, None, Boundary_knots)[4:-4]
     # A frame nearly always reaches past the sample; R continues the end pieces.
     options.setdefault("extrapolation", "extend")
     return _formulaics(
         "bs",
         x,
         memory,
-        df=_count("df", df, x),
+        df=df if knots is None else None,
         knots=None if knots is None else sorted(np.ravel(v.numbers(knots))),
-        degree=_count("degree", degree, x),
+        degree=degree,
         include_intercept=include_intercept or intercept,
         **options,
     )

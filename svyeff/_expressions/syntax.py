@@ -202,10 +202,12 @@ class Parser:
 
     def _call(self, function: Node) -> Node:
         arguments: list[Node] = []
-        keywords = []
+        keywords: list[tuple[str, Node]] = []
         for _ in self._items(")"):
             if self._next.kind == "name" and self._ahead(1).text == "=":
                 name = self._next.text.replace(".", "_")
+                if name in dict(keywords):
+                    raise Unreadable(f"the argument {name!r} is given twice")
                 self._at += 2
                 keywords.append((name, self._element()))
             elif (star := self._next.text) in ("*", "**"):

@@ -12,6 +12,7 @@ import pandas as pd
 
 from svyeff._base import Array, labels, listing, tidy
 
+_ROUNDING = 1e-15
 _SINGLE_DIGITS = 2**17  # beyond this a twin has so few decimals that it could be real data
 
 
@@ -68,11 +69,12 @@ def numbers(value: Any) -> Array:
 
 
 def snapped(values: Array, constants: Any) -> Array:
-    """Numbers in which a constant's single-precision twin, such as Stata's 0.3, equals it."""
+    """Numbers in which 0.1 + 0.2, and Stata's single-precision 0.3, equal the constant 0.3."""
     for constant in items(constants) if values.dtype.kind == "f" else ():
         if isinstance(constant, float) and abs(constant) < _SINGLE_DIGITS:
             twin = float(np.float32(constant))
-            if twin != constant and (same := values == twin).any():
+            same = np.abs(values - constant) <= _ROUNDING * abs(constant)
+            if ((same := same | (values == twin)) & (values != constant)).any():
                 values = np.where(same, constant, values)
     return values
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, suggestion, tidy, unknown_column
+from svyeff._base import Array, Messages, SvyeffError, libraries, suggestion, tidy, unknown_column
 from svyeff._expressions import tree
 from svyeff._expressions.comparisons import MEMBERSHIP
 from svyeff._expressions.evaluate import Expression, Namespace, columns_in, key_of, operands
@@ -99,8 +99,8 @@ class Variables:
         if any(name in self.namespace.objects for name in names):
             with suppress(SvyeffError):  # raised again when the whole expression is computed
                 value = Expression(node, self.namespace).value(pd.DataFrame())
-        if hasattr(value, "to_pandas") and np.ndim(value) == 1:  # polars
-            value = value.to_numpy()
+        if libraries.is_column(value):
+            value = libraries.as_series(value).array
         kinds = np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list
         if not isinstance(value, kinds) or len(value) != len(data) or np.ndim(value) != 1:
             return False
@@ -112,10 +112,8 @@ class Variables:
 
     def table(self, rows: Array | None) -> pd.DataFrame:
         """The columns on these rows (None for all), with a fresh index."""
-        chosen = {name: v if rows is None else v[rows] for name, v in self.columns.items()}
-        for name, values in chosen.items():
-            if isinstance(values, pd.arrays.BooleanArray) and not values.isna().any():
-                chosen[name] = values.to_numpy(dtype=bool)
+        part = slice(None) if rows is None else rows
+        chosen = {name: tidy.unmasked(values[part]) for name, values in self.columns.items()}
         size = len(self._source.data) if rows is None else len(rows)
         return pd.DataFrame(chosen, index=pd.RangeIndex(size), copy=False)
 

@@ -41,6 +41,11 @@ class Variable:
                 f"Column {name!r} holds digits as text, and is treated as labels. "
                 f"Write C({name}) to confirm, or convert it with pandas.to_numeric."
             )
+        elif name and labels.are_dates_as_text(tidy.values_of(table[name])):
+            namespace.messages.warn(
+                f"Column {name!r} holds dates as text, and is treated as labels. Write C({name}) "
+                "to confirm, or convert it with pandas.to_datetime and make it a number of days."
+            )
 
     def vector(self, table: pd.DataFrame, place: str = SAMPLE) -> Vector:
         vector = self.expression(table)

@@ -32,6 +32,29 @@ def parse(text: Any, columns: Collection[Any]) -> Formula:
     return Formula(*parse_with(Parser.formula, text, columns, "formula"))
 
 
+def one_sided(text: Any, columns: Collection[Any], role: str) -> Formula:
+    """Parse `~ x` or `x`; a list of columns stands for their sum."""
+    if isinstance(text, list | tuple) and text:
+        text = " + ".join(f"`{name}`" if name in columns else str(name) for name in text)
+    if (formula := parse(text, columns)).left is not None:
+        raise SvyeffError(f"{role}={text!r} must list terms, with nothing before the '~'.")
+    return formula
+
+
+def read_auxiliaries(text: Any, columns: Collection[Any]) -> Formula:
+    if (formula := one_sided(text, columns, "auxiliaries")).side.offsets:
+        raise SvyeffError(f"auxiliaries={text!r} must list terms, as '~ a + log(b)' does.")
+    return formula
+
+
+def has_grouping_bar(node: Node) -> bool:
+    """Whether it reads as R's `x | group`, in which the bar does not mean "or"."""
+    if not uses_operator(node, "|") or node.brackets:
+        return False
+    last = node.children()[-1]
+    return isinstance(last, tree.Name) or tree.called(last) in ("factor", "C", "as.factor")
+
+
 def listed(node: Node) -> list[Node]:
     """The variables that `+` lists. Any other operator is part of one variable."""
     if uses_operator(node, ":"):
@@ -39,6 +62,13 @@ def listed(node: Node) -> list[Node]:
             f"'{node.text}' is not a variable. For the cells of two factors write "
             "interaction(a, b), and for a product a * b."
         )
+    if uses_operator(node, "|") and not node.brackets:
+        sums = (part for part in node.children() if not part.brackets)
+        if any(uses_operator(part, "+") for part in sums):
+            raise SvyeffError(
+                f"'{node.text}' has a '|' among a list of variables. Give groups as by=. For "
+                "'or', write I(a | b)."
+            )
     if not uses_operator(node, "+"):
         return [node]
     assert isinstance(node, tree.Operation)

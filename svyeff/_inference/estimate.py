@@ -192,6 +192,10 @@ class Model(Generic[P]):
         """The parameters as the user sees them, and their derivative in theta."""
         return theta, np.eye(len(theta))
 
+    def slope_shares(self, sample: Sample, pilot: P) -> Array | None:
+        """Each row's share of the equation's slope in each parameter; None for a regression."""
+        return None
+
     def heavy_tails(self, estimate: Estimate) -> Array:
         """For each reported parameter, the sum of its deviations' fourth powers, if that counts."""
         return np.zeros(len(self.names))

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from svyeff._base import Array, Messages
 from svyeff._base.arrays import group_sums
+from svyeff._base.regression import ALONE
 from svyeff._design.replicates import Replicates
 from svyeff._design.variance import Sampling
 from svyeff._inference.domain_cells import Cells, DomainLeverage
@@ -60,6 +61,19 @@ class Grouped:
     @cached_property
     def _cell_sums(self) -> list[Array]:
         return [cells.sums(self._summed) for cells in self._cells]
+
+    def rest_on_one_unit(self) -> Array:
+        """For each domain and estimate, whether one PSU holds all of its denominator."""
+        found = np.zeros(self.values.shape, dtype=bool)
+        if not self._is_total:
+            cells, sizes = self._cells[0], np.abs(self._bottom)
+            sums = cells.sums(sizes)
+            wholes = group_sums(sums, cells.domain, len(self.rows))
+            alone = (sums > ALONE * wholes[cells.domain]) & (cells.stage.fraction[cells.unit] < 1)[
+                :, None
+            ]
+            found |= group_sums(alone * 1.0, cells.domain, len(self.rows)) > 0
+        return found
 
     @cached_property
     def linearized(self) -> Spread:

@@ -11,6 +11,7 @@ from svyeff._design.variance import Sampling
 from svyeff._inference import covariance
 from svyeff._inference.check import Difference
 from svyeff._inference.estimate import Estimate, Listing, Model
+from svyeff._inference.fragile import has_dominant_unit, warn_of_one_unit
 from svyeff._inference.leverage import effective_df, resting_on_one_unit, with_heavy_tails
 from svyeff._inference.method import METHODS, Method, Options
 from svyeff._inference.parameters import Parameters, critical_values
@@ -55,7 +56,7 @@ class Joint:
             self._scheme = scheme
         count = len(model.names)
         self._listing = model.listing or Listing(model.names, [*range(count)], [False] * count)
-        if model.coefficients:
+        if model.coefficients or sampling.df >= 1:  # or that has its own warning
             self._name_fragile(messages)
         if census := next((e for e in self.estimates if e.imputation is not None), None):
             self._doubt_frame(census, messages)
@@ -76,18 +77,19 @@ class Joint:
 
     def _name_fragile(self, messages: Messages) -> None:
         mapping = self.model.report(self.ht.theta)[1]
-        fragile = np.any(
-            [resting_on_one_unit(block, mapping) for block in self._analyses[0]], axis=0
-        )
-        pairs = zip(self._listing.names, self._listing.places, strict=True)
-        if names := [name for name, j in pairs if j is not None and fragile[j]]:
-            unit = "row" if self.sampling.stages[0].unit is None else "row or PSU"
-            messages.warn(
-                f"The estimate of {listing(names, 12)} rests on one {unit}, so its standard "
-                "error is too small, perhaps by far. Merge the rare level with another, or "
-                "do not use that interval and test.",
-                "fragile",
+        if (shares := self.model.slope_shares(self.sample, self.ht)) is not None:
+            fragile = (
+                np.abs(mapping)
+                @ np.broadcast_to(has_dominant_unit(shares, self.sampling), len(self.ht.theta))
+                > 0
             )
+        else:
+            each = [resting_on_one_unit(block, mapping) for block in self._analyses[0]]
+            fragile = np.any(each, axis=0)
+        pairs = zip(self._listing.names, self._listing.places, strict=True)
+        warn_of_one_unit(
+            [n for n, j in pairs if j is not None and fragile[j]], self.sampling, messages
+        )
 
     def _doubt_frame(self, census: Estimate, messages: Messages) -> None:
         """Neither HT nor the census fit needs a model, so only a wrong frame can part them."""
@@ -194,7 +196,7 @@ class Joint:
             listed(self.df(estimate, cov_type, asked), places),
             self._residual_df(asked),
             self.sampling.df,
-            positive=np.isin(places, self.model.positive),
+            scales=np.where(np.isin(places, self.model.positive), "log", ""),
         )
         internal = theta, variance, estimate.influence, deviations
         solution = Solution(method, cov_type, reported, mapping, places, *internal)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # Of a target. The first three are the paper's routes (a), (b) and (c).
 Kind = Literal["equation", "mean", "density", "hazard", "curve"]
 
+REPLICATES = 200  # of the bootstrap, by default
 METHODS: dict[str, "Method"] = {}
 
 

@@ -1,7 +1,8 @@
 """Named estimates with their covariance, as the user sees them. A NaN stays in its place."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,27 @@ def critical_values(df: Array, alpha: float) -> Array:
     return special.stdtrit(np.where(df > 0, df, np.nan), 1 - alpha / 2)
 
 
+def survival_limits(survival: Array, errors: Array, df: Array, alpha: float) -> Limits:
+    """On the scale of log(-log S), from the errors of log S. At 0 or 1 there is no interval."""
+    with np.errstate(all="ignore"):
+        power = np.exp(critical_values(df, alpha) * errors / -np.log(survival))
+        unknown = np.where((survival > 0) & (survival < 1), 0, np.nan)
+        return survival**power + unknown, survival ** (1 / power) + unknown
+
+
+class PsusOfDomain(NamedTuple):
+    psus: Array
+    strata: Array
+
+
+def _df_together(domains: list[PsusOfDomain]) -> float:
+    """Those of a regression on the domains, as in R's t test. One PSU alone shows no variance."""
+    if any(len(domain.psus) < 2 for domain in domains):
+        return 0
+    psus, strata = (len(np.unique(np.concatenate(each))) for each in zip(*domains, strict=True))
+    return max(psus - strata - len(domains) + 1, 0)
+
+
 @dataclass(frozen=True)
 class Parameters:
     names: list[str]
@@ -27,11 +49,12 @@ class Parameters:
     df_resid: float
     design_df: float = np.inf  # the most directions in which the covariance can vary
     null: Array | None = None  # what the p-values test, if it needs saying
-    positive: Array | None = None  # variances and shapes, whose intervals are on the log scale
+    scales: Array | None = None  # of intervals: "log" for a variance, "log-log" for survival, or ""
     interval: Callable[[float], Limits] | None = None  # in place of Wald's
     counts: Counts | None = None
     share_interval: str = "wald"  # the default for its proportions
     tests_zero: bool = True  # nobody asks whether a mean is zero
+    psus: tuple[PsusOfDomain | None, ...] = ()  # of each, where some domain has no df of its own
 
     @property
     def errors(self) -> Array:
@@ -42,9 +65,16 @@ class Parameters:
             return self.interval(alpha)
         half = critical_values(self.df, alpha) * self.errors
         low, high = self.values - half, self.values + half
-        if (chosen := self.positive) is not None and kind is None:
-            factor = np.exp(half[chosen] / self.values[chosen])
-            low[chosen], high[chosen] = self.values[chosen] / factor, self.values[chosen] * factor
+        if self.scales is not None and kind is None:
+            at = self.scales == "log"
+            factor = np.exp(half[at] / self.values[at])
+            low[at], high[at] = self.values[at] / factor, self.values[at] * factor
+            is_rest = self.scales == "1 - log-log"
+            at = is_rest | (self.scales == "log-log")
+            survival = np.where(is_rest, 1 - self.values, self.values)[at]
+            of_logs = self.errors[at] / np.maximum(survival, 1e-300)
+            low[at], high[at] = survival_limits(survival, of_logs, self.df[at], alpha)
+            low[is_rest], high[is_rest] = 1 - high[is_rest], 1 - low[is_rest]
         kind = kind or self.share_interval
         if self.counts is not None and kind != "wald" and (at := self.counts.is_share).any():
             given = self.values[at], self.errors[at], self.df[at], self.counts.take(at)
@@ -53,8 +83,15 @@ class Parameters:
 
     def combined_df(self, gradient: Array) -> Array:
         """A contrast is as uncertain as its parts, weighted by their variances."""
+        df = self._harmonic_df(gradient)
+        for j in np.flatnonzero(df <= 0) if self.psus else ():
+            involved = {id(d): d for d, g in zip(self.psus, gradient[j], strict=True) if g and d}
+            df[j] = _df_together(list(involved.values())) if involved else 0
+        return df
+
+    def _harmonic_df(self, gradient: Array) -> Array:
         known = ~np.isnan(self.df)
-        df = self.df[known]
+        df = self.df[known] * 1.0
         if not len(df) or (df == df[0]).all():
             return np.full(len(gradient), df[0] if len(df) else np.nan)
         gradient = gradient[:, known]
@@ -78,7 +115,45 @@ class Parameters:
         unknown = gradient[:, np.isnan(self.errors)].any(axis=1) | np.isnan(values)
         covariance[unknown] = covariance[:, unknown] = np.nan
         df = self.combined_df(gradient)
-        return Parameters(names, values, covariance, df, self.df_resid, null=null)
+        found = Parameters(names, values, covariance, df, self.df_resid, null=null)
+        return self._with_own_ranges(found, gradient) if len(gradient) else found
+
+    def _with_own_ranges(self, derived: "Parameters", gradient: Array) -> "Parameters":
+        """A function that is one of these parameters, or a probability's rest, keeps its range."""
+        source = np.abs(np.nan_to_num(gradient)).argmax(axis=1)
+        slope = gradient[np.arange(len(source)), source] * (np.count_nonzero(gradient, axis=1) == 1)
+        is_same = np.isclose(slope, 1) & np.isclose(derived.values, self.values[source])
+        is_rest = np.isclose(slope, -1) & np.isclose(derived.values, 1 - self.values[source])
+        if self.scales is not None:
+            rests = np.where(is_rest & (self.scales[source] == "log-log"), "1 - log-log", "")
+            derived = replace(derived, scales=np.where(is_same, self.scales[source], rests))
+        if self.counts is None or not (self.counts.is_share[source] & (is_same | is_rest)).any():
+            return derived
+        own = self.counts.take(source)
+        own = own._replace(
+            events=np.where(is_rest, own.rows - own.events, own.events),
+            kish=np.where(is_same | is_rest, own.kish, np.nan),
+        )
+        return replace(derived, counts=own, share_interval=self.share_interval)
+
+    def taken(self, places: Array, names: list[str]) -> "Parameters":
+        """These parameters in another order. A place of -1 gives NaN."""
+
+        def pick(values: Array, fill: Any = np.nan) -> Array:
+            return np.where(places < 0, fill, values[..., places])
+
+        return replace(
+            self,
+            names=names,
+            values=pick(self.values),
+            covariance=pick(pick(self.covariance).T),
+            df=pick(self.df),
+            null=None if self.null is None else pick(self.null),
+            scales=None if self.scales is None else pick(self.scales, ""),
+            interval=None,
+            counts=self.counts and Counts(*map(pick, self.counts)),
+            psus=self.psus and tuple(self.psus[j] if j >= 0 else None for j in places),
+        )
 
 
 def gain(ours: Parameters, theirs: Parameters, alpha: float = 0.05) -> Array:

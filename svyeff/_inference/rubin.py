@@ -20,6 +20,15 @@ def _observed_df(complete: Array | float, share: Array | float) -> Array:
         )
 
 
+def separately(each: Array, within: Array, complete_df: Array | float) -> tuple[Array, Array]:
+    """The variance and the degrees of freedom of each column's mean over the imputations."""
+    between = (1 + 1 / len(each)) * each.var(axis=0, ddof=1)
+    share = between / np.maximum(within + between, 1e-300)
+    with np.errstate(all="ignore"):
+        observed = np.nan_to_num(_observed_df(complete_df, share), posinf=np.inf)
+        return within + between, 1 / (share**2 / (len(each) - 1) + observed)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Pooled(Parameters):
     """Its covariance is that `within` the imputations, plus (1 + 1 / m) times that between."""
@@ -32,12 +41,7 @@ class Pooled(Parameters):
         count, deviations = len(each), each - each.mean(axis=0)
         between = (1 + 1 / count) * deviations.T @ deviations / (count - 1)
         covariance = within.covariance + between
-        share = np.diag(between) / np.maximum(np.diag(covariance), 1e-300)
-        with np.errstate(all="ignore"):
-            df = 1 / (
-                share**2 / (count - 1)
-                + np.nan_to_num(_observed_df(within.df, share), posinf=np.inf)
-            )
+        df = separately(each, np.diag(within.covariance), within.df)[1]
         return cls(
             within.names,
             within.values,
@@ -46,7 +50,7 @@ class Pooled(Parameters):
             within.df_resid,
             within.design_df * count,
             within.null,
-            within.positive,
+            within.scales,
             counts=within.counts,
             share_interval=within.share_interval,
             tests_zero=within.tests_zero,

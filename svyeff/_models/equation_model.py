@@ -64,6 +64,12 @@ class Equations:
         """If U is a numerator less theta times a denominator, the latter: one, or one each."""
         return None
 
+    def slope_shares(self, theta: Array, weight: Array) -> Array:
+        """Each row's share of the slope in each parameter. One column may stand for them all."""
+        bottom = self.denominators()
+        parts = weight[:, None] if bottom is None else np.abs(bottom) * weight[:, None]
+        return parts / parts.sum(axis=0)
+
     def responses(self, theta: Array) -> Array:
         """What the integral augmentation models: U, give or take a constant."""
         return self.values(theta)
@@ -176,6 +182,11 @@ class EquationModel(Model[Estimate]):
             return pilot
         starts, controls = self._starts(sample, pilot), self.controls(sample)
         return self._estimator(sample, pilot).estimate(starts, controls, shrinks)
+
+    def slope_shares(self, sample: Sample, pilot: Estimate) -> Array:
+        if self.is_total:  # it is not measured from its own rows, so they hide nothing
+            return np.zeros((len(sample), 1))
+        return self.equations.slope_shares(pilot.theta, np.abs(sample.mass))
 
     def must_add_up(self, sampling: Sampling) -> bool:
         """Whether this domain's estimate is part of a total that calibration fixed."""

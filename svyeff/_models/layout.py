@@ -61,12 +61,11 @@ class Layout:
             size = np.abs(column).max()
             column -= centres[groups]
             column *= np.abs(column).max() > 1e-12 * size
-        self._absorbed = sorted(
-            {*Basis(matrix, terms.names).relations} - {*self.bases[0].relations}
-        )
-        if self._absorbed:
+        left_out = {*self.bases[0].relations, *self._absorbed}
+        if new := sorted({*Basis(matrix, terms.names).relations} - left_out):
+            self._absorbed = [*self._absorbed, *new]
             self.settle(self.table, self.matrices(self.table, SAMPLE))
-        return [terms.names[j] for j in self._absorbed]
+        return [terms.names[j] for j in new]
 
     def settle(self, table: pd.DataFrame, matrices: list[Array]) -> None:
         """Fix the bases on these rows."""

@@ -8,13 +8,15 @@ from scipy import special
 from svyeff._base import Array, Sample, SvyeffError, TooFewRows
 from svyeff._models.working import Scale
 from svyeff.weights.crossfit import assign_folds
-from svyeff.weights.learner import seeded_clone, takes_weights
+from svyeff.weights.learner import seeded_clone, weighted_fit
 
 FOLDS = 5
 
 
 class Learned:
     """One fit for each fold of PSUs, made without that fold. Predictions are on `scale`."""
+
+    is_weighted = True
 
     def __init__(
         self,
@@ -41,12 +43,10 @@ class Learned:
         self.held_out = np.empty(len(target))
         for fold in range(FOLDS):
             fit, rows = seeded_clone(estimator, sample.seed), folds != fold
-            weights = (
-                {"sample_weight": sample.w[rows] / sample.w.mean()} if takes_weights(fit) else {}
-            )
             constant = np.ptp(target[rows]) == 0
             try:
-                fit = None if constant else fit.fit(features[rows], target[rows], **weights)
+                w = sample.w[rows] / sample.w.mean()
+                fit = None if constant else self._trained(fit, features[rows], target[rows], w)
             except (ValueError, TypeError, KeyError) as error:
                 raise SvyeffError(
                     f"auxiliary_model could not be fitted to predict {name}. It is given a matrix "
@@ -54,6 +54,11 @@ class Learned:
                 ) from error
             self._fits.append(fit)
             self.held_out[~rows] = self.predict(features[~rows], fold)
+
+    def _trained(self, estimator: Any, features: Array, target: Array, w: Array) -> Any:
+        fit = weighted_fit(estimator, features, target, w)
+        self.is_weighted = fit is not None
+        return estimator.fit(features, target) if fit is None else fit
 
     def predict(self, features: Array, fold: int) -> Array:
         if (fit := self._fits[fold]) is None:

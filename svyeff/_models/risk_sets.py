@@ -7,7 +7,7 @@ import numpy as np
 from svyeff._base import Array
 from svyeff._base.arrays import group_sums
 
-_TIED = 1.5e-8  # times this close, relative to their size, differ only by rounding
+TIED = 1.5e-8  # times this close, relative to their size, differ only by rounding
 
 
 class Spells(NamedTuple):
@@ -58,7 +58,7 @@ class RiskSets:
     def __init__(self, spells: Spells) -> None:
         happened = spells.event > 0
         times = _distinct(spells.stop[happened])
-        self._slack = _TIED * float(np.mean(times))
+        self._slack = TIED * float(np.mean(times))
         self._times = times[np.diff(times, prepend=-np.inf) > self._slack]
         self._keys = _distinct(self._key(spells.stratum[happened], spells.stop[happened]))
         self.stratum, rank = np.divmod(self._keys, len(self._times) + 1)
@@ -83,6 +83,15 @@ class RiskSets:
         stratum, entry = spells.stratum, spells.entry
         since = self.start_of(stratum) if entry is None else self.slots_until(stratum, entry)
         return np.array([spells.event, since, self.slots_until(stratum, spells.stop)], float).T
+
+    def linked(self, placed: Placed) -> Array:
+        """A code for each row, which those who ever share a risk set have in common."""
+        at_risk, size = placed.upto > placed.since, len(self) + 1
+        first, last = placed.since[at_risk], placed.upto[at_risk] - 1
+        staying = (np.bincount(first, minlength=size) - np.bincount(last, minlength=size)).cumsum()
+        of_slot = np.append(0, (staying == 0).cumsum())
+        alone = of_slot[-1] + np.cumsum(~at_risk)
+        return np.unique(np.where(at_risk, of_slot[placed.since], alone), return_inverse=True)[1]
 
     def at_risk(self, placed: Placed, values: Array) -> Array:
         """The sums of the columns of `values` over each slot's risk set."""

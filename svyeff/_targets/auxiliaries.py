@@ -151,4 +151,9 @@ def with_auxiliaries(
     auxiliary = lacking.predictor(sample, tables, tables.is_kept, terms.with_gaps, words)
     if estimator is not None:
         auxiliary.learn(estimator, sample)
+        if not all(learned.is_weighted for learned in auxiliary.learned.values()):
+            setup.messages.note(
+                "auxiliary_model takes no sampling weights, so it was trained without them. That "
+                "may cost precision, but causes no bias."
+            )
     return replace(population, auxiliary=auxiliary)

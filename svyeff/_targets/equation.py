@@ -25,11 +25,11 @@ from svyeff._expressions.tree import Constant, Node, called
 from svyeff._expressions.variables import Variables
 from svyeff._formula.auxiliary import ControlTerms
 from svyeff._formula.factor import Variable
-from svyeff._formula.parse import less_one, listed, parse
+from svyeff._formula.parse import has_grouping_bar, less_one, listed, parse, read_auxiliaries
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Estimate
-from svyeff._inference.parameters import Limits, Parameters
-from svyeff._inference.proportions import Counts, logit_errors
+from svyeff._inference.parameters import Parameters
+from svyeff._inference.proportions import logit_errors
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
 from svyeff._models.layout import Layout
@@ -50,17 +50,19 @@ class Descriptive(Target):
     augmentation: str
     auxiliaries: str | None
     tests_zero: ClassVar[bool] = False
+    if_unused: ClassVar[str] = " For groups, give by=."  # what auxiliaries may have been meant as
 
     def __post_init__(self) -> None:
         require_choice("augmentation", self.augmentation, get_args(Augmentation))
         self.chose_weights = not isinstance(self.call.options.weight_model, AutoWeights)
+        self.chose_augmentation = self.augmentation != "auto"
         if self.augmentation == "auto":
             self.augmentation = "integral" if self.chose_weights else "stable"
         self.study: list[Node] = []
         self.others: list[Node] = []  # which a row needs too
         self.side = None
         if self.auxiliaries is not None:
-            self.side = parse(self.auxiliaries, self.call.design.data.columns).side
+            self.side = read_auxiliaries(self.auxiliaries, self.call.design.data.columns).side
 
     def read(self, formula: str) -> list[Node]:
         """The variables that a formula lists. Its right side, if it has two, names auxiliaries."""
@@ -92,7 +94,7 @@ class Descriptive(Target):
 
     def setup(self, design: Design, gaps: Mapping[str, Array] | None = None) -> Setup:
         side, options, scope = self._used_side(design), self.call.options, self.call.scope
-        if self.side and design.setting != 1:  # still, a misspelt name should not pass
+        if self.side and side is None:  # still, a misspelt name should not pass
             Variables(design.source, scope, Messages()).add(self.side.factors)
         integrates = side and self.augmentation == "integral" and options.method.uses_weight_model
         factors, working = side.factors if side else (), () if integrates else None
@@ -117,11 +119,10 @@ class Descriptive(Target):
         elif named and method.uses_population and setup.setting != 1:
             messages.warn(
                 "The auxiliaries are not used, since they need a population frame (Setting 1)."
+                + self.if_unused,
+                "unused auxiliaries",
             )
-        if self.chose_weights and method.uses_weight_model and setup.setting != 1:
-            messages.note(
-                "The weight model is not used: without a frame this estimator needs none."
-            )
+        self._name_unused(setup, population.helps)
         if population.frame is not None and self.augmentation == "integral":
             setup.sampling.refuse_negative_weights("The integral augmentation")
         sample = setup.sample(layout, np.broadcast_to(0.0, len(setup.table)))
@@ -129,6 +130,32 @@ class Descriptive(Target):
         model = self.model_class()(equations, population, self.augmentation)
         model.advise(sample, messages)
         return setup.context(title, model, layout, sample), model.weighted(sample)
+
+    def _name_unused(self, setup: Setup, has_population: bool) -> None:
+        method, messages = self.call.options.method, setup.messages
+        if self.side and self.side.terms and not method.uses_population:
+            names = listing(factor.text for factor in self.side.factors)
+            messages.warn(
+                f"method={method.name!r} does not use the auxiliary {names}.{self.if_unused}"
+            )
+        is_weight_model_used = self.augmentation == "integral" and setup.setting == 1
+        if self.chose_weights and method.uses_weight_model and not is_weight_model_used:
+            messages.warn(
+                "weight_model= is not used: only the integral augmentation needs one, and that "
+                "needs a frame."
+            )
+        needs_frame = self.augmentation == "integral" and setup.setting != 1
+        if self.chose_augmentation and self.augmentation != "stable":
+            if not method.uses_weight_model:
+                messages.warn(f"method={method.name!r} does not use augmentation=. Leave it out.")
+            elif needs_frame or not has_population:
+                lack = "a frame" if self.augmentation == "integral" else "N or a frame"
+                messages.warn(f"augmentation={self.augmentation!r} is not used without {lack}.")
+        for node in filter(has_grouping_bar, self.study):
+            messages.warn(
+                f"The bar in '{node.text}' is read as 'or'. Write I({node.text}) to confirm, or "
+                "give groups as by=."
+            )
 
     def _controls(self, setup: Setup) -> Layout:
         try:
@@ -155,11 +182,8 @@ class Descriptive(Target):
 
     def completed(self, solution: Solution, context: Context, messages: Messages) -> Solution:
         solution = solution.reworded(lambda part, as_r: self.finished(part, context, as_r))
-        found = solution.reported
         if isinstance(context.model, EquationModel) and context.model.is_total:
             ask_about_size(solution, context.sampling, messages)
-        if found.counts is not None and found.counts.is_share.any():
-            doubt_shares(found.names, found.values, found.limits(0.05), found.counts, messages)
         return solution
 
     def balanced(self, setup: Setup, context: Context, ht: Estimate) -> Design:
@@ -207,26 +231,6 @@ class Descriptive(Target):
             columns += [codes == j for j in range(len(levels))]
         is_alone = len(columns) == 1 and columns[0].dtype == float
         return names, columns[0][:, None] if is_alone else np.array(columns, dtype=float).T
-
-
-def doubt_shares(
-    listed: list[str], values: Array, limits: Limits, counts: Counts, messages: Messages
-) -> None:
-    names, (low, high), is_share = np.array(listed), limits, counts.is_share
-    if (outside := is_share & (np.abs(values - 0.5) > 0.5 + 1e-9)).any():
-        messages.warn(
-            f"The estimate of {listing(names[outside])} is outside 0 to 1, as a regression "
-            "estimate of a rare share can be. Use fewer auxiliaries or totals, or method='ht'.",
-            "impossible share",
-        )
-    is_empty = (low == high) & (counts.events % counts.rows == 0)
-    is_empty &= np.isfinite(counts.kish)
-    if (odd := is_share & ~outside & ((low < -1e-12) | (high > 1 + 1e-12) | is_empty)).any():
-        messages.warn(
-            f"The Wald interval for {listing(names[odd])} passes 0 or 1, or has no width. Use "
-            "conf_int(method='beta'), or the default method.",
-            "outside",
-        )
 
 
 def levels_of(setup: Setup, variable: Variable, values: pd.Categorical) -> list[Any]:

@@ -30,11 +30,12 @@ class Hazards(Regression):
 
     def __post_init__(self) -> None:
         design = self.call.design
-        if self.auxiliaries is None and design.frame is not None and design.auxiliaries is None:
+        uses_frame = design.frame is not None and self.call.options.method.uses_population
+        if self.auxiliaries is None and uses_frame and design.auxiliaries is None:
             self.auxiliaries = "~ 1"  # there is no other way to use a frame
         super().__post_init__()
         require_choice("ties", self.ties, get_args(Ties))
-        calls = split_strata(self.right.factors)
+        calls = split_strata(self.right.factors, design.whole.two_phase)
         if any(len(term) > 1 and set(term) & set(calls) for term in self.right.terms):
             raise SvyeffError("strata() cannot be in an interaction. Write x:g + strata(g).")
         self.strata = [node for inside in calls.values() for node in inside]
@@ -63,6 +64,13 @@ class Hazards(Regression):
         if self.strata and (names := layout.absorb(self._reader.own.stratum)):
             setup.messages.note(
                 f"The baseline hazards of strata() stand for {listing(names)}, which is NaN."
+            )
+        groups = self._risk.linked(Placed.of(response.y))
+        if len(np.unique(groups)) > len(self._reader.strata()) and (names := layout.absorb(groups)):
+            setup.messages.warn(
+                f"{listing(names)} never varies among those at risk of an event, so its "
+                "coefficient is NaN. The baseline hazard stands for it.",
+                "aliased",
             )
         return layout
 

@@ -11,7 +11,7 @@ from svyeff._design.design import Design
 from svyeff._expressions import tree
 from svyeff._expressions.evaluate import columns_in
 from svyeff._expressions.variables import RESPONSE
-from svyeff._formula.parse import parse
+from svyeff._formula.parse import one_sided, parse, read_auxiliaries
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Estimate
 from svyeff._models.base import RegressionModel
@@ -66,7 +66,7 @@ class Regression(Target):
                 continue
             node: tree.Node = tree.column(f"_{keyword}")
             if isinstance(value, str):
-                node = parse(value, self.columns).right
+                node = one_sided(value, self.columns, keyword).right
             else:
                 index = self.call.design.data.index
                 self.call.scope[f"_{keyword}"] = tidy.aligned(value, index, keyword)
@@ -89,11 +89,7 @@ class Regression(Target):
             require_estimator("auxiliary_model", self.auxiliary_model)
         if text is None and self.auxiliary_model is None and built_in is None:
             return
-        if isinstance(text, list | tuple):
-            text = " + ".join(f"`{name}`" if name in self.columns else str(name) for name in text)
-        parsed = parse("~ 1" if text is None else text, self.columns)
-        if parsed.left is not None or parsed.side.offsets:
-            raise SvyeffError(f"auxiliaries={text!r} must list terms, as '~ a + log(b)' does.")
+        parsed = read_auxiliaries("~ 1" if text is None else text, self.columns)
         self.assisting = parsed.side.plus(map(tree.column, built_in or ()))
         words = [parsed.right.text] * bool(parsed.side.terms) + [
             "how the subsample was drawn"
@@ -101,7 +97,7 @@ class Regression(Target):
         self.assisting_words = ", and ".join(words) or "the model's own columns"
 
     def side(self, text: str, keyword: str) -> Side:
-        side = parse(text, self.columns).side
+        side = one_sided(text, self.columns, keyword).side
         banned = {RESPONSE, *columns_in(self.left, self.columns)}
         if side.offsets or any(columns_in(factor, banned) for factor in side.factors):
             raise SvyeffError(
@@ -162,6 +158,7 @@ class Regression(Target):
             setup.messages.warn(
                 _separated(layout, model.listed_names, int(every.separated.sum())), "separated"
             )
+        self._name_unused(setup)
         if self.assisting is None or not setup.options.method.uses_population:
             population = setup.population(layout, advice=_PREDICT_IT)
             if population.frame is not None:
@@ -176,6 +173,16 @@ class Regression(Target):
         )
         context = replace(context, every_row=every, response=response.name, event=response.event)
         return replace(context, link=self.link, offset_columns=self.offset_columns), ht
+
+    def _name_unused(self, setup: Setup) -> None:
+        method = self.call.options.method
+        unused = {
+            "auxiliaries": self.auxiliaries is not None and not method.uses_population,
+            "auxiliary_model": self.auxiliary_model is not None and not method.uses_population,
+            "variance": self.working is not None and not method.uses_weight_model,
+        }
+        for keyword in filter(unused.get, unused):
+            setup.messages.warn(f"method={method.name!r} does not use {keyword}=. Leave it out.")
 
     def balanced(self, setup: Setup, context: Context, ht: Estimate) -> Design:
         """First on HT's predicted score, which makes its fit right; then on the method's too."""

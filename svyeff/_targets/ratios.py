@@ -37,11 +37,14 @@ class Ratios(Equations):
     ) -> tuple[Array, Array]:
         totals = weight @ self.bottom
         if (zero := np.abs(totals) <= 1e-12 * (np.abs(weight) @ np.abs(self.bottom))).any():
-            raise ConvergenceError(
-                f"The denominator of {self.names[zero.argmax()]!r} totals zero in these "
-                "rows, so the ratio is undefined. Choose another denominator or domain."
-            )
+            raise ConvergenceError(self._undefined(int(zero.argmax())))
         return (weight @ self.top + shift) / totals, np.diag(totals)
+
+    def _undefined(self, column: int) -> str:
+        return (
+            f"The denominator of {self.names[column]!r} totals zero in these rows, so the ratio "
+            "is undefined. Choose another denominator or domain."
+        )
 
 
 @dataclass

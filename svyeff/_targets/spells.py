@@ -9,10 +9,11 @@ import pandas as pd
 from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, listing, tidy
 from svyeff._expressions import spelling, tree
 from svyeff._formula.factor import SAMPLE, Variable
-from svyeff._models.risk_sets import Spells
+from svyeff._models.risk_sets import TIED, Spells
 from svyeff._targets.equation import in_whole_sample
 from svyeff._targets.setup import Setup
 
+_TRUTHS = {"T": True, "TRUE": True, "True": True, "F": False, "FALSE": False, "False": False}
 _KEYWORDS = ("time", "time2", "event")
 
 
@@ -20,7 +21,8 @@ def surv_arguments(node: tree.Node | None) -> dict[str, tree.Node]:
     """The nodes of "stop", and of "entry" and "event" if they are given."""
     if isinstance(node, tree.Call) and tree.called(node) in ("Surv", "survival.Surv"):
         named, rest = dict(node.keywords), list(node.arguments)
-        if named.get("type") in (tree.Constant("right"), tree.Constant("counting")):
+        kind = tree.Constant("counting" if len(rest) + len(named) == 4 else "right")
+        if named.get("type") == kind:
             del named["type"]
         for keyword in _KEYWORDS:
             named |= {keyword: rest.pop(0)} if rest and keyword not in named else {}
@@ -129,7 +131,8 @@ class SpellReader:
                     f"{counted(negative, 'row')} of {place}. Correct any missing codes, or "
                     "measure from an earlier origin."
                 )
-        if "entry" in found and (empty := int((found["stop"] <= found["entry"]).sum())):
+        lengths = found["stop"] - found.get("entry", -np.inf)
+        if empty := int((lengths <= TIED * found["stop"].mean()).sum()):
             entry, stop = self._parts["entry"].name, self._parts["stop"].name
             raise SvyeffError(
                 f"{stop!r} is not after {entry!r} in {counted(empty, 'row')} of {place}, so they "
@@ -138,12 +141,32 @@ class SpellReader:
         return Spells(found.get("entry"), found["stop"], event, self.stratum(table, place))
 
 
-def split_strata(factors: Sequence[tree.Node]) -> dict[tree.Node, tuple[tree.Node, ...]]:
+def split_strata(
+    factors: Sequence[tree.Node], two_phase: bool
+) -> dict[tree.Node, tuple[tree.Node, ...]]:
     """Each strata() among a formula's factors, with the variables in it."""
+    mends = {"cluster": "Give it to the design as psu=.", "pspline": "Use ns() or bs()."}
+    if two_phase:
+        mends["cluster"] = "A two-phase design has no clusters, so give each person one row."
     for factor in factors:
         if (name := tree.called(factor)) in ("cluster", "frailty", "tt", "pspline", "ridge"):
-            mend = "Give it to the design as psu=." if name == "cluster" else "Remove it."
-            mend = "Use ns() or bs()." if name == "pspline" else mend
-            raise SvyeffError(f"{name}() is not offered in a formula. {mend}")
+            raise SvyeffError(
+                f"{name}() is not offered in a formula. {mends.get(name, 'Remove it.')}"
+            )
     calls = (node for node in factors if isinstance(node, tree.Call))
-    return {node: node.arguments for node in calls if tree.called(node) == "strata"}
+    return {node: _stratifiers(node) for node in calls if tree.called(node) == "strata"}
+
+
+def _stratifiers(call: tree.Call) -> tuple[tree.Node, ...]:
+    """As in R, a named argument is one more variable."""
+    named = dict(call.keywords)
+    gaps = named.pop("na_group").text if "na_group" in named else "F"
+    if (keeps_gaps := _TRUTHS.get(gaps)) is None:
+        raise SvyeffError(f"na.group={gaps} in strata() must be TRUE or FALSE.")
+    for option in named.keys() & {"shortlabel", "sep"}:
+        raise SvyeffError(f"strata() has no {option}= here, since it only names groups. Remove it.")
+    if not (variables := (*call.arguments, *named.values())):
+        raise SvyeffError("strata() names no variable. Write strata(g).")
+    if not keeps_gaps:
+        return variables
+    return tuple(tree.Call(tree.Name("addNA"), (v,), text=f"addNA({v.text})") for v in variables)

@@ -1,6 +1,6 @@
 """Direct standardization: the means in some cells, averaged as in a reference population."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,13 @@ import numpy as np
 from svyeff._base import Array, Sample, SvyeffError, TooFewRows, listing
 from svyeff._design.adjustments.margins import ROUNDED_SHARES, Unmatched, match
 from svyeff._design.adjustments.totals import read_totals
+from svyeff._inference.estimate import Estimate
 from svyeff._inference.proportions import Counts
 from svyeff._models.equation_model import Equations
 from svyeff._targets.means import Mean, Means
 from svyeff._targets.ratios import Ratios
 from svyeff._targets.setup import Setup
+from svyeff.results.context import Context
 
 
 class CellMeans(Ratios):
@@ -29,6 +31,9 @@ class CellMeans(Ratios):
     def counts(self, sample: Sample, fractions: Array) -> Counts:
         factors = self._shares / np.bincount(self._cell, sample.w)
         return self._means.counted(sample.w * factors[self._cell], fractions)
+
+    def _undefined(self, column: int) -> str:
+        return "A level of the standardizing variable has no weight. Merge it with another."
 
 
 @dataclass
@@ -50,6 +55,15 @@ class Standardized(Mean):
                 f"The reference shares of {self.known.name!r} sum to {total:.4g}. Correct them, "
                 "or for a part of the reference population divide them by their sum."
             )
+
+    def pose(self, setup: Setup) -> tuple[Context, Estimate]:
+        context, ht = super().pose(setup)
+        shares = self.known.values / self.known.values.sum()
+        words = ", ".join(
+            f"{share:.4g}"
+            for _, share in sorted(zip(map(str, self.known.cells), shares, strict=True))
+        )
+        return replace(context, standard=f"the reference shares {words}"), ht
 
     def equations(self, setup: Setup) -> tuple[str, Equations]:
         used = setup.sampling.on_every_row(np.ones((len(setup.table), 1)))[:, 0] > 0

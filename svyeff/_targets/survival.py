@@ -1,23 +1,21 @@
 """`svykm_eff`'s target: Kaplan and Meier's curve in each group."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from svyeff._base import Messages, SvyeffError, listing
+from svyeff._base import SvyeffError, listing
 from svyeff._design.columns import grouping_nodes
 from svyeff._expressions import tree
 from svyeff._formula.parse import parse
-from svyeff._models.curves import Curve, KaplanMeier
+from svyeff._models.curves import KaplanMeier
 from svyeff._models.risk_sets import Placed, RiskSets
 from svyeff._targets.setup import Setup
 from svyeff._targets.spells import SpellReader, split_strata, surv_arguments
 from svyeff._targets.target import Call
-from svyeff.results.curves import Curves, Levels, label
+from svyeff.results.curves import Curves, doubt_curves
 
 _MOST_GROUPS = 200
-_FEW_AT_RISK = 5
 
 
 def kaplan_meier(call: Call, formula: str) -> Curves:
@@ -26,7 +24,7 @@ def kaplan_meier(call: Call, formula: str) -> Curves:
     assert parsed.left is not None
     if side.offsets:
         raise SvyeffError("A survival curve takes no offset. Remove it.")
-    calls = split_strata(side.factors)
+    calls = split_strata(side.factors, call.design.whole.two_phase)
     groups: list[tree.Node] = [node for f in side.factors for node in calls.get(f, (f,))]
     groups = list(dict.fromkeys([*groups, *grouping_nodes(call.by, call.design.data)]))
     setup = Setup(call.design, call.options, call.scope, [*outcomes, *groups], ())
@@ -47,36 +45,17 @@ def kaplan_meier(call: Call, formula: str) -> Curves:
         inside = rows[spells.stratum == j]
         own = replace(sampling, rows=inside, domain=inside) if groups else sampling
         curves[tuple(zip(reader.strata_names, cell, strict=True))] = curve, float(own.df)
-    _doubt(curves, setup.messages)
+    doubt_curves(curves, setup.messages)
     facts = {
         "Method": call.options.method.description,
         "Sample": f"{setup.sample_words()}; {int(spells.event.sum()):,} events",
         "Weights": sampling.steps.words() * call.options.method.uses_weights,
     }
-    return Curves(f"Survival curves: {formula}", curves, sampling, facts, setup.messages)
-
-
-def _doubt(curves: Mapping[Levels, tuple[Curve, float]], messages: Messages) -> None:
-    def has_thin_start(curve: Curve) -> bool:
-        if curve.spells.entry is None or not len(curve.times):
-            return False
-        at_risk = curve.at_risk(curve.times)
-        later = np.maximum.accumulate(at_risk[::-1])[::-1]
-        return bool(((at_risk < _FEW_AT_RISK) & (later >= _FEW_AT_RISK * at_risk)).any())
-
-    def named(is_meant: Callable[[Curve, float], bool]) -> str:
-        return listing(label(levels) for levels, member in curves.items() if is_meant(*member))
-
-    if names := named(lambda curve, _: not len(curve.times)):
-        messages.warn(f"The curve {names} has no events, so it has no interval.")
-    if names := named(lambda _, df: df < 1):
-        messages.warn(
-            f"The curve {names} has no degrees of freedom (one PSU for each stratum), so there is "
-            "no interval, and the standard error means little."
-        )
-    if names := named(lambda curve, _: has_thin_start(curve)):
-        messages.warn(
-            f"The curve {names} has an event when under {_FEW_AT_RISK} rows are at risk, before "
-            "many more enter. That lowers all of it. To start it at a later time t, write "
-            "Surv(pmax(entry, t), time, event) on design.subset('time > t')."
-        )
+    return Curves(
+        f"Survival curves: {formula}",
+        curves,
+        sampling,
+        facts,
+        setup.messages,
+        domain=call.design.domain,
+    )

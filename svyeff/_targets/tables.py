@@ -37,6 +37,8 @@ class Cells(Descriptive):
     formula: str
     normalize: Any
 
+    if_unused = " A table's variables all go on the right, as in '~ a + b'."
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.normalize, bool | None):

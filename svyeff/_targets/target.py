@@ -9,11 +9,13 @@ from svyeff._design.design import Design
 from svyeff._formula.factor import UnseenLevel
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.joint import Joint
-from svyeff._inference.method import METHODS, Options
+from svyeff._inference.method import METHODS, REPLICATES, Options
+from svyeff._inference.ranges import doubt_intervals
 from svyeff._inference.solution import Solution
 from svyeff._targets.balancing import Asked, outcome_words
 from svyeff._targets.setup import Setup
 from svyeff.results.context import Context, Fit
+from svyeff.weights.auto import AutoWeights
 
 NO_FREEDOM = (
     "These rows have no degrees of freedom (one PSU for each stratum), so there is no interval or "
@@ -90,9 +92,21 @@ class Target:
         solution = self.completed(solution, context, setup.messages)
         context = replace(context, frame_means=setup.tables.means if setup.tables else None)
         _warn_of_design(solution, context.model.rank, setup)
+        _warn_of_options(options, setup.messages)
+        doubt_intervals(solution.reported, setup.messages)
         options.method.advise(solution, context.size or design.whole.steps.size, setup.messages)
         next_step = options.method.next_step(solution, context.model.population)
         return Fit(context.without_frame(), solution, setup.messages, next_step)
+
+
+def _warn_of_options(options: Options, messages: Messages) -> None:
+    method = options.method
+    if not (method.uses_weight_model or isinstance(options.weight_model, AutoWeights)):
+        messages.warn(f"method={method.name!r} does not use weight_model=. Leave it out.")
+    if options.replicates != REPLICATES and options.cov_type != "bootstrap":
+        messages.warn(
+            "replicates= is not used, since it is for cov_type='bootstrap'. Give that too."
+        )
 
 
 def _warn_of_design(solution: Solution, coefficients: int, setup: Setup) -> None:

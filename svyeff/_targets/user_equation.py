@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, ConvergenceError, SvyeffError, unknown_column
-from svyeff._base.solver import NoRoot, Point, solve
+from svyeff._base.solver import NoRoot, Point, inverse, solve
 from svyeff._design.design import Design
 from svyeff._models.equation_model import Equations, Function, named_start
 from svyeff._models.numeric import jacobian, natural_units
@@ -74,6 +74,14 @@ class UserEquations(Equations):
     def _units(self, theta: Array) -> Array:
         size = np.sqrt(np.mean(self.values(theta) ** 2, axis=0))
         return natural_units(self.values, theta, np.where(size > 0, size, 1), self.names)
+
+    def slope_shares(self, theta: Array, weight: Array) -> Array:
+        """The diagonal of each row's derivative, times the inverse of their sum."""
+        steps = 1e-4 * self._units(theta)
+        moves = (self.values(theta + step) - self.values(theta - step) for step in np.diag(steps))
+        changes = [each * weight[:, None] for each in moves]
+        bread = inverse(np.array([change.sum(axis=0) for change in changes]).T)
+        return np.array([change @ row for change, row in zip(changes, bread, strict=True)]).T
 
     def _search(
         self, weight: Array, shift: Array | float, start: Array, tolerance: float

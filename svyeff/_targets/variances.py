@@ -54,4 +54,5 @@ class Variance(Mean):
         found = super().finished(solution, context, as_r)
         assert isinstance(context.equations, Covariances)
         first, second = context.equations.pairs
-        return found if as_r else replace(found, positive=(first == second) & (found.values > 0))
+        is_positive = (first == second) & (found.values > 0)
+        return found if as_r else replace(found, scales=np.where(is_positive, "log", ""))

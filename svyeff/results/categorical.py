@@ -9,6 +9,7 @@ from scipy import special
 
 from svyeff._base import SvyeffError, require_choice
 from svyeff._models.categorical import CategoricalModel, OneCategory, OrdinalModel
+from svyeff.families.links import as_link
 from svyeff.results.prediction import Prediction
 from svyeff.results.regression import Mean, RegressionResults
 
@@ -105,8 +106,7 @@ class CategoricalResults(RegressionResults):
         logits, errors, df = full.reshape(3, -1)
         names = [index.name, self._context.response]
         both = pd.MultiIndex.from_product([index.to_flat_index(), levels], names=names)
-        slopes = special.expit(logits) * special.expit(-logits)
-        return Prediction(pd.Series(logits, both), errors, df, (special.expit, slopes))
+        return Prediction(pd.Series(logits, both), errors, df, as_link("logit"))
 
     def _fitted_in_sample(self) -> Any:
         raise SvyeffError(

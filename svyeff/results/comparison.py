@@ -10,7 +10,7 @@ from svyeff._base import Summary, SvyeffError
 from svyeff._base.facade import record_of
 from svyeff._base.report import number, p_value
 from svyeff.results.estimates import Estimates
-from svyeff.results.export import Labels, printed, ratios
+from svyeff.results.export import Labels, printed, ratios, warn_of_stray_labels
 from svyeff.results.forest import Reference, intervals, layout
 
 
@@ -162,4 +162,5 @@ def compare(
             names = [f"({j + 1}) {name}" for j, name in enumerate(names)]
     if len(set(names)) != len(names) or len(names) != len(members):
         raise SvyeffError(f"names must hold {len(members)} different headings, one for each fit.")
+    warn_of_stray_labels([record_of(fit) for fit in members], labels)
     return Comparison(dict(zip(map(str, names), members, strict=True)), exponentiate, labels)

@@ -22,6 +22,10 @@ from svyeff._models.risk_sets import Spells
 NEW_DATA = "the new data"
 
 
+def analysis_of(title: str, domain: tuple[str, ...], rows: int) -> tuple[str, ...]:
+    return title, " and ".join(domain) or "no domain", f"{rows:,} rows"
+
+
 class Portable:
     """Pickles through cloudpickle, since formulas may hold lambdas and modules."""
 
@@ -85,6 +89,7 @@ class Context(Portable):
     link: Any = None
     response: str = ""
     auxiliary_words: str = ""
+    standard: str = ""  # the reference population, of a standardized mean
     event: str = ""  # what a response of two labels counts as 1
     outcome_words: str = ""  # the model that predicts nonrespondents
     frame_means: Array | None = None  # of the first linear predictor's columns
@@ -103,6 +108,12 @@ class Context(Portable):
     def regression(self) -> RegressionModel:
         assert isinstance(self.model, RegressionModel)
         return self.model
+
+    @property
+    def analysis(self) -> tuple[str, ...]:
+        offsets = (f"the offset {each.name}" for each in self.layout.offsets)
+        rows = len(self.sampling.weights)
+        return *analysis_of(self.title, self.domain, rows), "; ".join(offsets), self.standard
 
     def without_frame(self) -> "Context":
         """A result should not keep a frame alive."""
@@ -132,6 +143,7 @@ class Table:
     logs: tuple[bool, ...] = ()  # whether each estimate is the log of something
     facts: tuple[tuple[str, str], ...] = ()  # of the fit behind it
     references: Mapping[str, Any] = field(default_factory=dict)  # each variable's first level
+    analysis: tuple[str, ...] = ()  # what fits must share to be pooled, in words
 
     @property
     def context(self) -> Context | None:

@@ -1,26 +1,28 @@
 """Survival curves, from `svykm_eff` or from a Cox model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, Reportable, Summary, SvyeffError
+from svyeff._base import Array, Messages, Reportable, Summary, SvyeffError, listing
 from svyeff._base.arrays import rounding_in_sum
+from svyeff._base.errors import raised
 from svyeff._base.facade import Facade
 from svyeff._design.variance import Sampling
-from svyeff._inference.parameters import Limits, Parameters, critical_values
+from svyeff._inference.parameters import Parameters, survival_limits
+from svyeff._inference.ranges import doubt_intervals
 from svyeff._inference.solution import Solution
 from svyeff._models.curves import Curve
 from svyeff.results import plots
-from svyeff.results.context import Portable, Table
+from svyeff.results.context import Portable, Table, analysis_of
 from svyeff.results.estimates import Estimates
 
 Levels = tuple[tuple[str, Any], ...]
 _MOST_CELLS = 30_000_000  # rows times the times at which errors are worked out unasked
+_FEW_AT_RISK = 5
 _FEWEST_TIMES, _PLOTTED_TIMES, _TIMES_AT_ONCE = 30, 200, 16
 
 
@@ -32,6 +34,7 @@ class Curves(Portable):
     facts: dict[str, str]
     messages: Messages
     solution: Solution | None = None  # of a Cox model
+    domain: tuple[str, ...] = ()
 
     def covariance(self, asked: list[tuple[Curve, Array]]) -> Array:
         """Of minus the log of some curves, each at its own times."""
@@ -57,12 +60,30 @@ def label(levels: Levels) -> str:
     return ", ".join(f"{name}={level}" for name, level in levels) or "all"
 
 
-def _limits(survival: Array, errors: Array, df: Array, alpha: float) -> Limits:
-    """On the scale of log(-log S), from the errors of log S. At 0 or 1 there is no interval."""
-    with np.errstate(all="ignore"):
-        power = np.exp(critical_values(df, alpha) * errors / -np.log(survival))
-        unknown = np.where((survival > 0) & (survival < 1), 0, np.nan)
-        return survival**power + unknown, survival ** (1 / power) + unknown
+def doubt_curves(curves: Mapping[Levels, tuple[Curve, float]], messages: Messages) -> None:
+    def has_thin_start(curve: Curve) -> bool:
+        if curve.spells.entry is None or not len(curve.times):
+            return False
+        at_risk = curve.at_risk(curve.times)
+        later = np.maximum.accumulate(at_risk[::-1])[::-1]
+        return bool(((at_risk < _FEW_AT_RISK) & (later >= _FEW_AT_RISK * at_risk)).any())
+
+    def named(is_meant: Callable[[Curve, float], bool]) -> str:
+        return listing(label(levels) for levels, member in curves.items() if is_meant(*member))
+
+    if names := named(lambda curve, _: not len(curve.times)):
+        messages.warn(f"The curve {names} has no events, so it has no interval.")
+    if names := named(lambda _, df: df < 1):
+        messages.warn(
+            f"The curve {names} has no degrees of freedom (one PSU for each stratum), so there is "
+            "no interval, and the standard error means little."
+        )
+    if names := named(lambda curve, _: has_thin_start(curve)):
+        messages.warn(
+            f"The curve {names} has an event when under {_FEW_AT_RISK} rows are at risk, before "
+            "many more enter. That lowers all of it. To start it at a later time t, write "
+            "Surv(pmax(entry, t), time, event) on design.subset('time > t')."
+        )
 
 
 def _crossing(curve: Curve, level: float) -> float:
@@ -128,7 +149,7 @@ class SurvivalCurves(Reportable, Facade[Curves]):
     def _table(self, levels: Levels, times: Array, alpha: float) -> pd.DataFrame:
         curve, df = self._record.members[levels]
         survival, errors = curve.survival(times), self._record.errors(curve, times)
-        low, high = _limits(survival, errors, np.full(len(times), df), alpha)
+        low, high = survival_limits(survival, errors, np.full(len(times), df), alpha)
         table = {"time": times, "estimate": survival, "std_error": survival * errors}
         table |= {
             "conf_low": low,
@@ -205,12 +226,14 @@ class SurvivalCurves(Reportable, Facade[Curves]):
         values = np.concatenate([curve.survival(times) for curve, _ in members.values()])
         of_logs = self._record.covariance([(curve, times) for curve, _ in members.values()])
         df = np.repeat([own for _, own in members.values()], len(times))
-        interval = partial(_limits, values, np.sqrt(np.maximum(np.diag(of_logs), 0)), df)
-        covariance = of_logs * np.outer(values, values)
-        found = Parameters(
-            names, values, covariance, df, df.min(), interval=interval, tests_zero=False
+        covariance, scales = of_logs * np.outer(values, values), np.full(len(names), "log-log")
+        found = Parameters(names, values, covariance, df, df.min(), scales=scales, tests_zero=False)
+        record, said = self._record, Messages()
+        doubt_intervals(found, said)
+        analysis = analysis_of(record.title, record.domain, len(record.sampling.weights))
+        return Estimates(
+            Table(record.title, found, "", record.messages + raised(said), analysis=analysis)
         )
-        return Estimates(Table(self._record.title, found, "", self._record.messages))
 
     def quantile(self, share: float = 0.5, alpha: float = 0.05) -> pd.DataFrame:
         """The time by which this share have had the event, with its interval, for each curve.
@@ -237,7 +260,7 @@ class SurvivalCurves(Reportable, Facade[Curves]):
             survival, error = curve.survival(at), self._record.errors(curve, at)
             with np.errstate(all="ignore"):
                 same = error * np.log(1 - share) / np.log(survival)  # on the log-log scale
-            low, high = _limits(np.array([1 - share]), same, np.array([df]), alpha)
+            low, high = survival_limits(np.array([1 - share]), same, np.array([df]), alpha)
             rows[label(levels)] = time, _crossing(curve, high[0]), _crossing(curve, low[0])
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "conf_low", "conf_high"])
 

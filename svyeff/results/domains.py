@@ -1,7 +1,7 @@
 """Fits to several domains, with the covariance between them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
@@ -12,10 +12,10 @@ from svyeff._base import Array, Messages, SvyeffError, labels, listing
 from svyeff._design.design import describe_setting
 from svyeff._design.variance import Sampling
 from svyeff._inference.grouped import with_own_blocks
-from svyeff._inference.parameters import Limits, Parameters
+from svyeff._inference.parameters import Limits, Parameters, PsusOfDomain
 from svyeff._inference.proportions import Counts
 from svyeff.results import verdict
-from svyeff.results.context import Fit, Section, Table
+from svyeff.results.context import Context, Fit, Section, Table
 from svyeff.results.fit import FitTable, SurveyResults, shared_facts
 
 R = TypeVar("R", bound=SurveyResults)
@@ -32,6 +32,10 @@ class Domains(NamedTuple):
     messages: Messages
     sample_words: str
     variables: tuple[str, ...]  # of `by`
+
+    def analysis(self, of_one: Context) -> tuple[str, ...]:
+        """That of one domain's fit, without the conditions that `by` added."""
+        return replace(of_one, domain=of_one.domain[: -len(self.variables)]).analysis
 
 
 def _joined(fitted: Array, parts: Any, fill: Any = np.nan) -> Array:
@@ -77,7 +81,26 @@ def _parameters(sections: tuple[Section, ...], fits: list[Fit]) -> tuple[Paramet
     if counted := [part.counts for part in parts if part.counts is not None]:
         counts = Counts(*(_joined(fitted, each) for each in zip(*counted, strict=True)))
         found = replace(found, counts=counts, share_interval=parts[0].share_interval)
+    if scales := [part.scales for part in parts if part.scales is not None]:
+        found = replace(found, scales=_joined(fitted, scales, "").astype(str))
+    if (df < 1).any() and all(fit.context.response == "" for fit in fits):
+        rows = [
+            np.flatnonzero([]) if s.context is None else s.context.sampling.rows for s in sections
+        ]
+        widths = [len(section.names) for section in sections]
+        found = replace(found, psus=psus_of_domains(fits[0].context.sampling, rows, widths))
     return replace(found, tests_zero=parts[0].tests_zero), fitted
+
+
+def psus_of_domains(
+    sampling: Sampling, rows: Sequence[Array | None], widths: list[int]
+) -> tuple[PsusOfDomain, ...]:
+    """For each parameter, its domain's. Domains with no df of their own can still be compared."""
+    if sampling.replicates is not None:
+        return ()
+    first = sampling.stages[0]
+    each = (PsusOfDomain(np.unique(first.units(r)), np.unique(first.strata(r))) for r in rows)
+    return tuple(domain for domain, width in zip(each, widths, strict=True) for _ in range(width))
 
 
 def _joint_covariance(fits: list[Fit], parts: list[Parameters]) -> Array:
@@ -145,7 +168,16 @@ class DomainResults(FitTable, Generic[R]):
         sections = _sections(domains, fits)
         parameters, self._fitted = _parameters(sections, fits)
         super().__init__(
-            Table(fits[0].context.title, parameters, event, domains.messages, sections), fits, ht
+            Table(
+                fits[0].context.title,
+                parameters,
+                event,
+                domains.messages,
+                sections,
+                analysis=domains.analysis(fits[0].context),
+            ),
+            fits,
+            ht,
         )
 
     def __reduce__(self) -> tuple[type, tuple[Domains, type]]:
@@ -177,6 +209,9 @@ class DomainResults(FitTable, Generic[R]):
     def __getitem__(self, level: Any) -> R:
         clean = labels.cleaned
         wanted = tuple(map(clean, level)) if isinstance(level, tuple) else clean(level)
+        keys = [member.key for member in self._all.members]
+        if labels.is_bin(wanted) and (place := labels.positions([wanted], keys)[0]) >= 0:
+            wanted = keys[place]
         for key, label, outcome in self._all.members:
             if key == wanted and isinstance(outcome, str):
                 raise SvyeffError(f"The domain {label} has no fit. {outcome}")

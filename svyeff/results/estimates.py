@@ -9,11 +9,13 @@ from scipy import special
 
 from svyeff._base import Array, Reportable, Summary, SvyeffError, listing, require_choice, warn
 from svyeff._base.arrays import whitener
+from svyeff._base.errors import Messages, raised
 from svyeff._base.facade import Facade
 from svyeff._base.report import p_value
 from svyeff._formula.hypotheses import as_function, is_log, restrictions
 from svyeff._inference.parameters import Limits, Parameters
 from svyeff._inference.proportions import IntervalName
+from svyeff._inference.ranges import doubt_intervals
 from svyeff._models.numeric import jacobian
 from svyeff.results.context import Table
 from svyeff.results.export import (
@@ -23,6 +25,7 @@ from svyeff.results.export import (
     by_columns,
     exponentiated,
     printed,
+    warn_of_stray_labels,
 )
 from svyeff.results.forest import Reference, intervals, layout
 from svyeff.results.hypothesis import WaldTest
@@ -195,6 +198,7 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
         table = self._table(columns)
         table = exponentiated(table, self._record) if exponentiate else table
         if labels is not False:
+            warn_of_stray_labels([self._record], labels)
             table = table.rename(index=printed(self._record, labels))
         return named(table.rename_axis("term"))
 
@@ -277,8 +281,14 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
     def _plotted(self) -> dict[str, "Estimates"]:
         return {"estimate": self}
 
-    def _derived(self, title: str, parameters: Parameters, logs: Any) -> "Contrasts":
-        return Contrasts(Table(title, parameters, self._record.event, logs=tuple(logs)))
+    def _derived(self, title: str, parameters: Parameters, logs: Any, of: str = "") -> "Contrasts":
+        """`of` says what was derived, where the names do not."""
+        doubt_intervals(parameters, said := Messages())
+        record, logs = self._record, tuple(logs)
+        analysis = *record.analysis, of
+        return Contrasts(
+            Table(title, parameters, record.event, raised(said), logs=logs, analysis=analysis)
+        )
 
     def t_test(self, r_matrix: Any) -> "Contrasts":
         """Test linear hypotheses one at a time.
@@ -438,7 +448,8 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
         )
         own = set(np.array(self._names)[are_logs(self._record)])
         logs = (callable(f) or is_log(f, self._names, own) for f in functions.values())
-        return self._derived("Contrasts (delta method)", found, logs)
+        texts = "; ".join(f for f in functions.values() if isinstance(f, str))
+        return self._derived("Contrasts (delta method)", found, logs, texts)
 
     def _as_function(self, function: Any) -> tuple[Callable[[Array], float], float | None]:
         if isinstance(function, str):

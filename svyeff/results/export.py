@@ -1,13 +1,14 @@
 """A table of estimates as a paper wants it: with ratios, and with labels fit to print."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, SvyeffError, listing
+from svyeff._base import Array, SvyeffError, listing, suggestion, warn
 from svyeff.families.links import link_name
 from svyeff.results.context import Context, Section, Table
 
@@ -90,6 +91,15 @@ def printed(table: Table, labels: Labels) -> dict[str, str]:
     return {name: renames.get(name, known.get(name, name)) for name in names}
 
 
+def warn_of_stray_labels(tables: Sequence[Table], labels: Labels) -> None:
+    """One dict may serve many tables, so only a key that is nearly a name here is a slip."""
+    names = [name for table in tables for name in table.parameters.names]
+    words = {word for name in names for word in re.findall(r"[\w.]+", name)} | {*names}
+    for key in labels if isinstance(labels, Mapping) else ():
+        if not any(str(key) in name for name in names) and (hint := suggestion(key, sorted(words))):
+            warn(f"labels names {key!r}, which is not among these estimates. {hint}")
+
+
 def _in_section(section: Section, renames: Mapping[str, str]) -> list[tuple[str, str]]:
     context, own = section.context, {}
     if context is not None and context.link is not None:
@@ -128,11 +138,27 @@ def by_columns(table: Table) -> dict[str, list[Any]]:
     return {"parameter": within_sections(table)} | found
 
 
+def _without_colons(name: str) -> str:
+    """maketables would take the colon after a domain or a category for an interaction."""
+    return name.replace(": ", "; ")
+
+
 class ForTableMakers:
     """The plug-in interface of the maketables package."""
 
     _record: Table
     tidy: Any
+
+    def to_list(self) -> list[Any]:
+        """The columns that `maketables.ETable` makes of this result; it calls this itself.
+
+        It reads whatever has `params` as a statsmodels fit, and splits the names at colons.
+        So a result whose names start with a domain or a category offers the plug-in alone.
+        """
+        if not any(": " in name for name in self._record.parameters.names):
+            return [self]
+        offered = [name for name in dir(ForTableMakers) if name.startswith("__maketables_")]
+        return [SimpleNamespace(**{name: getattr(self, name) for name in offered})]
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -141,7 +167,7 @@ class ForTableMakers:
         for level in (95, 90):
             limits = self._record.parameters.limits(1 - level / 100)
             table[f"ci{level}l"], table[f"ci{level}u"] = limits
-        return table.rename_axis(index="Coefficient", columns=None)
+        return table.rename(index=_without_colons).rename_axis(index="Coefficient", columns=None)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -150,7 +176,7 @@ class ForTableMakers:
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        return printed(self._record, True)
+        return {_without_colons(name): text for name, text in printed(self._record, True).items()}
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

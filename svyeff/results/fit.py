@@ -212,7 +212,12 @@ class SurveyResults(FitTable):
         self._fit, self._context, self._solution = fit, fit.context, fit.solution
         section = Section(fit.context, fit.solution.reported.names)
         table = Table(
-            fit.context.title, fit.solution.reported, fit.context.event, fit.messages, (section,)
+            fit.context.title,
+            fit.solution.reported,
+            fit.context.event,
+            fit.messages,
+            (section,),
+            analysis=fit.context.analysis,
         )
         super().__init__(table, [fit], type(self)(fit.ht) if fit.solution.ht else None)
         self.check: Check | None = fit.solution.check

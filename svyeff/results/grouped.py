@@ -38,7 +38,14 @@ class GroupedResults(DomainResults[R]):
             Section(context, names, f"{label}: ", levels_of(self._all, key))
             for key, label, _ in self._all.members
         )
-        table = Table(context.title, found.parameters, "", self._all.messages, sections)
+        table = Table(
+            context.title,
+            found.parameters,
+            "",
+            self._all.messages,
+            sections,
+            analysis=self._all.analysis(context),
+        )
         ht = found.ht()
         FitTable.__init__(self, table, [found.first], ht and GroupedResults(ht, result_class))
         assert found.parameters.counts is not None

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Messages, SvyeffError, labels, require_choice
+from svyeff._base.errors import raised
 from svyeff._models.cox import CoxModel
 from svyeff.results.context import NEW_DATA
-from svyeff.results.curves import Curves, SurvivalCurves
+from svyeff.results.curves import Curves, SurvivalCurves, doubt_curves
 from svyeff.results.modelled import ModelResults, as_table
 from svyeff.results.terms import exponentiated
 
@@ -118,6 +119,15 @@ class CoxResults(ModelResults):
             members[tuple(zip(varying, map(labels.native, values), strict=True))] = curve, df
         facts = {"Method": self._solution.method.description, "Sample": context.sample_words}
         title = f"Survival curves from a {context.title}"
+        doubt_curves(members, said := Messages())
         return SurvivalCurves(
-            Curves(title, members, context.sampling, facts, Messages(), self._solution)
+            Curves(
+                title,
+                members,
+                context.sampling,
+                facts,
+                raised(said),
+                self._solution,
+                context.domain,
+            )
         )

@@ -1,68 +1,199 @@
-"""Lines up the parameters of fits that are to be pooled."""
+"""Lines up fits that are to be pooled, and checks that they are one analysis."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from svyeff._base import Messages, SvyeffError, listing
+from svyeff._base import Array, Messages, SvyeffError, listing
+from svyeff._formula.factor import SAMPLE
 from svyeff._inference.parameters import Parameters
+from svyeff.results.context import Context, Section, Table
 
-# A level stands in brackets or after a domain's "="; any other word is a column's name.
-_PIECES = re.compile(r"(\[[^\]]*\]|(?<=\w)=[^,:]*|[^\W\d][\w.]*)")
-
-
-def lined_up(parts: list[Parameters], said: Messages) -> tuple[list[Parameters], list[str]]:
-    """The parts in one order, and their common names."""
-    first = parts[0].names
-    if all(set(part.names) == set(first) for part in parts):
-        return [_reordered(part, first) for part in parts], first
-    for j, part in enumerate(parts[1:], 2):
-        if len(part.names) != len(first) or not all(map(_differ_by_columns, first, part.names)):
-            odd = set(first) ^ set(part.names)
-            raise SvyeffError(
-                f"Fits 1 and {j} have different parameters: {listing(sorted(odd))}. Pool one "
-                "model, with the same levels and domains in every imputation; merge any rare level."
-            )
-    columns = zip(*(part.names for part in parts), strict=True)
-    names = [_common(spellings, said) for spellings in columns]
-    if len(set(names)) < len(names):
-        names = first
-    return parts, names
+# A level stands in quotes, in brackets or after a domain's "="; any other word is a column's name.
+_PIECES = re.compile(
+    r"""('[^']*'|"[^"]*"|\[[^\]]*\]|(?<=[\w)])=(?!=)[^,:]*|(?<![\w.])[^\W\d][\w.]*)"""
+)
+_LEVELS = re.compile(r"\[.*?\](?=:|$)|(?<=[\w)])=(?!=).*?(?=, [^\d]|: |$)")
+_SAME_BASIS = 0.02  # of a column's spread; imputations move a knot or a centre a little
 
 
-def _reordered(part: Parameters, names: list[str]) -> Parameters:
-    if part.names == names:
-        return part
-    order = np.array([part.names.index(name) for name in names])
-    covariance = part.covariance[np.ix_(order, order)]
-    moved = replace(part, values=part.values[order], covariance=covariance, df=part.df[order])
-    return replace(moved, counts=part.counts and part.counts.take(order))
+def _is_column(place: int, piece: str) -> bool:
+    return place % 2 == 1 and piece[0] not in "[='\""
 
 
-def _differ_by_columns(one: str, other: str) -> bool:
-    def without_columns(name: str) -> list[str]:
-        pieces = _PIECES.split(name)
-        return [p if j % 2 == 0 or p[0] in "[=" else "" for j, p in enumerate(pieces)]
-
-    return without_columns(one) == without_columns(other)
+def _without_columns(text: str) -> tuple[str, ...]:
+    return tuple("" if _is_column(*each) else each[1] for each in enumerate(_PIECES.split(text)))
 
 
-def common_text(texts: list[str]) -> str | None:
-    """The text without the numbers that tell plausible values apart, if only they do."""
+def common_text(texts: Sequence[str]) -> str | None:
+    """The text without the numbers that tell plausible values' columns apart, if only they do."""
+    if len(set(map(_without_columns, texts))) > 1:
+        return None
     split = [re.split(r"(\d+)", text) for text in texts]
     if len({tuple(pieces[::2]) for pieces in split}) > 1:
         return None
     return "".join(same[0] if len(set(same)) == 1 else "" for same in zip(*split, strict=True))
 
 
-def _common(spellings: tuple[str, ...], said: Messages) -> str:
-    if (name := common_text(list(spellings))) is not None:
-        return name
-    if "unlike names" not in said.topics.values():
-        said.warn(
-            f"{listing(dict.fromkeys(spellings))} were pooled as one parameter, under the first "
-            "name. That is right only if they are imputations of one variable.",
-            "unlike names",
+def lined_up(tables: list[Table], said: Messages) -> tuple[list[Parameters], tuple[Section, ...]]:
+    """Each fit's parameters under the same names, and the pooled table's sections."""
+    _require_one_coding(tables)
+    parts = [table.parameters for table in tables]
+    if len({tuple(map(_without_columns, part.names)) for part in parts}) == 1 and any(
+        set(part.names) != set(parts[0].names) for part in parts
+    ):
+        return _under_common_names(tables, said)
+    fullest = max(tables, key=lambda table: len(table.parameters.names))
+    sections = _united([fullest, *tables])
+    names = [section.prefix + name for section in sections for name in section.names]
+    names = names or list(dict.fromkeys(n for t in (fullest, *tables) for n in t.parameters.names))
+    for j, part in enumerate(parts, 1):
+        kinds = {_LEVELS.sub("", name) for name in part.names}
+        lacking = [name for name in names if name not in part.names]
+        if odd := [n for n in lacking if _LEVELS.sub("", n) not in kinds or _has_bins(n, part)]:
+            raise SvyeffError(
+                f"The fits have different parameters: fit {j} lacks {listing(odd)}. Pool one "
+                "model, with the same thresholds and bins in every imputation."
+            )
+    return [_with_every_name(table, names, sections) for table in tables], sections
+
+
+def _has_bins(name: str, part: Parameters) -> bool:
+    """Bins or shares that differ between fits are other thresholds, and not rare levels."""
+    is_category = part.counts is None or not np.isnan(part.counts.events).all()
+    return bool(re.search(r"cut\(.*(quantile|, \d+\))", name)) or (
+        name[-1] == "]" and not is_category
+    )
+
+
+def _require_one_coding(tables: list[Table]) -> None:
+    events = [table.event for table in tables]
+    if common_text(events) is None:
+        raise SvyeffError(
+            f"The fits are of different events: {listing(dict.fromkeys(events), 2)}. Give the "
+            "response's levels one order in every imputation."
         )
-    return spellings[0]
+    references: dict[str, set[str]] = {}
+    for table in tables:
+        for section in table.sections:
+            context = section.context
+            for factor in (
+                context.layout.modelled[0].factors if context and context.response else ()
+            ):
+                if factor.levels:
+                    found = references.setdefault(section.prefix + factor.name, set())
+                    found.add(str(factor.levels[factor.reference]))
+        for name, level in table.references.items():
+            references.setdefault(name, set()).add(str(level))
+    for name, levels in references.items():
+        if len(levels) > 1:
+            raise SvyeffError(
+                f"The fits have different parameters, since the reference level of {name} is "
+                f"{listing(sorted(levels))} by turns. Choose one that every imputation has, with "
+                "relevel()."
+            )
+
+
+def _under_common_names(
+    tables: list[Table], said: Messages
+) -> tuple[list[Parameters], tuple[Section, ...]]:
+    """For plausible values, whose columns differ in their number."""
+
+    def common(spellings: Sequence[str]) -> str:
+        if (name := common_text(spellings)) is not None:
+            return name
+        if "unlike names" not in said.topics.values():
+            said.warn(
+                f"{listing(dict.fromkeys(spellings))} were pooled as one parameter, under the "
+                "first name. That is right only if they are imputations of one variable.",
+                "unlike names",
+            )
+        return spellings[0]
+
+    parts, sections = [table.parameters for table in tables], []
+    names = [common(each) for each in zip(*(part.names for part in parts), strict=True)]
+    if len(set(names)) < len(names):
+        return parts, tables[0].sections
+    for same in zip(*(table.sections for table in tables), strict=False):
+        own = [common(each) for each in zip(*(section.names for section in same), strict=False)]
+        by = zip(*(section.levels for section in same), strict=True)
+        levels = tuple((common([name for name, _ in each]), each[0][1]) for each in by)
+        sections.append(Section(same[0].context, own, common([s.prefix for s in same]), levels))
+    return [replace(part, names=names) for part in parts], tuple(sections)
+
+
+def _united(tables: list[Table]) -> tuple[Section, ...]:
+    """Every domain that some fit has, with every name that some fit has for it."""
+    found: dict[str, Section] = {}
+    for section in (section for table in tables for section in table.sections):
+        known = found.setdefault(section.prefix, section)
+        names = list(dict.fromkeys([*known.names, *section.names]))
+        found[section.prefix] = known._replace(
+            names=names, context=known.context or section.context
+        )
+    return tuple(found.values())
+
+
+def _with_every_name(table: Table, names: list[str], sections: tuple[Section, ...]) -> Parameters:
+    """A category that no row has is at zero. Anything else that a fit lacks is NaN."""
+    part, place = table.parameters, {name: j for j, name in enumerate(table.parameters.names)}
+    places = np.array([place.get(name, -1) for name in names])
+    found = part.taken(places, names)
+    if found.counts is None or not sections:
+        return found
+    siblings = {}
+    for section in (section for section in table.sections if section.context):
+        for name in section.names:
+            siblings[section.prefix, _LEVELS.sub("", name)] = place[section.prefix + name]
+    keys = [(s.prefix, _LEVELS.sub("", name)) for s in sections for name in s.names]
+    like = part.taken(np.array([siblings.get(key, -1) for key in keys]), names)
+    assert like.counts is not None
+    is_zero = (places < 0) & ~np.isnan(like.counts.events) & ~_is_conditional(sections)
+    known = is_zero | (places >= 0)
+    found.values[is_zero], found.df[is_zero] = 0, like.df[is_zero]
+    found.covariance[np.outer(is_zero, known) | np.outer(known, is_zero)] = 0
+    for own, other in zip(found.counts, like.counts._replace(events=0 * like.values), strict=True):
+        own[is_zero] = other[is_zero]
+    return found
+
+
+def _is_conditional(sections: tuple[Section, ...]) -> Array:
+    """Shares of a table's row or column, which an empty one does not have."""
+    return np.array(
+        [
+            bool(s.context and not s.context.response and s.context.equations.among is not None)
+            for s in sections
+            for _ in s.names
+        ]
+    )
+
+
+def unlike(tables: list[Table]) -> list[str]:
+    """The formulas, domains or samples, where they differ by more than a column's number."""
+    for texts in zip(*(table.analysis for table in tables), strict=False):
+        if (
+            common_text(
+                [re.sub(r"\s*([^\w\s])\s*", r"\1", text).replace("~", "") for text in texts]
+            )
+            is None
+        ):
+            return list(dict.fromkeys(texts))
+    return []
+
+
+def with_other_bases(contexts: list[Context]) -> list[str]:
+    """The terms whose knots or centres differ between the fits, with what they mean."""
+    table, found = contexts[0].layout.table.head(500), []
+    for factors in zip(*(c.layout.modelled[0].factors for c in contexts), strict=False):
+        if (
+            factors[0].expression.memory
+            and len({f.name for f in factors}) == 1
+            and not factors[0].levels
+        ):
+            first, *others = (factor.coded(table, SAMPLE) for factor in factors)
+            limit = _SAME_BASIS * first.std(axis=0)
+            if any(((other - first).std(axis=0) > limit).any() for other in others):
+                found.append(factors[0].name)
+    return found

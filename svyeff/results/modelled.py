@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Rows, SvyeffError, counted, tidy, warn
+from svyeff._base import Array, Rows, SvyeffError, counted, libraries, tidy, warn
 from svyeff.results import nested
 from svyeff.results.context import NEW_DATA
 from svyeff.results.fit import SurveyResults
@@ -46,6 +46,9 @@ class ModelResults(SurveyResults):
                     f"The model was fitted with an array as {keyword}=. Give one here too."
                 )
             if values is not None:
+                values = (
+                    libraries.as_series(values).array if libraries.is_column(values) else values
+                )
                 data = data.assign(**{str(column): values})
         table = layout.conformed(data, layout.columns, NEW_DATA)
         complete = ~layout.incomplete(table)

@@ -123,6 +123,8 @@ def pseudo_rsquared(fit: Fit, kind: str | None) -> float:
     with np.errstate(all="ignore"):
         around = level, level + 0.01 * (abs(level) or 1)
         null = minimize_scalar(of_constant, around).fun if np.ndim(offset) else of_constant(level)
+    if not own.context.layout.modelled[0].side.intercept:  # as in R, the null model has none
+        null = of_constant(0.0)
     left = own.value * own.context.mean_weight / mass.sum()
     if kind == "deviance":
         return float(1 - left / null)

@@ -1,6 +1,6 @@
 """Fits to several imputations, or plausible values, as one."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -10,12 +10,17 @@ import pandas as pd
 
 from svyeff._base import Messages, SvyeffError, listing, warn
 from svyeff._base.facade import record_of
+from svyeff._inference import ranges
 from svyeff._inference.rubin import Pooled, pooled
 from svyeff.results.context import Context, Table
 from svyeff.results.domains import DomainResults
 from svyeff.results.estimates import Estimates
 from svyeff.results.fit import describe_df
-from svyeff.results.matching import common_text, lined_up
+from svyeff.results.hazards import CoxResults
+from svyeff.results.matching import common_text, lined_up, unlike, with_other_bases
+from svyeff.results.modelled import ModelNames
+from svyeff.results.prediction import Prediction, pooled_prediction
+from svyeff.results.regression import RegressionResults
 from svyeff.results.terms import TermTests, exponentiated, term_tests
 
 
@@ -44,15 +49,29 @@ class PooledResults(Estimates):
 
     def __init__(self, fits: list[Any], df: float | None) -> None:
         tables, said = [record_of(fit) for fit in fits], Messages()
-        parts, names = lined_up([table.parameters for table in tables], said)
-        found = pooled(parts, names, df)
+        parts, sections = lined_up(tables, said)
+        found = pooled(parts, parts[0].names, df)
         _doubt(found, tables, said)
         title, event = (
             common_text(texts) or texts[0]
             for texts in ([table.title for table in tables], [table.event for table in tables])
         )
+        is_log = {
+            n: each for t in tables for n, each in zip(t.parameters.names, t.logs, strict=False)
+        }
+        logs = tables[0].logs
+        if logs and len(logs) < len(found.names):
+            logs = tuple(is_log[name] for name in found.names)
         super().__init__(
-            replace(tables[0], title=title, parameters=found, event=event, messages=said)
+            replace(
+                tables[0],
+                title=title,
+                parameters=found,
+                event=event,
+                messages=said,
+                sections=sections,
+                logs=logs,
+            )
         )
         self.fits, self._complete_df = fits, df
         self.method, self.cov_type, self.setting, self.nobs = (
@@ -84,6 +103,22 @@ class PooledResults(Estimates):
         if not isinstance(self.fits[0], DomainResults):
             raise SvyeffError("These fits have no domains. For one estimate, use .params[name].")
         return PooledResults([fit[level] for fit in self.fits], self._complete_df)
+
+    def __iter__(self) -> Iterator[Any]:
+        if not isinstance(self.fits[0], DomainResults):
+            raise TypeError("Only fits with by= have domains to go through.")
+        return (level for level in self.fits[0] if all(level in [*fit] for fit in self.fits))
+
+    @property
+    def domains(self) -> dict[Any, "PooledResults"]:
+        """After ``by=``, each domain that every imputation has, pooled."""
+        return {level: self[level] for level in self} if hasattr(self.fits[0], "domains") else {}
+
+    @property
+    def model(self) -> ModelNames:
+        """The response's and the parameters' names, where statsmodels' tables look for them."""
+        responses = [fit.model.endog_names for fit in self.fits]
+        return ModelNames(common_text(responses) or responses[0], list(self._names))
 
     def _of_each(self, name: str) -> "PooledResults":
         return PooledResults([getattr(fit, name, fit) for fit in self.fits], self._complete_df)
@@ -128,10 +163,11 @@ class PooledResults(Estimates):
         ]
 
     def _regression(self, name: str) -> Context:
-        context = record_of(self.fits[0]).context
+        context = self._record.context
         if context is None or not hasattr(self.fits[0], name):
+            mend = f" After by=, each domain has its own: result[level].{name}()."
             raise SvyeffError(
-                f"{name}() needs pooled regressions that have it, fitted without by=."
+                f"{name}() needs pooled regressions that have it." + mend * bool(self.domains)
             )
         return context
 
@@ -173,12 +209,54 @@ class PooledResults(Estimates):
         """
         return exponentiated(self, self._regression("hazard_ratios"), "hazard ratio", alpha)
 
-    def margins(self, variables: Any) -> "PooledResults":
+    def get_prediction(
+        self, exog: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
+    ) -> Prediction:
+        """Each regression's predictions, pooled on the link's scale.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New covariates; by default each fit's own rows.
+        which : {"mean", "linear"}
+            The response's scale, or the link's.
+        offset : array, optional
+            The new rows' offset, if the fit was given one as an array.
+        exposure : array, optional
+            The new rows' exposure, if the fit was given one as an array.
+        """
+        self._regression("get_prediction")
+        each = [f.get_prediction(exog, which, offset=offset, exposure=exposure) for f in self.fits]
+        _require_same_rows([prediction.predicted_mean for prediction in each])
+        return pooled_prediction(each, self._complete_df)
+
+    def predict(self, exog: Any = None, which: str | None = None, **keywords: Any) -> Any:
+        """The pooled predictions, in the form that a single fit gives.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New covariates; by default each fit's own rows.
+        which : str, optional
+            The scale, as for a single fit.
+        **keywords : Any
+            Any ``offset`` or ``exposure``.
+        """
+        self._regression("predict")
+        keywords |= {} if which is None else {"which": which}
+        if type(self.fits[0]) is RegressionResults:
+            return self.get_prediction(exog, **keywords).predicted_mean
+        _require_same_rows(each := [fit.predict(exog, **keywords) for fit in self.fits])
+        if isinstance(self.fits[0], CoxResults) and which != "linear":
+            return np.exp(sum(map(np.log, each)) / len(each))
+        return sum(each) / len(each)  # a row's probabilities still sum to 1
+
+    def margins(self, variables: Any = None) -> "PooledResults":
         """Each regression's predictive margins, pooled.
 
         Parameters
         ----------
-        variables : str, list or dict
+        variables : str, list or dict, optional
             The columns to set; see `RegressionResults.margins`.
         """
         self._regression("margins")
@@ -200,18 +278,9 @@ class PooledResults(Estimates):
         )
 
 
-def _unlike(tables: list[Table]) -> list[str]:
-    """The formulas, samples or domains, where they differ by more than a column's number."""
-    contexts = [next((s.context for s in table.sections if s.context), None) for table in tables]
-    if None in contexts:
-        return []
-    responses = [context.response for context in contexts if context]
-    rows = [f"{len(context.sampling.weights):,} rows" for context in contexts if context]
-    domains = [" and ".join(c.domain) or "no domain" for c in contexts if c and tables[0].context]
-    if len(set(rows)) > 1:
-        return list(dict.fromkeys(rows))
-    differing = (texts for texts in (responses, domains) if texts and common_text(texts) is None)
-    return list(dict.fromkeys(next(differing, ())))
+def _require_same_rows(predictions: list[Any]) -> None:
+    if not all(each.index.equals(predictions[0].index) for each in predictions):
+        raise SvyeffError("The fits have different rows, so give the rows to predict as exog.")
 
 
 def _doubt(found: Pooled, tables: list[Table], said: Messages) -> None:
@@ -226,17 +295,31 @@ def _doubt(found: Pooled, tables: list[Table], said: Messages) -> None:
             "was given its own imputed data, unless nothing in the model was missing.",
             "pool",
         )
-    if unlike := _unlike(tables):
+    if texts := unlike(tables):
         said.warn(
-            f"The fits differ in more than their imputations: {listing(unlike, 3)}. Pooling is "
+            f"The fits differ in more than their imputations: {listing(texts, 3)}. Pooling is "
             "right only for one model, on one sample and domain.",
             "pool",
         )
+    contexts = [table.context for table in tables if table.context and table.context.response]
+    if contexts and (terms := with_other_bases(contexts)):
+        said.warn(
+            f"{listing(terms)} takes its knots or its scale from each imputation, so its "
+            "coefficients mean different things. Fix them in the formula, as with knots= and "
+            "Boundary.knots=. Pooled predictions and margins are right as they are.",
+            "pool",
+        )
+    ranges.doubt_intervals(found, own := Messages())
+    for text in own.warnings:
+        said.warn(text, "pool")
     for kind, say in (("warnings", said.warn), ("notes", said.note)):
         by_topic: dict[str, list[str]] = {}
         for messages in (table.messages for table in tables):
             for text in getattr(messages, kind):
-                by_topic.setdefault(messages.topics[text], []).append(text)
+                if (
+                    messages.topics[text] not in ranges.TOPICS
+                ):  # the pooled intervals have their own
+                    by_topic.setdefault(messages.topics[text], []).append(text)
         for topic, texts in by_topic.items():
             is_shared = texts == texts[:1] * len(tables)
             say(

@@ -1,15 +1,26 @@
 """Predicted means with their intervals."""
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Reportable, Summary
+from svyeff._base.facade import Facade, record_of
+from svyeff._inference import rubin
 from svyeff._inference.parameters import critical_values
 
 
-class Prediction(Reportable):
+class OnLinkScale(NamedTuple):
+    values: pd.Series
+    errors: Array
+    df: Array
+    link: Any
+    event: str
+    is_probability: bool
+
+
+class Prediction(Reportable, Facade[OnLinkScale]):
     """What ``get_prediction`` returns. Intervals are for the mean, not for a new y.
 
     Attributes
@@ -31,16 +42,16 @@ class Prediction(Reportable):
         values: pd.Series,
         errors: Array,
         df: Array,
-        inverse_link: tuple[Callable[[Array], Array], Array] | None = None,
+        link: Any = None,
         event: str = "",
+        is_probability: bool = False,
     ) -> None:
-        self._event = event
-        self._values, self._errors, self._df = values.to_numpy(), errors, df
-        self._inverse_link = inverse_link and inverse_link[0]
+        """`values` and `errors` are on the scale of the `link`, if there is one."""
+        self._record = OnLinkScale(values, errors, df, link, event, is_probability)
         self.predicted_mean, self.se_mean = values, pd.Series(errors, values.index)
-        if inverse_link is not None:
-            self.predicted_mean = pd.Series(inverse_link[0](self._values), values.index)
-            self.se_mean = self.se_mean * np.abs(inverse_link[1])
+        if link is not None:
+            self.predicted_mean = pd.Series(link.inverse(values.to_numpy()), values.index)
+            self.se_mean = self.se_mean * np.abs(link.inverse_deriv(values.to_numpy()))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals, made on the link's scale so that they respect the mean's range.
@@ -50,10 +61,12 @@ class Prediction(Reportable):
         alpha : float, default 0.05
             Intervals have level ``1 - alpha``.
         """
-        half = critical_values(self._df, alpha) * self._errors
-        limits = np.column_stack([self._values - half, self._values + half])
-        if self._inverse_link is not None:
-            limits = np.sort(self._inverse_link(limits), axis=1)
+        values, errors, df, link, _, is_probability = self._record
+        half = critical_values(df, alpha) * errors
+        limits = np.column_stack([values - half, values + half])
+        if link is not None:
+            limits = np.sort(link.inverse(limits), axis=1)
+        limits = np.clip(limits, 0, 1) if is_probability else limits  # which a log link can pass
         return pd.DataFrame(limits, self.predicted_mean.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -66,14 +79,24 @@ class Prediction(Reportable):
         """
         columns = [self.predicted_mean, self.se_mean, self.conf_int(alpha)]
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        heads = pd.Index(names, name=self._event or None)
+        heads = pd.Index(names, name=self._record.event or None)
         return pd.DataFrame(np.column_stack(columns), self.predicted_mean.index, heads)
 
     def summary(self) -> Summary:
         """The first rows of `summary_frame`."""
         table = self.summary_frame()
         notes = [f"Showing 20 of {len(table):,} rows."] * (len(table) > 20)
-        facts = [("Response", self._event)] * bool(self._event)
+        facts = [("Response", self._record.event)] * bool(self._record.event)
         return Summary(
             "Predicted means, with 95% intervals", facts, table, table.head(20), notes=notes
         )
+
+
+def pooled_prediction(each: list[Prediction], complete_df: float | None) -> Prediction:
+    """By Rubin's rules, row by row, on the link's scale."""
+    parts = [record_of(prediction) for prediction in each]
+    values, errors, df = np.array([part[:3] for part in parts]).swapaxes(0, 1)
+    df = df.mean(axis=0) if complete_df is None else complete_df
+    variances, df = rubin.separately(values, (errors**2).mean(axis=0), df)
+    mean = pd.Series(values.mean(axis=0), parts[0].values.index)
+    return Prediction(*parts[0]._replace(values=mean, errors=np.sqrt(variances), df=df))

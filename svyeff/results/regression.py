@@ -9,9 +9,10 @@ import pandas as pd
 
 from svyeff._base import Array
 from svyeff._base.arrays import effective_rows
-from svyeff._base.errors import Messages, SvyeffError, listing, require_choice, warn
+from svyeff._base.errors import Messages, SvyeffError, listing, raised, require_choice, warn
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.proportions import Counts
+from svyeff._inference.ranges import doubt_intervals
 from svyeff._inference.solution import listed
 from svyeff._models.base import RegressionModel
 from svyeff.results import nested, plots
@@ -112,8 +113,11 @@ class RegressionResults(ModelResults):
         df = self._df_of(gradient)
         full = np.full((3, len(index)), np.nan)
         full[:, complete] = values, np.sqrt(np.maximum(variance, 0)), df
-        inverse = (link.inverse, link.inverse_deriv(full[0])) if through_link else None
-        found = Prediction(pd.Series(full[0], index), full[1], full[2], inverse, self._record.event)
+        scale = link if through_link else None
+        is_probability = which == "mean" and self._has_binary_family
+        found = Prediction(
+            pd.Series(full[0], index), full[1], full[2], scale, self._record.event, is_probability
+        )
         if exog is None and which == "mean" and not complete.all():  # the limits of separated rows
             found.predicted_mean[~complete] = self._context.every_row.y[~complete]
         return found
@@ -200,7 +204,11 @@ class RegressionResults(ModelResults):
             "write I(x > 0):z, not I((x > 0) * z)."
         )
         table = self._averaged(title, effects, "marginal effect", cause)
-        return Contrasts(replace(table, references=references))
+        return self._doubted(replace(table, references=references))
+
+    def _doubted(self, table: Table) -> Contrasts:
+        doubt_intervals(table.parameters, said := Messages())
+        return Contrasts(replace(table, messages=table.messages + raised(said)))
 
     def _means(self) -> Iterator[Mean]:
         yield Mean("", self._model, self._context.every_row.y)
@@ -227,7 +235,8 @@ class RegressionResults(ModelResults):
         facts = {"Model": self._record.title, **self._facts()}
         shown = tuple((key, facts[key]) for key in ("Model", "Method", "Sample"))
         logs, said = (is_logged(self._context),) * len(df), self._record.messages + said
-        return Table(title, found, self._record.event, said, (), logs, shown)
+        analysis = *self._record.analysis, title
+        return Table(title, found, self._record.event, said, (), logs, shown, analysis=analysis)
 
     def margins(self, variables: Any = None) -> Contrasts:
         """Predictive margins: the mean response if everyone had each level of a variable.
@@ -261,15 +270,35 @@ class RegressionResults(ModelResults):
         table = self._averaged(
             f"Predictive margins of {self._context.response}", found, "margin", cause
         )
-        parameters, every = replace(table.parameters, tests_zero=False), self._context.every_row
+        table = replace(table, parameters=replace(table.parameters, tests_zero=False))
+        if self._has_binary_family or all(np.isin(mean.y, (0, 1)).all() for mean in self._means()):
+            table = self._as_probabilities(table)
+        return self._doubted(table)
+
+    @property
+    def _has_binary_family(self) -> bool:
+        model: Any = self._model
+        return (model.family.support.low, model.family.support.high) == (0, 1)
+
+    def _as_probabilities(self, table: Table) -> Table:
+        """Margins on the logit scale. One that separation holds at 0 or 1 has no error."""
+        found, every, said = table.parameters, self._context.every_row, Messages()
         ys = np.array([mean.y for mean in self._means()])
-        if np.isin(ys, (0, 1)).all() and (np.abs(parameters.values - 0.5) < 0.5).all():
-            events = np.repeat(ys.sum(axis=1), len(found) // len(ys))
-            numbers = len(every.y), events, effective_rows(every.w), np.nan
-            counts = Counts(*(np.zeros(len(found)) + number for number in numbers))
-            interval = "wald" if self._solution.method.follows_r else "logit"
-            parameters = replace(parameters, counts=counts, share_interval=interval)
-        return Contrasts(replace(table, parameters=parameters))
+        events = np.repeat(ys.sum(axis=1), len(found.names) // len(ys))
+        numbers = len(every.y), events, effective_rows(every.w), np.nan
+        counts = Counts(*(np.zeros(len(found.names)) + number for number in numbers))
+        covariance, distance = found.covariance.copy(), np.abs(found.values - 0.5) - 0.5
+        if (is_edge := distance > -1e-12).any():
+            covariance[is_edge] = covariance[:, is_edge] = np.nan
+            counts.kish[distance > 1e-12] = np.nan
+            said.warn(
+                f"The margin of {listing(np.array(found.names)[is_edge])} is at or past 0 or 1, so "
+                "it has no standard error or interval. After separation, svymean_eff with by= "
+                "gives that level one. Otherwise use the logit link."
+            )
+        interval = "wald" if self._solution.method.follows_r else "logit"
+        found = replace(found, covariance=covariance, counts=counts, share_interval=interval)
+        return replace(table, parameters=found, messages=table.messages + raised(said))
 
     def pseudo_rsquared(
         self, kind: Literal["cox-snell", "nagelkerke", "deviance"] | None = None

@@ -139,7 +139,7 @@ def run_study(
     frame_lacks : str or list, optional
         Columns to hide from the frame. With ``auxiliaries=`` the default is those of the
         response, since a frame that held them would give the answer away.
-    about : {"population", "superpopulation"}, optional
+    about : {None, "population", "superpopulation"}
         What the intervals are for, as in `SurveyDesign`. A DataFrame is one fixed population, so
         only ``"population"`` can cover exactly.
     draws : int, default 200

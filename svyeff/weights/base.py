@@ -9,7 +9,7 @@ import pandas as pd
 
 from svyeff._base import Array, Messages, Rows, Sample, require_choice
 from svyeff._expressions.tree import Node
-from svyeff._formula.parse import parse
+from svyeff._formula.parse import one_sided
 
 _BY_NAME: dict[str, type["WeightModel"]] = {}
 
@@ -84,7 +84,11 @@ class WeightModel:
 
     def needed_variables(self, data: pd.DataFrame, modelled: Collection[str]) -> list[Node]:
         """What the model reads from the data, given the outcome model's columns."""
-        sides = (parse(formula, data.columns).side for formula in self._formulas() if formula)
+        sides = (
+            one_sided(formula, data.columns, "formula").side
+            for formula in self._formulas()
+            if formula
+        )
         return [factor for side in sides for factor in side.factors]
 
     def class_column(self) -> Any:

@@ -52,7 +52,7 @@ class LearnerWeights(CrossFitted):
     ) -> None:
         super().__init__(splits, formula, aggregate)
         require_estimator("regressor", regressor)
-        choices = ("weighted", "separate") if takes_weights(regressor) else ("separate",)
+        choices = ("weighted", "separate") if _takes_weights(regressor) else ("separate",)
         require_choice("variant", variant or choices[0], choices)
         self.regressor, self.variant = regressor, variant or choices[0]
 
@@ -83,10 +83,22 @@ def seeded_clone(template: Any, seed: int) -> Any:
     return estimator
 
 
-def takes_weights(regressor: Any) -> bool:
+def _takes_weights(estimator: Any) -> bool:
     from sklearn.utils.validation import has_fit_parameter
 
-    return bool(has_fit_parameter(regressor, "sample_weight"))
+    return bool(has_fit_parameter(estimator, "sample_weight"))
+
+
+def weighted_fit(estimator: Any, features: Array, target: Array, weight: Array) -> Any:
+    """The fitted estimator; or None if it, or a model inside it, takes no weights."""
+    if not _takes_weights(estimator):
+        return None
+    try:
+        return estimator.fit(features, target, sample_weight=weight)
+    except (TypeError, ValueError) as error:
+        if "weight" not in str(error):
+            raise
+        return None
 
 
 class _FittedLearner(GridWeights):
@@ -104,8 +116,8 @@ class _FittedLearner(GridWeights):
 
     def _trained(self, template: Any, target: Array, weight: Array, seed: int) -> Any:
         regressor, points = seeded_clone(template, seed), self._features.matrix[:, 1:]
-        if takes_weights(regressor):
-            return regressor.fit(points, target, sample_weight=weight)
+        if (fit := weighted_fit(regressor, points, target, weight)) is not None:
+            return fit
         repeated = np.repeat(np.arange(len(target)), np.ceil(weight - 0.49).astype(int))
         return regressor.fit(points[repeated], target[repeated])
 

@@ -175,4 +175,4 @@ def test_domains_and_pools_say_where_a_method_is(design):
     with pytest.raises(AttributeError, match=r"result\['F'\].margins"):
         svyglm_eff("y ~ area", design, by="sex").margins("area")
     with pytest.raises(AttributeError, match=r"result\.fits"):
-        pool([svyglm_eff(f"y ~ pv{j}", design) for j in (1, 2)]).predict()
+        pool([svyglm_eff(f"y ~ pv{j}", design) for j in (1, 2)]).aic  # noqa: B018

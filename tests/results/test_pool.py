@@ -110,8 +110,7 @@ def test_fits_that_differ_in_kind_or_levels_are_refused(design, fits):
         ([pool(fits), pool(fits)], "pooled already"),
         ([fits[0], svyglm_eff("pv2 ~ x + area", design)], "different kinds"),
         ([svymean_eff("y", design), svytotal_eff("y", design)], "different kinds"),
-        ([without(3), without(4)], "different parameters"),
-        ([svymean_eff("y", design.subset(f"h != {h}"), by="h") for h in (3, 4)], "different param"),
+        ([without(1), without(4)], "different parameters"),
     ]:
         with pytest.raises(SvyeffError, match=words):
             pool(given)

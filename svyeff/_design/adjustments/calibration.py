@@ -18,6 +18,8 @@ from svyeff._design.stages import Stage
 
 _MOST_DENSE_COLUMNS = 30
 _FAR = 5  # a number's total this many times its estimate, or its mean's, suggests other units
+# Rounding may move a count by this share of N, as in shares to three digits, and of itself.
+_ROUNDED_SHARE, _ROUNDED_COUNT = 0.001, 0.02
 _COSTLY = 3  # warn when calibration divides the effective size by more than this
 _VERBS = {"linear": "calibrated", "raking": "raked", "logit": "calibrated"}
 
@@ -159,7 +161,13 @@ def calibrated(
         weights,
         weights,
         size,
-    ).on(weights)
+    )
+    try:
+        step = step.on(weights)
+    except ConvergenceError:
+        if (totals := _without_rounding(step, said)) is None:
+            raise
+        step = replace(step, totals=totals).on(weights)
     if negative := int((step.weights < 0).sum()):
         worst = int(step.weights.argmin())
         said.warn(
@@ -180,6 +188,29 @@ def calibrated(
             "because the totals are far from the sample's. Check them, or merge sparse cells."
         )
     return step
+
+
+def _without_rounding(step: Calibration, said: Messages) -> Array | None:
+    """The nearest counts that agree wherever margins overlap, if rounding explains the change."""
+    counts, z = step.is_count, step.columns.z
+    square = z.T @ (sparse.diags_array(step.columns.by_cell(step.before > 0) * 1.0) @ z)
+    square = (square.toarray() if sparse.issparse(square) else square)[np.ix_(counts, counts)]
+    if step.size is None or not counts.any():
+        return None
+    values, vectors = np.linalg.eigh(square)
+    agreeing = vectors[:, values > 1e-10 * values[-1]]
+    given, totals = step.totals[counts], step.totals.copy()
+    nearest = agreeing @ (agreeing.T @ given)
+    totals[counts] = nearest = nearest * given.sum() / nearest.sum()
+    change = np.abs(nearest - given)
+    allowed = np.maximum(1, np.minimum(_ROUNDED_SHARE * step.size, _ROUNDED_COUNT * given))
+    if change.max() < 1e-9 * step.size or (change > allowed).any():
+        return None
+    (said.note if change.max() <= 1 else said.warn)(
+        "Margins that overlap disagree a little, as rounding makes them. They were made to agree, "
+        f"which moves no total by more than {change.max():.3g}."
+    )
+    return totals
 
 
 def _doubt_units(margin: Margin, weights: Array, said: Messages) -> None:

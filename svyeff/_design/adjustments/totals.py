@@ -9,7 +9,7 @@ import pandas as pd
 
 from svyeff._base import Array, SvyeffError, labels, listing, tidy
 from svyeff._expressions import tree
-from svyeff._formula.parse import parse
+from svyeff._formula.parse import one_sided
 
 _EXAMPLE = "such as {'sex': {'F': 5200, 'M': 4800}, 'income': 3.1e8}"
 _SIZE_NAMES = ("N", "Intercept", "(Intercept)")
@@ -89,7 +89,7 @@ def _variables(key: Any, columns: Collection[Any]) -> tuple[tree.Node, ...]:
         )
     if all(part.strip() in columns for part in key.split(":")):
         return tuple(tree.column(part.strip()) for part in key.split(":"))
-    node = parse(key, columns).right
+    node = one_sided(key, columns, "the key").right
     return tuple(node.children()) if tree.uses_operator(node, ":") else (node,)
 
 
