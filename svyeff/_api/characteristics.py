@@ -86,7 +86,11 @@ class Characteristics:
         if self._keys:
             domains = fit_domains(target)
             members = ((self._keys[key], fit) for key, _, fit in domains.members)
-            fits |= {head: fit for head, fit in members if isinstance(fit, Fit)}
+            for head, fit in members:
+                if isinstance(fit, Fit):
+                    fits[head] = fit
+                elif fit:
+                    self.said.warn(f"For {text}: the group {head!r} is left blank. {fit}")
         for fit in fits.values():
             self._hear(fit, text)
         return fits, domains

@@ -21,12 +21,14 @@ from svyeff._design.agreement import PopulationDisagrees
 from svyeff._design.columns import groupings
 from svyeff._design.conditions import Condition
 from svyeff._design.design import Design, describe_sampling
+from svyeff._targets.frames import FrameGaps
 from svyeff._targets.target import Call, Target
 from svyeff.results.context import Fit
 from svyeff.results.domains import Domain, Domains
 
 _MOST_DOMAINS = 2_000
 _MOST_NAMED = 8
+_OF_ONE_DOMAIN = TooFewRows, ConvergenceError, PopulationDisagrees, FrameGaps
 
 
 class Split:
@@ -103,10 +105,7 @@ def fit_domains(target: Target, split: Split | None = None) -> Domains:
         except SvyeffError as error:
             errors.append(type(error)(f"In the domain {label}: {error}"))
             are_all = len(errors) == len(split.labels)
-            if (
-                not isinstance(error, TooFewRows | ConvergenceError | PopulationDisagrees)
-                or are_all
-            ):
+            if not isinstance(error, _OF_ONE_DOMAIN) or are_all:
                 raise errors[0 if are_all else -1] from error
             outcomes.append(str(error))
     found = dict(zip(split.labels, outcomes, strict=True))
@@ -119,7 +118,22 @@ def fit_domains(target: Target, split: Split | None = None) -> Domains:
             "some lack the first. Their coefficients cannot be compared; choose a reference "
             "that every domain has, with relevel()."
         )
+    _warn_of_unsampled(target.call.design, outcomes, said)
     return split.outline(said, outcomes)
+
+
+def _warn_of_unsampled(whole: Design, outcomes: list[Fit | str], said: Messages) -> None:
+    """Domains that only the frame has are absent, so that totals fall short of the whole."""
+    sizes = [
+        fit.context.size if isinstance(fit, Fit) and fit.setting == 1 else 0 for fit in outcomes
+    ]
+    if whole.inside is not None or not all(sizes):
+        return
+    if (absent := round((whole.known_size() or 0) - sum(filter(None, sizes)))) > 0:
+        said.warn(
+            f"The frame has {counted(absent, 'unit')} in none of these domains, as when a domain "
+            "has no sampled row. The domains do not add up to the population."
+        )
 
 
 def _named(labels: list[str]) -> str:

@@ -22,18 +22,21 @@ class PopulationDisagrees(SvyeffError):
     """N or the frame does not describe these rows' population."""
 
 
-def _errors_apart(gap: float, sampling: Sampling) -> float:
+def _errors_apart(gap: float, sampling: Sampling, trusts_few: bool = False) -> float:
     """A gap in the log of the weights' sum, as a normal deviate that is about as unlikely.
 
     The sum of a few PSUs or rows is skewed, so a large gap counts as a gamma deviance does. The sum
-    varies less where the design fixes the sample sizes.
+    varies less where the design fixes the sample sizes. With `trusts_few`, the PSUs that were not
+    drawn are taken to be as alike as those that were.
     """
     error, stage, w = sampling.relative_error(), sampling.stages[0], sampling.w
-    is_fixed = sampling.sample_size == "fixed" and sampling.replicates is None
-    if is_fixed and sampling.domain is None:
+    if sampling.sample_size == "fixed" and sampling.domain is None:
         shares = np.bincount(stage.strata(sampling.rows), w, len(stage.size)) / w.sum()
         own = error**2 - shares**2 @ (1 / stage.size)
-        if error**-2 > _MANY_UNITS or (stage.unit is None and own < 1e-6 * error**2):
+        is_steady = error**-2 > _MANY_UNITS or (stage.unit is None and own < 1e-6 * error**2)
+        if trusts_few:
+            error = np.sqrt(max(own, error**2 / 100))
+        elif is_steady and sampling.replicates is None:
             error = np.sqrt(max(own, error**2 / 4))
     return float(np.sqrt(2 * (gap + np.expm1(-gap))) / error)
 
@@ -65,7 +68,8 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
             "ones (1 / probability). If the frame holds cells, give population_counts. "
             "Otherwise correct N, or leave it out."
         )
-    if errors > SUSPECT_ERRORS or (gap > _GROSS_GAP and not is_domain):
+    is_odd = gap > _PLAIN_GAP and _errors_apart(gap, sampling, trusts_few=True) > SUSPECT_ERRORS
+    if errors > SUSPECT_ERRORS or ((gap > _GROSS_GAP or is_odd) and not is_domain):
         chance = (
             "That is more than chance explains"
             if errors > SUSPECT_ERRORS

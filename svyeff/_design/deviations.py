@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from svyeff._base import Array
 from svyeff._base.arrays import effective_rows, group_sums
@@ -21,6 +22,7 @@ from svyeff._design.stages import Stage
 from svyeff._design.variance import Sampling
 
 T = TypeVar("T")
+_CUT = 0.85  # between what Fay's method leaves of a weight, and what recalibration does
 
 
 def _as_drawn(sampling: Sampling) -> Sampling:
@@ -131,6 +133,24 @@ class SamplingVariance:
         ]
         found = 1 + 1 / np.maximum(np.concatenate(sizes) - 1, 1)
         return np.pad(found, (0, count - len(found)), constant_values=1)
+
+    @cached_property
+    def hidden_psus(self) -> Array | None:
+        """Each row's PSU, which supplied replicates show by cutting the same rows' weights."""
+        if (scheme := self._supplied) is None:
+            return None
+        drawn, codes = self._drawn, np.zeros(len(self.sampling.w), np.intp)
+        for replicate in range(len(scheme)):
+            is_cut = drawn.multipliers(scheme, replicate, drawn.rows) < _CUT
+            codes = pd.factorize(2 * codes + is_cut)[0]
+        return codes if 0 < codes.max() < len(codes) - 1 else None
+
+    @property
+    def hidden_df(self) -> float:
+        """Satterthwaite's, for a mean over those PSUs: few, if a few hold most of the weight."""
+        if self.hidden_psus is None:
+            return np.inf
+        return max(effective_rows(np.bincount(self.hidden_psus, self.sampling.w) ** 2), 1)
 
     def remembered(self, name: str, choose: Callable[[], T]) -> T:
         """A choice that the whole sample makes, and its replicates keep."""

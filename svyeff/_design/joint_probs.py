@@ -38,8 +38,8 @@ class JointProbs:
         if (np.diag(found) < -1e-9 * (values**2).sum(axis=0)).any():
             raise TooFewRows(
                 "The variance from joint_probs is negative in this sample, as an exact one can "
-                "be. If the sample's size was fixed, say fixed_size=True, whose formula is "
-                "steadier. Or leave joint_probs out, and give about='population'."
+                "be. Leave joint_probs out and give about='population'. Or, if the sample's size "
+                "was fixed and the design does not say so, give fixed_size=True."
             )
         return found
 

@@ -78,23 +78,28 @@ class _Lenient(Factor):
 
 
 class _Control(Factor):
-    """A level that the sample lacks counts as its commonest one."""
+    """A level that the sample lacks gets the average row's columns, and so no effect of its own."""
 
-    _commonest = 0
+    _shares = np.zeros(0)
 
     def learn(self, table: pd.DataFrame, as_working: bool) -> Array:
         coded = super().learn(table, as_working)
-        self._commonest = int(np.bincount(coded).argmax()) if self.levels else 0
+        if self.levels:
+            self._shares = np.bincount(coded, minlength=len(self.levels)) / len(coded)
         return coded
+
+    def coding(self, reduced: bool) -> tuple[list[str], Array | None]:
+        names, matrix = super().coding(reduced)
+        return names, None if matrix is None else np.vstack([matrix, self._shares @ matrix])
 
     def _with_unseen(self, codes: Array, values: pd.Categorical, place: str) -> Array:
         self.expression.namespace.messages.warn(
             f"{self.name!r} has the level {listing(labels.occurring(values[codes < 0]))} in "
-            f"{place}, which these rows lack, so its units count as "
-            f"{self.levels[self._commonest]!r}. If they are many, merge it with a similar level.",
+            f"{place}, which these rows lack, so its units count as average ones. If they are "
+            "many, the standard errors can be too small: merge it with a similar level.",
             f"unseen levels of {self.name}",
         )
-        return np.where(codes < 0, self._commonest, codes)
+        return np.where(codes < 0, len(self.levels), codes)
 
 
 class ControlTerms(Terms):

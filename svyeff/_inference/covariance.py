@@ -13,6 +13,7 @@ from svyeff._inference.leverage import LeverageAnalysis
 
 Analyses = Sequence[Sequence[LeverageAnalysis]]
 
+_EXACT = 1e-16  # of a sum of squares
 _KEPT = 0.25  # of the variance, however much a noisy correction would take away
 
 
@@ -82,6 +83,10 @@ def complete(
             exact = None if fixed_strata or left is not values else c.square - gram(c.sample, w)
             total[at, at] = _floored(joint[at, at], held[at, at], wanted[at, at], exact)
         joint = joint - held + wanted
+        for at, estimate, _ in augmented:  # supplied replicates may be calibrated
+            hts = np.diag(design)[:size] > _EXACT * np.diag(wanted)[:size]
+            varies = hts | (np.diag(design)[at] > _EXACT * np.diag(wanted)[at])
+            total[at, at] *= np.outer(varies, varies) | estimate.assumes_model
     for at, estimate in blocks:
         total[at, at] += estimate.extra_variance
     return total, joint

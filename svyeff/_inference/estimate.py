@@ -95,6 +95,7 @@ class Estimate:
             influence=mapped_rows(self.influence, mapping),
             augmentation=self.augmentation and self.augmentation.mapped(mapping),
             held_out=None if self.held_out is None else mapped_rows(self.held_out, mapping),
+            extra_variance=mapping @ (np.zeros_like(mapping) + self.extra_variance) @ mapping.T,
             slope_error=(error := self.slope_error)
             and SlopeError(mapping @ error.variance @ mapping.T, error.held_out @ mapping.T),
         )

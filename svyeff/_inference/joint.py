@@ -168,10 +168,14 @@ class Joint:
     def df(self, estimate: Estimate, cov_type: str, asked: float | str | None = None) -> Array:
         """The degrees of freedom of each of its parameters."""
         theta, most = estimate.theta, self._residual_df(asked)
-        if cov_type != "adjusted" or asked not in (None, "design"):
+        is_shrunk = cov_type != "linearized" and estimate.slope_error is not None
+        if (cov_type != "adjusted" and not is_shrunk) or asked not in (None, "design"):
             return np.full(len(theta), float(most))
         mapping = self.model.report(theta)[1]
-        df = effective_df(self._analyses[self._place(estimate)], mapping, most)
+        if cov_type == "adjusted":
+            df = effective_df(self._analyses[self._place(estimate)], mapping, most)
+        else:
+            df = np.full(len(mapping), min(most, self.model.population.design.hidden_df))
         if not (fourth := self.model.heavy_tails(estimate)).any():
             return df
         variances = np.diag(mapping @ self.covariance(estimate) @ mapping.T)

@@ -10,6 +10,7 @@ from svyeff._base.parallel import run_tasks
 from svyeff._design.replicates import Replicates
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Estimate
+from svyeff._inference.leverage import gain
 from svyeff._inference.method import METHODS
 from svyeff._inference.procedure import Procedure
 
@@ -55,8 +56,11 @@ class Replication:
             refits = procedure.model.refits_replicates
             if refits and (len(self._sample) < MANY_ROWS or count <= 2 * _CHECKED):
                 return np.tile(unknown, 3)
-            ones = np.ones(len(self._sample))
-            by_others = {id(e): e.theta + totals(e.influence) - ones @ e.influence for e in others}
+            ones, mass = np.ones(len(self._sample)), self._sample.mass
+            gains = 1.0 if refits else gain(1 - totals(mass[:, None]) / mass.sum())
+            for e in others:  # a weighted mean moves further in a replicate that holds less weight
+                step = totals(e.influence) - ones @ e.influence
+                by_others[id(e)] = e.theta + step * (gains if e.held_out is None else 1.0)
             if refits:
                 if not self._agrees_with_refits(estimates, by_others):
                     return np.tile(unknown, 3)

@@ -8,6 +8,7 @@ from svyeff._inference.solution import Solution
 _NOISE = 1.05  # a smaller gain or loss means nothing
 # A fit that needs no model is seldom worse than HT, but its cautious variance often is a little.
 _PLAIN_LOSS = 1.3
+_ROUNDING = 1e-10
 
 
 def warn_of_loss(solution: Solution, messages: Messages) -> None:
@@ -15,6 +16,7 @@ def warn_of_loss(solution: Solution, messages: Messages) -> None:
         return
     least = 1.0 if solution.assumes_model and not solution.is_balanced else _PLAIN_LOSS
     worse = solution.reported.errors**2 > least * ht.reported.errors**2
+    worse &= solution.reported.errors > _ROUNDING * np.abs(solution.reported.values)
     if not (worse := worse & (solution.gain_over(ht) < 1 / _NOISE)).any():
         return
     if solution.is_balanced:

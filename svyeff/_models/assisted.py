@@ -19,6 +19,7 @@ from svyeff._inference.leverage import HIGHEST
 from svyeff._inference.mixing import held_out
 from svyeff._models.failure import EFFICIENT_REACH
 from svyeff._models.imputation import Case, Imputation
+from svyeff._models.surprises import unseen_count
 from svyeff._scores.augmentation import Augmentation
 
 if TYPE_CHECKING:
@@ -150,6 +151,11 @@ def assisted(
         each = [twins.values(beta, [case._replace(chance=1.0)], mass)[0] for case in predicted]
         surprises = [(own - t, case.chance) for own, case in zip(each, predicted, strict=True)]
         unseen += _rare_surprises(sample, u - left_out, surprises, axes, lift)
+    is_predicted = not np.array_equal(predicted[0].y, sample.y)
+    if is_predicted and np.isin(sample.y, (0, 1)).all():
+        flips = twins.values(beta, [Case(sample.rows, 1 - sample.y, 1.0)], mass)[0]
+        flips -= twins.values(beta, actual, mass)[0]
+        unseen += _unseen_flips(sample, u - left_out, flips, axes, lift)
     theta = np.concatenate([beta, base.theta[count:]])
     return replace(
         base,
@@ -176,9 +182,24 @@ def _rare_surprises(
     """
     odds, mapping = sample.mass * np.maximum(sample.w - 1, 0), axes @ bread
     seen = odds @ mapped_rows(residuals, mapping) ** 2
-    expected = sum((odds * chance) @ mapped_rows(each, mapping) ** 2 for each, chance in possible)
+    # A predictor that never erred in the sample gives no chance to anything else.
+    foreseen = sample.freq @ (1 - np.max([chance + 0 * odds for _, chance in possible], axis=0))
+    least = unseen_count(foreseen) / len(odds)
+    expected = sum(
+        (odds * (chance + least)) @ mapped_rows(each, mapping) ** 2 for each, chance in possible
+    )
     back = np.linalg.inv(axes)
     return (back * np.maximum(expected - seen, 0)) @ back.T
+
+
+def _unseen_flips(
+    sample: Sample, residuals: Array, flips: Array, axes: Array, bread: Array
+) -> Array:
+    """The same for a response of 0 or 1. `flips` has what the other value would do to a score."""
+    odds, mapping = sample.mass * np.maximum(sample.w - 1, 0), axes @ bread
+    seen, of_all = (odds @ mapped_rows(each, mapping) ** 2 for each in (residuals, flips))
+    of_one, back = of_all / len(odds) + 1e-300, np.linalg.inv(axes)
+    return (back * of_one * unseen_count(seen / of_one)) @ back.T
 
 
 def _beyond_the_sample(

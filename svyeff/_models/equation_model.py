@@ -26,6 +26,7 @@ from svyeff._inference.grouped import quotients
 from svyeff._inference.population import Population
 from svyeff._inference.proportions import Counts
 from svyeff._models.regression_estimator import Controls, RegressionEstimator
+from svyeff._models.surprises import unseen_variance
 from svyeff._scores import augmentation
 from svyeff._scores.augmentation import spread_over
 from svyeff._scores.mean_model import weight_moments
@@ -44,6 +45,7 @@ class Equations:
     levels: list[str] = []  # each name's level of its variable, if it has one
     groups: Array | None = None  # a code that the parameters of one variable share
     is_category: Array | None = None  # which of the reported ones count a category's rows
+    can_surprise: Array | None = None  # which are shares that the auxiliaries' columns do not fix
 
     def counts(self, sample: Sample, fractions: Array) -> Counts:
         """`fractions` has each row's sampling fraction, where there is an fpc."""
@@ -143,10 +145,11 @@ class EquationModel(Model[Estimate]):
             return self._by_regression(sample, pilot, shrinks=self.kind != "regression")
         integral, design = self._by_integral(sample, pilot, fit_weights), self.population.design
         if design.is_poisson:
-            return integral
+            return self._with_surprises(integral, sample, pilot)
         estimator = self._estimator(sample, pilot)
         start = estimator.start(self._starts(sample, pilot))
-        return estimator.moved(start, lambda: estimator.as_candidate(integral)).estimate
+        found = estimator.moved(start, lambda: estimator.as_candidate(integral)).estimate
+        return self._with_surprises(found, sample, pilot)
 
     def census(self, sample: Sample, pilot: Estimate) -> Estimate:
         return self._by_regression(sample, pilot, shrinks=True)
@@ -181,7 +184,15 @@ class EquationModel(Model[Estimate]):
         if not self.population.helps:
             return pilot
         starts, controls = self._starts(sample, pilot), self.controls(sample)
-        return self._estimator(sample, pilot).estimate(starts, controls, shrinks)
+        found = self._estimator(sample, pilot).estimate(starts, controls, shrinks)
+        return self._with_surprises(found, sample, pilot)
+
+    def _with_surprises(self, estimate: Estimate, sample: Sample, pilot: Estimate) -> Estimate:
+        doubted, groups = self.equations.can_surprise, self.equations.groups
+        if self.population.frame is None or doubted is None or groups is None or not doubted.any():
+            return estimate
+        given = sample, self.population.design, np.where(doubted, groups, -1)
+        return replace(estimate, extra_variance=unseen_variance(estimate, pilot, *given))
 
     def slope_shares(self, sample: Sample, pilot: Estimate) -> Array:
         if self.is_total:  # it is not measured from its own rows, so they hide nothing

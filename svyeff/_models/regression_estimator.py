@@ -30,6 +30,12 @@ _HARMLESS, _DOUBTFUL = 0.03, 0.08
 _TOO_FEW_DF, _ENOUGH_DF = 4, 10
 _FIXED = 1e-6  # of its variance under Poisson sampling; a total with less is fixed by the design
 _EXACT = 1e-16  # of a sum of squares
+_CONFLICT = 0.25  # standard errors; more than the rounding of published totals
+_CONFLICTING = (
+    "The weights fix an auxiliary's total at another value than the frame has, as when they were "
+    "calibrated to another source. Estimates may then not add up. Make the two agree, or leave "
+    "that auxiliary out."
+)
 
 # Solves sum(weight * U) = 0. Returns the estimate, and each row's U times the inverse slope.
 Solve = Callable[[Array], tuple[Estimate, Array]]
@@ -68,15 +74,19 @@ class OptimalSlopes:
         z, size = controls.z, controls.totals[0]
         deviations, basis = design.deviations(z * w[:, None]), np.eye(len(controls.totals))
         self.fixes_size = calibrated or deviations[:, 0] @ deviations[:, 0] < _FIXED * (w @ w)
+        self.scale = float(size / w.sum()) if self.fixes_size else 1.0
         if self.fixes_size:  # the weights are scaled to N, which centres the other controls
             basis[0] -= (w @ z) / w.sum()
-            basis, w = basis[:, 1:], w * size / w.sum()
+            basis, w = basis[:, 1:], w * self.scale
         basis = basis @ whitener(basis.T @ gram(z, w**2) @ basis)
         variances, directions = np.linalg.eigh((deviations @ basis).T @ (deviations @ basis))
         varies = variances > _FIXED
         self.basis = basis @ directions[:, varies] / np.sqrt(variances[varies])  # (k, rank)
         self.white = deviations @ self.basis  # (deviations, rank), with V(t) = I
-        gap = (controls.totals - w @ z) @ self.basis
+        missed = controls.totals - w @ z
+        # In standard errors under Poisson sampling, for the totals that the design fixes.
+        self.conflict = float(np.linalg.norm(missed @ basis @ directions[:, ~varies]))
+        gap = missed @ self.basis
         self.pull = self.white @ gap  # how far each deviation's weight moves, as a share of it
         self.weight = w * (1 + design.transposed(self.pull))
         self.leverage = (self.white**2).sum(axis=1) * design.copies(len(self.white))
@@ -111,6 +121,15 @@ class RegressionEstimator:
     def estimate(self, starts: list[Estimate], controls: Controls, shrinks: bool) -> Estimate:
         """`starts` use no slopes: HT's estimate, then for a total N times the weighted mean."""
         slopes = OptimalSlopes(controls, self._sample.mass, self._design, self._calibrated)
+        found = self._estimate(starts, controls, slopes, shrinks)
+        is_telling = self._design.sampling.steps and 2 * len(controls.totals) < self._design.df
+        if is_telling and slopes.conflict > _CONFLICT:
+            return replace(found, warning=_CONFLICTING)
+        return found
+
+    def _estimate(
+        self, starts: list[Estimate], controls: Controls, slopes: OptimalSlopes, shrinks: bool
+    ) -> Estimate:
         is_whole = not slopes.doubt and slopes.most == 1
         if is_whole or (not shrinks and self._design.df > slopes.rank + 1):
             estimate = self.finished(self._optimal(controls, slopes))
@@ -128,8 +147,16 @@ class RegressionEstimator:
     def start(self, starts: list[Estimate]) -> Candidate:
         found = self.as_candidate(starts[0])
         if len(starts) > 1:
-            found = self.moved(found, lambda: self.as_candidate(starts[1]))
+            counts = self._counts_everyone(starts[1])
+            found = self.moved(found, lambda: self.as_candidate(starts[1]), 1.0 - counts)
         return found
+
+    def _counts_everyone(self, mean: Estimate) -> Array:
+        """Which are the shares of all of a factor's levels, whose totals must sum to N."""
+        members = self._groups[:, None] == np.unique(self._groups)
+        left = np.abs(mean.influence @ members).sum(axis=0)
+        is_whole = np.isclose(mean.theta @ members, 1, rtol=1e-9) & (left < 1e-9)
+        return members @ is_whole
 
     def as_candidate(self, estimate: Estimate) -> Candidate:
         deviations = self._design.deviations(estimate.influence)
@@ -146,7 +173,7 @@ class RegressionEstimator:
         self,
         first: Candidate,
         make: Callable[[], Candidate],
-        doubt: float = 1.0,
+        doubt: Array | float = 1.0,
         most: float = 1.0,
     ) -> Candidate:
         """Towards another candidate, by the share with the least held-out variance."""
@@ -155,6 +182,7 @@ class RegressionEstimator:
             second = make()
             best = mixing.best_share(first.held_out, second.held_out, self._groups)
             shares = most * (1 - doubt * (1 - best))
+            shares = shares * self._varies(first)
         except ConvergenceError:  # weights so extreme that the equation has no root would not help
             second, shares = first, np.zeros(len(self._groups))
         if self._given:
@@ -163,6 +191,12 @@ class RegressionEstimator:
         by_group[self._groups] = shares
         found = self.mixed(first, second, shares)
         return found._replace(estimate=replace(found.estimate, shares=(*earlier, by_group)))
+
+    def _varies(self, found: Candidate) -> Array:
+        """Not so a calibrated total, which must stay as it is."""
+        pair = found.held_out, found.estimate.influence
+        own, whole = (np.bincount(self._groups, np.einsum("ij,ij->j", d, d)) for d in pair)
+        return (own > _EXACT * whole)[self._groups]
 
     def mixed(self, first: Candidate, second: Candidate, shares: Array) -> Candidate:
         def blend(own: Array | float, other: Array | float) -> Array:
@@ -199,6 +233,9 @@ class RegressionEstimator:
 
     def _optimal(self, controls: Controls, slopes: OptimalSlopes) -> Candidate:
         estimate, u = self._solve(slopes.weight)
+        if slopes.scale != 1:  # the errors are scaled to N with the weights
+            estimate = replace(estimate, influence=estimate.influence * slopes.scale)
+            u = u * slopes.scale
         before = self._design.deviations(estimate.influence)
         b = slopes.white.T @ before
         left = before - slopes.white @ b
@@ -211,6 +248,7 @@ class RegressionEstimator:
     def _by_rows(self, controls: Controls, fixes_size: bool) -> Candidate:
         """The slopes that Poisson sampling would choose, which rest on rows and not on PSUs."""
         z, mass, psu = controls.z, self._sample.mass, self._sample.psu
+        psu = self._design.hidden_psus if psu is None else psu
         fit = Regression(z, np.abs(mass) * stable_odds(np.abs(mass), z.shape[1]))
         weight = mass + fit.weight * (z @ (fit.inverse @ (controls.totals - mass @ z)))
         estimate, u = self._solve(weight)

@@ -117,9 +117,11 @@ class Descriptive(Target):
                 )
             population = replace(population, frame=None)
         elif named and method.uses_population and setup.setting != 1:
+            why = "a frame that identifies these rows' population."
+            if setup.design.setting != 1 and setup.design.lost_population != 1:
+                why = f"a population frame (Setting 1).{self.if_unused}"
             messages.warn(
-                "The auxiliaries are not used, since they need a population frame (Setting 1)."
-                + self.if_unused,
+                f"The auxiliaries are not used, since they need {why}",
                 "unused auxiliaries",
             )
         self._name_unused(setup, population.helps)
@@ -127,9 +129,21 @@ class Descriptive(Target):
             setup.sampling.refuse_negative_weights("The integral augmentation")
         sample = setup.sample(layout, np.broadcast_to(0.0, len(setup.table)))
         title, equations = self.equations(setup)
+        if population.frame is not None:
+            equations.can_surprise = self._can_surprise(setup, equations, layout)
         model = self.model_class()(equations, population, self.augmentation)
         model.advise(sample, messages)
         return setup.context(title, model, layout, sample), model.weighted(sample)
+
+    def _can_surprise(self, setup: Setup, equations: Equations, layout: Layout) -> Array | None:
+        """The categories that are not made of the auxiliaries' own columns."""
+        groups, is_category = equations.groups, equations.is_category
+        if groups is None or is_category is None or equations.mapping is not None:
+            return None
+        study = (Variable(node, setup.variables.namespace, setup.table) for node in self.study)
+        is_known = np.array([set(variable.columns) <= set(layout.columns) for variable in study])
+        is_one_each = groups.max() + 1 == len(is_known)  # not so a table's cells
+        return is_category & ~(is_known[groups] if is_one_each else is_known.all())
 
     def _name_unused(self, setup: Setup, has_population: bool) -> None:
         method, messages = self.call.options.method, setup.messages

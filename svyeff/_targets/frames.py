@@ -95,8 +95,8 @@ def _refuse_gaps(table: pd.DataFrame, variables: list[Variable]) -> None:
         whole = [variable for variable in users if set(variable.columns) <= set(table.columns)]
         if not users or any(name in gaps_of(variable.expression, table) for variable in whole):
             error = FrameGaps(
-                f"Column {name!r} has missing values in {PLACE}. Fill them in, or let a "
-                "regression predict the column, by giving it auxiliaries='~ 1'."
+                f"Column {name!r} has missing values in {PLACE}. Fill them in, or leave the "
+                "column out. A regression can predict it instead, given auxiliaries='~ 1'."
             )
             error.column = name
             raise error

@@ -266,3 +266,103 @@ def test_auxiliaries_may_be_a_keyword(verb):
     assert_allclose(verb("~ y", design, auxiliaries="~ z").params, verb("y ~ z", design).params)
     with pytest.raises(SvyeffError, match="named twice"):
         verb("y ~ g", design, auxiliaries="~ z")
+
+
+def with_a_test(errors):
+    """A screening test that is wrong for the first units only."""
+    units = UNITS.assign(test=(UNITS["x"] > 1.2) * 1)
+    return units.assign(ill=np.where(units.index < errors, 1 - units["test"], units["test"]))
+
+
+@pytest.mark.parametrize("verb", [svymean_eff, svytotal_eff])
+def test_a_test_that_never_erred_in_the_sample_leaves_room_for_two_errors(verb):
+    units = with_a_test(40)
+    sample = units[40:].sample(150, random_state=0).assign(fpc=len(units))
+    design = SurveyDesign(sample, fpc="fpc", population=units[["test"]])
+    scale = len(units) if verb is svytotal_eff else 1
+    expected = scale * np.sqrt(2 * (1 - 150 / len(units))) / 150
+    assert verb("ill ~ test", design).bse.iloc[0] == pytest.approx(expected)
+    with pytest.warns(SvyeffWarning, match="no width"):  # the frame has this one
+        assert verb("test ~ test", design).bse.iloc[0] < 1e-9
+
+
+def test_a_regression_leaves_room_for_those_errors_too():
+    units = with_a_test(40)
+    sample = units[40:].sample(150, random_state=0).assign(fpc=len(units))
+    design = SurveyDesign(sample, fpc="fpc", population=units[["test"]])
+    fit = svyglm_eff("ill ~ 1", design, "binomial", method="census", auxiliaries="~ test")
+    share = units["test"].mean()
+    assert fit.bse.iloc[0] == pytest.approx(np.sqrt(2) / 150 / (share * (1 - share)), rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_counts_sum_to_the_population_in_a_sample_by_size(seed):
+    sample = UNITS.sample(150, weights="size", random_state=seed)
+    sample = sample.assign(w=UNITS["size"].sum() / sample["size"] / 150)
+    design = SurveyDesign(sample, "w", fixed_size=True, N=len(UNITS))
+    for fit in svytotal_eff("~ g", design), svytable_eff("~ g + answers", design):
+        assert fit.params.sum() == pytest.approx(len(UNITS))
+
+
+def test_levels_that_no_sampled_town_has_count_as_average():
+    units = UNITS.assign(region=(UNITS["town"] % 3).map(dict(enumerate("abc"))))
+    sample = units[units["region"] != "c"].sample(400, random_state=0)
+    sample = sample.assign(y=sample["y"] + 9 * (sample["region"] == "a"), fpc=len(units))
+    design = SurveyDesign(sample, fpc="fpc", population=units[["region"]])
+    with pytest.warns(SvyeffWarning, match="count as average"):
+        fit = svymean_eff("y ~ region", design)
+    parts = [*sample.groupby("region")["y"].mean(), sample["y"].mean()]
+    assert fit.params.iloc[0] == pytest.approx(np.mean(parts))
+
+
+def towns(count=20):
+    return UNITS[UNITS["town"] < count].assign(w=300 / count)
+
+
+@pytest.mark.filterwarnings("ignore:The efficient standard error")
+def test_a_doubled_size_is_doubted_among_few_equal_towns_and_doubles_the_error():
+    with pytest.warns(SvyeffWarning, match="So can a wrong N"):
+        design = SurveyDesign(towns(), "w", psu="town", N=2 * len(UNITS))
+    fit = svytotal_eff("~ y", design)
+    assert fit.bse.iloc[0] == pytest.approx(2 * fit.ht.bse.iloc[0])
+
+
+def test_supplied_replicates_show_their_psus():
+    made = SurveyDesign(towns(), "w", psu="town").as_replicate("bootstrap", replicates=60)
+    given = SurveyDesign(
+        towns().join(made.repweights), "w", repweights="^rep", rep_type="bootstrap"
+    )
+    found = SamplingVariance(record_of(given).whole)
+    assert_allclose(found.hidden_psus, towns()["town"])
+    assert found.hidden_df == pytest.approx(20)
+
+
+@pytest.mark.filterwarnings("ignore:The interval for")
+def test_a_calibrated_total_stays_though_the_frame_has_another():
+    total = 1.05 * UNITS["size"].sum()
+    design = SurveyDesign(simple(0), "w", fpc="fpc", population=UNITS[["size", "z"]])
+    with pytest.warns(SvyeffWarning, match="another value than the frame has"):
+        fit = svytotal_eff("size ~ size + z", design.calibrate({"size": total}))
+    assert fit.params.iloc[0] == pytest.approx(total)
+
+
+@pytest.mark.filterwarnings("ignore:The interval for")
+def test_a_total_that_supplied_replicates_fix_has_no_error():
+    made = SurveyDesign(simple(0), "w", fixed_size=True, N=len(UNITS))
+    made = made.calibrate({"size": UNITS["size"].sum()}).as_replicate("bootstrap", replicates=60)
+    data = simple(0).assign(w=made.weights).join(made.repweights)
+    design = SurveyDesign(data, "w", repweights="^rep", rep_type="bootstrap", population=FRAME)
+    assert svytotal_eff("size ~ z", design).bse.iloc[0] < 1e-6
+
+
+def test_what_a_frame_has_wrong_in_one_domain_stays_there():
+    def totals(frame):
+        design = SurveyDesign(simple(0), "w", fpc="fpc", population=frame)
+        return svytotal_eff("y ~ z", design, by="g").params
+
+    unsampled = FRAME.index.isin(FRAME.index.difference(simple(0).index)[:30])
+    with pytest.warns(SvyeffWarning, match="In g=c: Column 'z' has missing values"):
+        found = totals(FRAME.assign(z=FRAME["z"].mask(unsampled & (FRAME["g"] == "c"))))
+    assert list(found.isna()) == [False, False, True]
+    with pytest.warns(SvyeffWarning, match="30 units in none of these domains"):
+        totals(FRAME.assign(g=FRAME["g"].mask(unsampled, "d")))
