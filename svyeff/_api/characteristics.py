@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff._api.domains import fit_domains
+from svyeff._api.domains import UNSAMPLED, fit_domains
 from svyeff._base import Array, Messages, SvyeffError, TooFewRows, counted, labels, tidy
 from svyeff._base.arrays import whitener
 from svyeff._base.facade import record_of
@@ -86,6 +86,9 @@ class Characteristics:
         if self._keys:
             domains = fit_domains(target)
             members = ((self._keys[key], fit) for key, _, fit in domains.members)
+            for warning in domains.messages.warnings:
+                if domains.messages.topics[warning] == UNSAMPLED:
+                    self.said.warn(warning)
             for head, fit in members:
                 if isinstance(fit, Fit):
                     fits[head] = fit

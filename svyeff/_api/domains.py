@@ -28,6 +28,7 @@ from svyeff.results.domains import Domain, Domains
 
 _MOST_DOMAINS = 2_000
 _MOST_NAMED = 8
+UNSAMPLED = "unsampled domains"
 _OF_ONE_DOMAIN = TooFewRows, ConvergenceError, PopulationDisagrees, FrameGaps
 
 
@@ -132,7 +133,8 @@ def _warn_of_unsampled(whole: Design, outcomes: list[Fit | str], said: Messages)
     if (absent := round((whole.known_size() or 0) - sum(filter(None, sizes)))) > 0:
         said.warn(
             f"The frame has {counted(absent, 'unit')} in none of these domains, as when a domain "
-            "has no sampled row. The domains do not add up to the population."
+            "has no sampled row. The domains do not add up to the population.",
+            UNSAMPLED,
         )
 
 

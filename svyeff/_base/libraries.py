@@ -73,6 +73,8 @@ def _from_arrow(column: Any) -> pd.Series:
     import pyarrow
     from pyarrow import types
 
+    if types.is_dictionary(column.type) and types.is_temporal(column.type.value_type):
+        column = column.cast(column.type.value_type)  # stored so to save room, and no factor
     if types.is_decimal(column.type) and column.type.scale > 0:
         column = column.cast(pyarrow.string()).cast(pyarrow.float64())  # the nearest float
     if types.is_integer(column.type) and column.null_count:

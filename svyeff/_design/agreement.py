@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Messages, SvyeffError, listing, tidy
+from svyeff._design.deviations import SamplingVariance
 from svyeff._design.variance import Sampling
 
 _CUTS = (0.1, 0.5, 0.9)
 SUSPECT_ERRORS, PLAIN_ERRORS = 4.5, 6  # standard errors
 _NONE_SEEN_ERRORS = 2.6  # seven units expected and none seen: one chance in a thousand
-_PLAIN_GAP = 0.2
+_ODD_ERRORS = 3.5
+_SMALL_GAP, _PLAIN_GAP = 0.05, 0.2
 _GROSS_GAP = np.log(3)
 # Gaps in the log of the weights' sum, each with the standard errors that show it to be no accident.
 _RESCALED = (_GROSS_GAP, SUSPECT_ERRORS), (np.log(10), 3), (np.log(100), 0)
@@ -22,23 +24,34 @@ class PopulationDisagrees(SvyeffError):
     """N or the frame does not describe these rows' population."""
 
 
-def _errors_apart(gap: float, sampling: Sampling, trusts_few: bool = False) -> float:
+def _deviate(gap: float, error: float) -> float:
+    """The sum of a few PSUs or rows is skewed, so a large gap counts as a gamma deviance does."""
+    return float(np.sqrt(2 * (gap + np.expm1(-gap))) / error)
+
+
+def _errors_apart(gap: float, sampling: Sampling) -> float:
     """A gap in the log of the weights' sum, as a normal deviate that is about as unlikely.
 
-    The sum of a few PSUs or rows is skewed, so a large gap counts as a gamma deviance does. The sum
-    varies less where the design fixes the sample sizes. With `trusts_few`, the PSUs that were not
-    drawn are taken to be as alike as those that were.
+    The sum varies less where the design fixes the sample sizes.
     """
     error, stage, w = sampling.relative_error(), sampling.stages[0], sampling.w
-    if sampling.sample_size == "fixed" and sampling.domain is None:
+    is_fixed = sampling.sample_size == "fixed" and sampling.replicates is None
+    if is_fixed and sampling.domain is None:
         shares = np.bincount(stage.strata(sampling.rows), w, len(stage.size)) / w.sum()
         own = error**2 - shares**2 @ (1 / stage.size)
-        is_steady = error**-2 > _MANY_UNITS or (stage.unit is None and own < 1e-6 * error**2)
-        if trusts_few:
-            error = np.sqrt(max(own, error**2 / 100))
-        elif is_steady and sampling.replicates is None:
+        if error**-2 > _MANY_UNITS or (stage.unit is None and own < 1e-6 * error**2):
             error = np.sqrt(max(own, error**2 / 4))
-    return float(np.sqrt(2 * (gap + np.expm1(-gap))) / error)
+    return _deviate(gap, error)
+
+
+def _is_odd(gap: float, sampling: Sampling) -> bool:
+    """Whether the gap is unlikely, if the units not drawn are as alike as those that were."""
+    if gap < _SMALL_GAP:
+        return False
+    w = sampling.w
+    error = float(np.linalg.norm(SamplingVariance(sampling).deviations(w[:, None])) / w.sum())
+    is_fixed = error < _SMALL_GAP / 100  # by equal PSUs, or by calibration
+    return is_fixed or (gap > _PLAIN_GAP and _deviate(gap, error) > _ODD_ERRORS)
 
 
 def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -> None:
@@ -68,8 +81,7 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
             "ones (1 / probability). If the frame holds cells, give population_counts. "
             "Otherwise correct N, or leave it out."
         )
-    is_odd = gap > _PLAIN_GAP and _errors_apart(gap, sampling, trusts_few=True) > SUSPECT_ERRORS
-    if errors > SUSPECT_ERRORS or ((gap > _GROSS_GAP or is_odd) and not is_domain):
+    if errors > SUSPECT_ERRORS or (not is_domain and (gap > _GROSS_GAP or _is_odd(gap, sampling))):
         chance = (
             "That is more than chance explains"
             if errors > SUSPECT_ERRORS

@@ -17,6 +17,8 @@ from svyeff._expressions.variables import Variables
 
 _SUBSET = "in the subset"
 
+ROWS_GIVEN = "the rows given"
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -104,8 +106,10 @@ def as_condition(
             node = replace(node, operator="~")
         label, ones_are_true = spec, ones_are_true or tree.uses_operator(node, "*")
         values, rule = computed(node, source, rows, scope, _SUBSET, messages)
+        if rule and (constants := rule.expression.namespace.constants()):
+            label = f"{spec} with {constants}"
     else:
-        label, visible = "the rows given", data if rows is None else data.iloc[rows]
+        label, visible = ROWS_GIVEN, data if rows is None else data.iloc[rows]
         given = spec(visible.copy()) if callable(spec) else spec
         given = libraries.as_series(given).array if libraries.is_column(given) else given
         if rows is not None and np.shape(given) == (len(rows),):

@@ -22,6 +22,7 @@ from svyeff._design.stages import Stage
 from svyeff._design.variance import Sampling
 
 T = TypeVar("T")
+NEARLY_FIXED = 1e-4  # of a variance under Poisson sampling; what rounded calibrated weights leave
 _CUT = 0.85  # between what Fay's method leaves of a weight, and what recalibration does
 
 
@@ -139,10 +140,15 @@ class SamplingVariance:
         """Each row's PSU, which supplied replicates show by cutting the same rows' weights."""
         if (scheme := self._supplied) is None:
             return None
-        drawn, codes = self._drawn, np.zeros(len(self.sampling.w), np.intp)
+        cuts = rises = np.zeros(len(self.sampling.w), np.intp)
+        was_cut = np.zeros(len(cuts), bool)
         for replicate in range(len(scheme)):
-            is_cut = drawn.multipliers(scheme, replicate, drawn.rows) < _CUT
-            codes = pd.factorize(2 * codes + is_cut)[0]
+            multipliers = self._drawn.multipliers(scheme, replicate, self._drawn.rows)
+            cuts = pd.factorize(2 * cuts + (multipliers < _CUT))[0]
+            rises = pd.factorize(2 * rises + (multipliers > 1 / _CUT))[0]
+            was_cut |= multipliers < _CUT
+        # A paired jackknife only ever doubles one PSU of each pair.
+        codes = pd.factorize(np.where(was_cut, cuts, -1 - rises))[0]
         return codes if 0 < codes.max() < len(codes) - 1 else None
 
     @property

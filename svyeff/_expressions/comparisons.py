@@ -37,7 +37,7 @@ def compare(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
         raise Meaningless("a comparison with a missing value is never true. Write is.na(x)")
     if v.has_labels(right) and not v.has_labels(left):
         symbol, left, right = symbol.translate(_MIRRORED), right, left
-    if v.has_labels(left) and operators.is_dated(right):
+    if v.has_labels(left) and (operators.is_dated(right) or _orders_dates(symbol, left)):
         left = _dates_of(left)
     if v.has_labels(left):
         if symbol in ("==", "!=") and isinstance(right, str) and labels.cleaned(right) is None:
@@ -56,6 +56,11 @@ def compare(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
     if isinstance(left, Vector) and holds.dtype == bool and holds.ndim == 1:
         return Vector(holds)
     return v.logical_like(holds, left, right)
+
+
+def _orders_dates(symbol: str, column: Vector) -> bool:
+    levels = column.values.categories
+    return symbol not in ("==", "!=") and len(levels) > 0 and all(map(operators.is_dated, levels))
 
 
 def _dates_of(column: Vector) -> Vector:

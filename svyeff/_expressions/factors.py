@@ -18,15 +18,21 @@ from svyeff._expressions.registry import function
 from svyeff._expressions.values import Meaningless, Vector
 
 _MOST_BINS = 100_000
-_R_ONLY = re.compile(r"\[\^?\[:alpha:\]\]|\\.|\[:\w+:\]")  # in a regular expression
+_R_ONLY = re.compile(r"\\.|\[:\w+:\]")  # in a regular expression
 _PYTHONS = {
     r"\<": r"\b(?=\w)",
     r"\>": r"\b(?<=\w)",
-    "[[:alpha:]]": r"[^\W\d_]",
-    "[^[:alpha:]]": r"[\W\d_]",
     "[:digit:]": r"\d",
+    "[:xdigit:]": "0-9A-Fa-f",
+    "[:punct:]": r"!-/:-@\[-`{-~",
     "[:space:]": r"\s",
     "[:blank:]": r"\x20\t",
+}
+_LETTERS = {
+    "[:upper:]": str.isupper,
+    "[:lower:]": str.islower,
+    "[:alpha:]": str.isalpha,
+    "[:alnum:]": str.isalnum,
 }
 _GAP = "NA"  # the level that stands for a missing value
 
@@ -273,6 +279,8 @@ def _ends_with(x: Any, suffix: str) -> Any:
 
 
 def _in_pythons_terms(piece: re.Match[str]) -> str:
+    if piece[0] in _LETTERS and piece.start():
+        return "".join(filter(_LETTERS[piece[0]], map(chr, range(2**16))))
     if piece[0].startswith("[:") and (piece[0] not in _PYTHONS or not piece.start()):
         raise Meaningless(f"the pattern has no class {piece[0]} here. List the characters")
     return _PYTHONS.get(piece[0], piece[0])
@@ -280,6 +288,10 @@ def _in_pythons_terms(piece: re.Match[str]) -> str:
 
 @function("grepl", sees_gaps=True)
 def _grepl(pattern: str, x: Any, ignore_case: bool = False, *, fixed: bool = False) -> Any:
+    if not isinstance(pattern, str):
+        raise Meaningless("its pattern must be one text. For any of several, write 'a|b'")
+    if fixed and ignore_case:
+        raise Meaningless("fixed=TRUE does not go with ignore.case=TRUE. Use tolower(x)")
     pattern = re.escape(pattern) if fixed else _R_ONLY.sub(_in_pythons_terms, pattern)
     found = re.compile(pattern, re.IGNORECASE * ignore_case)
     return v.logical_like(v.truth(_on_text(lambda text: bool(found.search(text)), x)) == 1, x)

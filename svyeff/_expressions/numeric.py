@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff._base import Messages, labels, listing
+from svyeff._base import Array, Messages, labels, listing, tidy
 from svyeff._expressions import operators
 from svyeff._expressions import values as v
+from svyeff._expressions.comparisons import compare
 from svyeff._expressions.registry import function
 from svyeff._expressions.values import Meaningless, Vector
 
@@ -100,12 +101,19 @@ def _signif(x: Any, digits: int = 6) -> Any:
     return v.like(np.round(values * scale) / scale, x)
 
 
-def _parallel(plain: Any, skipping: Any, *values: Any, na_rm: bool = False) -> Any:
+def _parallel(symbol: str, *values: Any, na_rm: bool = False) -> Any:
+    def exactly(first: Any, second: Any) -> Any:
+        chosen = ifelse(compare(symbol, first, second, Messages()), first, second)
+        return _coalesce(chosen, first, second) if na_rm else chosen
+
+    if v.needs_exactness(*values):
+        return reduce(exactly, values)
+    plain, skipping = (np.minimum, np.fmin) if symbol == "<" else (np.maximum, np.fmax)
     return v.like(reduce(skipping if na_rm else plain, v.broadcast(*values)), *values)
 
 
-function("pmin", sees_gaps=True)(partial(_parallel, np.minimum, np.fmin))
-function("pmax", sees_gaps=True)(partial(_parallel, np.maximum, np.fmax))
+function("pmin", sees_gaps=True)(partial(_parallel, "<"))
+function("pmax", sees_gaps=True)(partial(_parallel, ">"))
 
 
 @function("is.na", sees_gaps=True)
@@ -130,6 +138,9 @@ def _xor(x: Any, y: Any) -> Any:
 
 @function("between")
 def _between(x: Any, left: Any, right: Any) -> Any:
+    if v.needs_exactness(x, left, right):
+        above, below = (compare(*pair, Messages()) for pair in ((">=", x, left), ("<=", x, right)))
+        return v.logical_like(v.truth(above) * v.truth(below), x, left, right)
     values, low, high = v.broadcast(x, left, right)
     values = v.snapped(values, [left, right])
     inside = np.where(np.isnan(values + low + high), np.nan, (low <= values) & (values <= high))
@@ -141,6 +152,8 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
     holds, rows = v.truth(test), v.rows_in(test, yes, no)
     if not rows:
         return pd.NA if np.isnan(holds) else yes if holds else no
+    if v.needs_exactness(yes, no) and not any(map(v.has_labels, (yes, no))):
+        return _exact_choice(holds, yes, no, rows)
     if any(isinstance(value, str) or v.has_labels(value) for value in (yes, no)):
         first, second = v.as_labels(yes, rows), v.as_labels(no, rows)
         names = [*first.categories, *second.categories]
@@ -157,6 +170,16 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
     result = np.where(np.isnan(holds), np.nan, np.where(holds == 1, chosen, other))
     both_logical = v.is_logical(yes) and v.is_logical(no)
     return (v.logical_like if both_logical else v.like)(result, test, yes, no)
+
+
+def _exact_choice(holds: Array, yes: Any, no: Any, rows: int) -> Vector:
+    """Through Python's own integers and dates, which lose no digits."""
+    chosen = np.full(rows, None)
+    for value, where in (yes, holds == 1), (no, holds == 0):
+        own = np.full(rows, None)
+        own[:] = list(v.per_row(value)) if isinstance(value, Vector) else [value] * rows
+        chosen = np.where(where, own, chosen)
+    return Vector(tidy.plain_column(pd.Series(chosen, dtype=object, name="ifelse()")))
 
 
 @function("coalesce", sees_gaps=True)
@@ -189,6 +212,8 @@ def _as_numeric(x: Any, *, messages: Messages) -> Any:
 
 @function("as.integer", learns_early=True)
 def _as_integer(x: Any, *, messages: Messages) -> Any:
+    if v.needs_exactness(x) and not operators.is_dated(x):
+        return x
     return _elementwise(np.trunc, _as_numeric(x, messages=messages))
 
 

@@ -57,7 +57,10 @@ def numbers(value: Any) -> Array:
             shown = listing(value.values.categories, 3)
             raise Meaningless(f"it needs numbers where it has the labels {shown}")
         if value.values.dtype.kind in "mM":
-            raise Meaningless("it needs numbers where it has dates; subtract one, and use .dt.days")
+            raise Meaningless(
+                "it needs numbers where it has dates or durations. Subtract a date from dates, and "
+                "give a duration .dt.days"
+            )
         return tidy.floats(value.values).T
     if is_several(value):
         return np.array([numbers(item) for item in value])
@@ -66,6 +69,21 @@ def numbers(value: Any) -> Array:
     if not labels.is_number(value) and not is_logical(value) and np.ndim(value) == 0:
         raise Meaningless(f"it needs a number where it has {value!r}")
     return np.asarray(value, dtype=float)
+
+
+def needs_exactness(*values: Any) -> bool:
+    """Whether floats would spoil any of these: dates, and integers of 16 digits or more."""
+    for value in values:
+        if not isinstance(value, Vector):
+            if labels.is_long_integer(value):
+                return True
+        elif (
+            value.values.dtype.kind in "mM"
+            or value.values.dtype.kind in "iu"
+            and (np.abs(tidy.floats(value.values)) >= 2**53).any()
+        ):
+            return True
+    return False
 
 
 def snapped(values: Array, constants: Any) -> Array:

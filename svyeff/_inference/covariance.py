@@ -7,13 +7,13 @@ import numpy as np
 from svyeff._base import Array
 from svyeff._base.arrays import gram, positive_part
 from svyeff._base.pieces import pieces
+from svyeff._design.deviations import NEARLY_FIXED
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.leverage import LeverageAnalysis
 
 Analyses = Sequence[Sequence[LeverageAnalysis]]
 
-_EXACT = 1e-16  # of a sum of squares
 _KEPT = 0.25  # of the variance, however much a noisy correction would take away
 
 
@@ -83,10 +83,12 @@ def complete(
             exact = None if fixed_strata or left is not values else c.square - gram(c.sample, w)
             total[at, at] = _floored(joint[at, at], held[at, at], wanted[at, at], exact)
         joint = joint - held + wanted
-        for at, estimate, _ in augmented:  # supplied replicates may be calibrated
-            hts = np.diag(design)[:size] > _EXACT * np.diag(wanted)[:size]
-            varies = hts | (np.diag(design)[at] > _EXACT * np.diag(wanted)[at])
-            total[at, at] *= np.outer(varies, varies) | estimate.assumes_model
+        if (scheme := sampling.replicates) and scheme.supplied:  # they may have been calibrated
+            whole = np.einsum("ij,ij->j", estimates[0].influence, estimates[0].influence)
+            varies = np.diag(design)[:size] > NEARLY_FIXED * whole
+            for at, estimate, _ in augmented:
+                is_kept = np.outer(varies, varies) | estimate.assumes_model
+                total[at, at] = np.where(is_kept, total[at, at], design[at, at])
     for at, estimate in blocks:
         total[at, at] += estimate.extra_variance
     return total, joint

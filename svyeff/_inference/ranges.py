@@ -26,7 +26,7 @@ def doubt_intervals(found: Parameters, messages: Messages) -> None:
             & (found.counts.events % found.counts.rows == 0)
             & np.isfinite(found.counts.kish)
         )
-    if (is_odd := is_odd & is_share & ~impossible).any():
+    if (is_odd := is_odd & is_share & ~impossible & ~np.isnan(found.values)).any():
         messages.warn(
             f"The Wald interval for {listing(names[is_odd])} passes 0 or 1, or has no width. Use "
             "conf_int(method='beta'), or the default method.",

@@ -19,11 +19,13 @@ from svyeff._inference.leverage import HIGHEST
 from svyeff._inference.mixing import held_out
 from svyeff._models.failure import EFFICIENT_REACH
 from svyeff._models.imputation import Case, Imputation
-from svyeff._models.surprises import unseen_count
+from svyeff._models.surprises import other_values, unseen_count
 from svyeff._scores.augmentation import Augmentation
 
 if TYPE_CHECKING:
     from svyeff._models.base import RegressionModel, ScoreParts
+
+_EXACT = 1e-4  # of the scores' sum of squares
 
 
 class Twins:
@@ -151,11 +153,13 @@ def assisted(
         each = [twins.values(beta, [case._replace(chance=1.0)], mass)[0] for case in predicted]
         surprises = [(own - t, case.chance) for own, case in zip(each, predicted, strict=True)]
         unseen += _rare_surprises(sample, u - left_out, surprises, axes, lift)
-    is_predicted = not np.array_equal(predicted[0].y, sample.y)
-    if is_predicted and np.isin(sample.y, (0, 1)).all():
-        flips = twins.values(beta, [Case(sample.rows, 1 - sample.y, 1.0)], mass)[0]
-        flips -= twins.values(beta, actual, mass)[0]
-        unseen += _unseen_flips(sample, u - left_out, flips, axes, lift)
+    if not np.array_equal(predicted[0].y, sample.y):  # the response is predicted too
+        other, own = other_values(sample.y), twins.values(beta, actual, mass)[0]
+        if other is None and np.square(u - left_out).sum() < _EXACT * np.square(own).sum():
+            other = np.sort(sample.y)[::-1][np.argsort(np.argsort(sample.y))]  # of opposite rank
+        if other is not None:
+            flips = twins.values(beta, [Case(sample.rows, other, 1.0)], mass)[0] - own
+            unseen += _unseen_flips(sample, u - left_out, flips, axes, lift)
     theta = np.concatenate([beta, base.theta[count:]])
     return replace(
         base,
@@ -195,7 +199,7 @@ def _rare_surprises(
 def _unseen_flips(
     sample: Sample, residuals: Array, flips: Array, axes: Array, bread: Array
 ) -> Array:
-    """The same for a response of 0 or 1. `flips` has what the other value would do to a score."""
+    """The same for a response. `flips` has what another value would do to a score."""
     odds, mapping = sample.mass * np.maximum(sample.w - 1, 0), axes @ bread
     seen, of_all = (odds @ mapped_rows(each, mapping) ** 2 for each in (residuals, flips))
     of_one, back = of_all / len(odds) + 1e-300, np.linalg.inv(axes)

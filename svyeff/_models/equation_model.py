@@ -26,7 +26,7 @@ from svyeff._inference.grouped import quotients
 from svyeff._inference.population import Population
 from svyeff._inference.proportions import Counts
 from svyeff._models.regression_estimator import Controls, RegressionEstimator
-from svyeff._models.surprises import unseen_variance
+from svyeff._models.surprises import other_values, unseen_variance
 from svyeff._scores import augmentation
 from svyeff._scores.augmentation import spread_over
 from svyeff._scores.mean_model import weight_moments
@@ -45,7 +45,7 @@ class Equations:
     levels: list[str] = []  # each name's level of its variable, if it has one
     groups: Array | None = None  # a code that the parameters of one variable share
     is_category: Array | None = None  # which of the reported ones count a category's rows
-    can_surprise: Array | None = None  # which are shares that the auxiliaries' columns do not fix
+    can_surprise: Array | None = None  # which are means that the auxiliaries' columns do not fix
 
     def counts(self, sample: Sample, fractions: Array) -> Counts:
         """`fractions` has each row's sampling fraction, where there is an fpc."""
@@ -191,7 +191,13 @@ class EquationModel(Model[Estimate]):
         doubted, groups = self.equations.can_surprise, self.equations.groups
         if self.population.frame is None or doubted is None or groups is None or not doubted.any():
             return estimate
-        given = sample, self.population.design, np.where(doubted, groups, -1)
+        slips = np.zeros(len(groups))
+        for j, y in enumerate(self.equations.responses(pilot.theta).T):
+            if doubted[j] and (other := other_values(y)) is not None:
+                slips[j] = np.mean((other - y) ** 2)
+        if not slips.any():
+            return estimate
+        given = sample, self.population.design, groups, slips
         return replace(estimate, extra_variance=unseen_variance(estimate, pilot, *given))
 
     def slope_shares(self, sample: Sample, pilot: Estimate) -> Array:

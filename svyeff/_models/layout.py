@@ -53,6 +53,10 @@ class Layout:
         self._absorbed: list[int] = []
         self.settle(table, matrices)
 
+    @property
+    def absorbed(self) -> list[str]:
+        return [self.modelled[0].names[j] for j in self._absorbed]
+
     def absorb(self, groups: Array) -> list[str]:
         """Leave out the columns that a constant for each group stands for, and name them."""
         terms, matrix = self.modelled[0], np.array(self.matrices(self.table, SAMPLE)[0])

@@ -16,7 +16,7 @@ import numpy as np
 from svyeff._base import Array, ConvergenceError, Sample
 from svyeff._base.arrays import gram, mapped_rows, whitener
 from svyeff._base.regression import ALONE, Regression
-from svyeff._design.deviations import SamplingVariance
+from svyeff._design.deviations import NEARLY_FIXED, SamplingVariance
 from svyeff._inference import mixing
 from svyeff._inference.estimate import Calibration, Estimate, SlopeError
 from svyeff._scores.augmentation import Augmentation
@@ -196,7 +196,7 @@ class RegressionEstimator:
         """Not so a calibrated total, which must stay as it is."""
         pair = found.held_out, found.estimate.influence
         own, whole = (np.bincount(self._groups, np.einsum("ij,ij->j", d, d)) for d in pair)
-        return (own > _EXACT * whole)[self._groups]
+        return (own > NEARLY_FIXED * whole)[self._groups]
 
     def mixed(self, first: Candidate, second: Candidate, shares: Array) -> Candidate:
         def blend(own: Array | float, other: Array | float) -> Array:
@@ -248,7 +248,6 @@ class RegressionEstimator:
     def _by_rows(self, controls: Controls, fixes_size: bool) -> Candidate:
         """The slopes that Poisson sampling would choose, which rest on rows and not on PSUs."""
         z, mass, psu = controls.z, self._sample.mass, self._sample.psu
-        psu = self._design.hidden_psus if psu is None else psu
         fit = Regression(z, np.abs(mass) * stable_odds(np.abs(mass), z.shape[1]))
         weight = mass + fit.weight * (z @ (fit.inverse @ (controls.totals - mass @ z)))
         estimate, u = self._solve(weight)

@@ -136,14 +136,14 @@ class Descriptive(Target):
         return setup.context(title, model, layout, sample), model.weighted(sample)
 
     def _can_surprise(self, setup: Setup, equations: Equations, layout: Layout) -> Array | None:
-        """The categories that are not made of the auxiliaries' own columns."""
+        """The means of variables that are not made of the auxiliaries' own columns."""
         groups, is_category = equations.groups, equations.is_category
         if groups is None or is_category is None or equations.mapping is not None:
             return None
         study = (Variable(node, setup.variables.namespace, setup.table) for node in self.study)
         is_known = np.array([set(variable.columns) <= set(layout.columns) for variable in study])
         is_one_each = groups.max() + 1 == len(is_known)  # not so a table's cells
-        return is_category & ~(is_known[groups] if is_one_each else is_known.all())
+        return ~is_known[groups] if is_one_each else np.full(len(groups), not is_known.all())
 
     def _name_unused(self, setup: Setup, has_population: bool) -> None:
         method, messages = self.call.options.method, setup.messages

@@ -62,7 +62,7 @@ class Hazards(Regression):
     def layout(self, setup: Setup, response: Response) -> Layout:
         layout = super().layout(setup, response)
         if self.strata and (names := layout.absorb(self._reader.own.stratum)):
-            setup.messages.note(
+            setup.messages.warn(
                 f"The baseline hazards of strata() stand for {listing(names)}, which is NaN."
             )
         groups = self._risk.linked(Placed.of(response.y))

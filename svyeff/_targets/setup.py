@@ -178,6 +178,8 @@ class Setup:
         if classes is not None:
             classes = self.of_rows(label_codes(*one_column(classes, self.design.data, "strata"))[0])
         psu = None if first.unit is None else first.units(sampling.rows)
+        if psu is None and self.design.frame is not None and self.options.method.uses_population:
+            psu = SamplingVariance(sampling).hidden_psus  # for predictions that omit a whole PSU
         by_row = (
             layout.sample_rows,
             y,

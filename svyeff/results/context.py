@@ -113,7 +113,9 @@ class Context(Portable):
     def analysis(self) -> tuple[str, ...]:
         offsets = (f"the offset {each.name}" for each in self.layout.offsets)
         rows = len(self.sampling.weights)
-        return *analysis_of(self.title, self.domain, rows), "; ".join(offsets), self.standard
+        constants = self.sample.namespace.constants() if self.sample.namespace else ""
+        own = "; ".join(offsets), self.standard, constants
+        return *analysis_of(self.title, self.domain, rows), *own
 
     def without_frame(self) -> "Context":
         """A result should not keep a frame alive."""

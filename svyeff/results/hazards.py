@@ -6,8 +6,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Messages, SvyeffError, labels, require_choice
+from svyeff._base import Array, Messages, SvyeffError, labels, require_choice
 from svyeff._base.errors import raised
+from svyeff._design.variance import Sampling
 from svyeff._models.cox import CoxModel
 from svyeff.results.context import NEW_DATA
 from svyeff.results.curves import Curves, SurvivalCurves, doubt_curves
@@ -116,7 +117,8 @@ class CoxResults(ModelResults):
         df, members = float(np.nanmin(self._found.df)), {}
         for j, values in enumerate(data[varying].itertuples(index=False, name=None)):
             curve = baselines.curve(timeline.spells, int(strata[j]), x[j], float(relative[j]))
-            members[tuple(zip(varying, map(labels.native, values), strict=True))] = curve, df
+            levels = tuple(zip(varying, map(labels.native, values), strict=True))
+            members[levels] = curve, min(df, _stratum_df(context.sampling, curve.rows))
         facts = {"Method": self._solution.method.description, "Sample": context.sample_words}
         title = f"Survival curves from a {context.title}"
         doubt_curves(members, said := Messages())
@@ -131,3 +133,11 @@ class CoxResults(ModelResults):
                 context.domain,
             )
         )
+
+
+def _stratum_df(sampling: Sampling, rows: Array) -> float:
+    """A baseline hazard rests on its own stratum's PSUs."""
+    if len(rows) == len(sampling.w):
+        return np.inf
+    inside = rows if sampling.rows is None else sampling.rows[rows]
+    return float(replace(sampling, rows=inside, domain=inside).df)

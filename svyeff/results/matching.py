@@ -1,13 +1,15 @@
 """Lines up fits that are to be pooled, and checks that they are one analysis."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from svyeff._base import Array, Messages, SvyeffError, listing
-from svyeff._formula.factor import SAMPLE
+from svyeff._design.conditions import ROWS_GIVEN
+from svyeff._formula.factor import SAMPLE, Factor
 from svyeff._inference.parameters import Parameters
 from svyeff.results.context import Context, Section, Table
 
@@ -55,7 +57,7 @@ def lined_up(tables: list[Table], said: Messages) -> tuple[list[Parameters], tup
         if odd := [n for n in lacking if _LEVELS.sub("", n) not in kinds or _has_bins(n, part)]:
             raise SvyeffError(
                 f"The fits have different parameters: fit {j} lacks {listing(odd)}. Pool one "
-                "model, with the same thresholds and bins in every imputation."
+                "model, with the same thresholds, bins and categories in every imputation."
             )
     return [_with_every_name(table, names, sections) for table in tables], sections
 
@@ -73,27 +75,35 @@ def _require_one_coding(tables: list[Table]) -> None:
     if common_text(events) is None:
         raise SvyeffError(
             f"The fits are of different events: {listing(dict.fromkeys(events), 2)}. Give the "
-            "response's levels one order in every imputation."
+            "response the same levels, in one order, in every imputation. Merge a level that some "
+            "lack with another."
         )
-    references: dict[str, set[str]] = {}
+    codings: dict[str, set[str]] = defaultdict(set)
     for table in tables:
         for section in table.sections:
             context = section.context
-            for factor in (
-                context.layout.modelled[0].factors if context and context.response else ()
-            ):
-                if factor.levels:
-                    found = references.setdefault(section.prefix + factor.name, set())
-                    found.add(str(factor.levels[factor.reference]))
+            factors = context.layout.modelled[0].factors if context and context.response else []
+            for factor in filter(lambda each: each.levels, factors):
+                codings[section.prefix + factor.name].add(_baseline(factor))
         for name, level in table.references.items():
-            references.setdefault(name, set()).add(str(level))
-    for name, levels in references.items():
-        if len(levels) > 1:
+            codings[name].add(str(level))
+    for name, baselines in codings.items():
+        if len(baselines) > 1:
+            mend = "Choose a reference level that every imputation has, with relevel()."
             raise SvyeffError(
-                f"The fits have different parameters, since the reference level of {name} is "
-                f"{listing(sorted(levels))} by turns. Choose one that every imputation has, with "
-                "relevel()."
+                f"The fits have different parameters, since {name} is measured from "
+                f"{listing(sorted(baselines))} by turns. "
+                + ("Give cut() the same breaks in each." if "cut(" in name else mend)
             )
+
+
+def _baseline(factor: Factor) -> str:
+    """What its coefficients are measured from: one level, or with other contrasts all of them."""
+    matrix = factor.coding(True)[1]
+    assert matrix is not None
+    if np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=0) == 1).all():
+        return str(factor.levels[factor.reference])
+    return " + ".join(map(str, factor.levels))
 
 
 def _under_common_names(
@@ -180,6 +190,11 @@ def unlike(tables: list[Table]) -> list[str]:
             is None
         ):
             return list(dict.fromkeys(texts))
+    contexts = [table.context for table in tables if table.context]
+    if contexts and all(ROWS_GIVEN in context.domain for context in contexts):
+        first, *others = (set(context.index) for context in contexts)
+        if any(2 * len(first & other) < max(len(first), len(other)) for other in others):
+            return ["the rows given, of which they share under half"]
     return []
 
 

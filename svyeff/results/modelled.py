@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Rows, SvyeffError, counted, libraries, tidy, warn
+from svyeff._base import Array, Rows, SvyeffError, counted, libraries, listing, tidy, warn
 from svyeff.results import nested
 from svyeff.results.context import NEW_DATA
 from svyeff.results.fit import SurveyResults
@@ -52,6 +52,11 @@ class ModelResults(SurveyResults):
                 data = data.assign(**{str(column): values})
         table = layout.conformed(data, layout.columns, NEW_DATA)
         complete = ~layout.incomplete(table)
+        if layout.absorbed:
+            warn(
+                f"Predictions leave out {listing(layout.absorbed)}, for which the baseline hazard "
+                "stands. Compare only rows that agree in it, or curves of different strata()."
+            )
         if context.link is not None and layout.aliasing():
             unknown = layout.undetermined(
                 layout.matrices(table[complete].reset_index(drop=True), NEW_DATA)

@@ -102,6 +102,8 @@ class PooledResults(Estimates):
         """One domain of fits with ``by=``, pooled."""
         if not isinstance(self.fits[0], DomainResults):
             raise SvyeffError("These fits have no domains. For one estimate, use .params[name].")
+        if 0 < sum(level in [*fit] for fit in self.fits) < len(self.fits):
+            raise SvyeffError(f"Some fits lack the domain {level!r}. Merge it with another.")
         return PooledResults([fit[level] for fit in self.fits], self._complete_df)
 
     def __iter__(self) -> Iterator[Any]:
@@ -165,9 +167,11 @@ class PooledResults(Estimates):
     def _regression(self, name: str) -> Context:
         context = self._record.context
         if context is None or not hasattr(self.fits[0], name):
-            mend = f" After by=, each domain has its own: result[level].{name}()."
+            is_split = isinstance(self.fits[0], DomainResults)
+            mend = f"Call it on one domain: result[level].{name}()."
             raise SvyeffError(
-                f"{name}() needs pooled regressions that have it." + mend * bool(self.domains)
+                f"{name}() needs pooled regressions that have it. "
+                + (mend if is_split else "Use contrast() or t_test() for these estimates.")
             )
         return context
 
@@ -359,7 +363,8 @@ def pool(
     if len(given) < 2 or not all(isinstance(fit, Estimates) for fit in given):
         raise SvyeffError(
             "pool() takes a list of two or more fits, one for each imputation: the results "
-            "themselves, and not their params or tables."
+            "themselves, and not their params or tables. For survival curves, give each one's "
+            "at(times)."
         )
     if any(isinstance(record_of(fit).parameters, Pooled) for fit in given):
         raise SvyeffError("These fits are pooled already. Give all the single fits in one list.")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Reportable, Summary
+from svyeff._base import Array, Reportable, Summary, warn
 from svyeff._base.facade import Facade, record_of
 from svyeff._inference import rubin
 from svyeff._inference.parameters import critical_values
@@ -66,7 +66,11 @@ class Prediction(Reportable, Facade[OnLinkScale]):
         limits = np.column_stack([values - half, values + half])
         if link is not None:
             limits = np.sort(link.inverse(limits), axis=1)
-        limits = np.clip(limits, 0, 1) if is_probability else limits  # which a log link can pass
+        if is_probability:  # which a log link can take past 1
+            means = self.predicted_mean.to_numpy()[:, None]
+            if (impossible := np.abs(means - 0.5) > 0.5).any():
+                warn("Some predicted probabilities are outside 0 to 1. Use the logit link.")
+            limits = np.where(impossible, limits, np.clip(limits, 0, 1))
         return pd.DataFrame(limits, self.predicted_mean.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

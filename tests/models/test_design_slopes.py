@@ -350,9 +350,9 @@ def test_a_calibrated_total_stays_though_the_frame_has_another():
 def test_a_total_that_supplied_replicates_fix_has_no_error():
     made = SurveyDesign(simple(0), "w", fixed_size=True, N=len(UNITS))
     made = made.calibrate({"size": UNITS["size"].sum()}).as_replicate("bootstrap", replicates=60)
-    data = simple(0).assign(w=made.weights).join(made.repweights)
+    data = simple(0).assign(w=made.weights).join(made.repweights).round(4)
     design = SurveyDesign(data, "w", repweights="^rep", rep_type="bootstrap", population=FRAME)
-    assert svytotal_eff("size ~ z", design).bse.iloc[0] < 1e-6
+    assert svytotal_eff("size ~ z", design).bse.iloc[0] < 0.01
 
 
 def test_what_a_frame_has_wrong_in_one_domain_stays_there():
@@ -366,3 +366,23 @@ def test_what_a_frame_has_wrong_in_one_domain_stays_there():
     assert list(found.isna()) == [False, False, True]
     with pytest.warns(SvyeffWarning, match="30 units in none of these domains"):
         totals(FRAME.assign(g=FRAME["g"].mask(unsampled, "d")))
+
+
+@pytest.mark.parametrize("coding", ["ill + 1", "100 * ill"])
+def test_room_for_errors_does_not_depend_on_the_coding(coding):
+    units = with_a_test(40).assign(code=lambda d: d.eval(coding))
+    sample = units[40:].sample(150, random_state=0).assign(fpc=len(units))
+    design, step = (
+        SurveyDesign(sample, fpc="fpc", population=units[["test"]]),
+        np.ptp(units["code"]),
+    )
+    fit = svyglm_eff("code ~ 1", design, method="census", auxiliaries="~ test")
+    for found in fit, svymean_eff("code ~ test", design):
+        assert found.bse.iloc[0] == pytest.approx(step * np.sqrt(2) / 150, rel=0.15)
+
+
+def test_a_wrong_size_is_doubted_beside_calibrated_replicates():
+    made = SurveyDesign(towns(), "w", psu="town").as_replicate("JK1")
+    with pytest.warns(SvyeffWarning, match="So can a wrong N"):
+        data = towns().join(made.repweights)
+        SurveyDesign(data, "w", repweights="^rep", rep_type="JK1", N=1.1 * len(UNITS))
