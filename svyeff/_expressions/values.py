@@ -73,17 +73,15 @@ def numbers(value: Any) -> Array:
 
 def needs_exactness(*values: Any) -> bool:
     """Whether floats would spoil any of these: dates, and integers of 16 digits or more."""
-    for value in values:
+
+    def is_fragile(value: Any) -> bool:
         if not isinstance(value, Vector):
-            if labels.is_long_integer(value):
-                return True
-        elif (
-            value.values.dtype.kind in "mM"
-            or value.values.dtype.kind in "iu"
-            and (np.abs(tidy.floats(value.values)) >= 2**53).any()
-        ):
-            return True
-    return False
+            return labels.is_long_integer(value)
+        if (kind := value.values.dtype.kind) in "iu":
+            return bool((np.abs(tidy.floats(value.values)) >= 2**53).any())
+        return kind in "mM"
+
+    return any(map(is_fragile, values))
 
 
 def snapped(values: Array, constants: Any) -> Array:
