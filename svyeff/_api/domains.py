@@ -75,7 +75,10 @@ class Split:
     def outline(self, messages: Messages, outcomes: Sequence[Fit | str | None] = ()) -> Domains:
         members = starmap(Domain, zip_longest(self.keys, self.labels, outcomes))
         words = describe_sampling(self._whole.sampling(), self._whole.domain)
-        return Domains(list(members), messages, words, tuple(g.name for g in self._groups))
+        names = tuple(group.name for group in self._groups)
+        rules = (group.rule for group in self._groups if group.rule)
+        constants = "".join(rule.expression.namespace.constants() for rule in rules)
+        return Domains(list(members), messages, words, names, constants)
 
 
 def _crossed(columns: list[pd.Categorical], used: Array) -> tuple[Array, list[tuple[int, ...]]]:

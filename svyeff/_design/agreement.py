@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from svyeff._base import Array, Messages, SvyeffError, listing, tidy
 from svyeff._design.deviations import SamplingVariance
@@ -50,8 +51,10 @@ def _is_odd(gap: float, sampling: Sampling) -> bool:
         return False
     w = sampling.w
     error = float(np.linalg.norm(SamplingVariance(sampling).deviations(w[:, None])) / w.sum())
-    is_fixed = error < _SMALL_GAP / 100  # by equal PSUs, or by calibration
-    return is_fixed or (gap > _PLAIN_GAP and _deviate(gap, error) > _ODD_ERRORS)
+    if error < _SMALL_GAP / 100:  # equal PSUs or calibration fix the sum
+        return True
+    strict = max(PLAIN_ERRORS, float(special.stdtrit(max(sampling.df, 1), 0.9999)))
+    return _deviate(gap, error) > (_ODD_ERRORS if gap > _PLAIN_GAP else strict)
 
 
 def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -> None:

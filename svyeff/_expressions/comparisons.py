@@ -44,8 +44,12 @@ def compare(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
             return Vector(left.missing() == (symbol == "=="))  # blank text was read as missing
         holds = _for_labels(symbol, left.values, right, messages)
     elif operators.is_dated(left) or operators.is_dated(right):
-        left, right = (left, right) if operators.is_dated(left) else (_like(right, left), right)
-        holds = v.truth(operators.through_pandas(COMPARISONS[symbol], left, _like(left, right)))
+        left, right = (
+            (left, right) if operators.is_dated(left) else (dated_like(right, left), right)
+        )
+        holds = v.truth(
+            operators.through_pandas(COMPARISONS[symbol], left, dated_like(left, right))
+        )
     elif isinstance(left, str) and isinstance(right, str):
         holds = COMPARISONS[symbol](left, right)
     else:
@@ -73,7 +77,7 @@ def _dates_of(column: Vector) -> Vector:
     return Vector(tidy.plain_column(pd.Series(np.asarray(column.values), dtype=object)))
 
 
-def _like(dates: Any, other: Any) -> Any:
+def dated_like(dates: Any, other: Any) -> Any:
     """`other` as a date or a duration, as `dates` are. pandas would call a misfit unequal."""
 
     def kind_of(value: Any) -> tuple[bool, Any]:
@@ -141,7 +145,7 @@ def _membership(symbol: str, left: Any, right: Any, messages: Messages) -> Any:
     if v.has_labels(left):
         found = np.isin(column.codes, _positions(present, column, messages))
     elif operators.is_dated(left):
-        found = pd.Series(column).isin([_like(left, item) for item in present]).to_numpy()
+        found = pd.Series(column).isin([dated_like(left, item) for item in present]).to_numpy()
     else:
         column = _exact(left) if column.dtype.kind in "iu" else tidy.floats(column)
         present = [_as_number(item) for item in present]

@@ -25,6 +25,8 @@ _CONSTANTS = {**MISSING, "T": True, "F": False, "NaN": np.nan, "Inf": np.inf, "i
 _CONSTANTS |= {"pi": np.pi, "np": np, "pd": pd}
 _LIBRARIES = ("numpy", "math", "builtins")  # their log() and max() differ from R's
 
+_EXACT = {"%%", "%/%", "%", "//", "ifelse", "if_else", "coalesce", "pmin", "pmax", "nchar"}
+
 
 @dataclass
 class Namespace:
@@ -213,7 +215,9 @@ class _Evaluator:
                     keywords["memory"] = self.memory.setdefault(node, {})
                 if function.warns:
                     keywords["messages"] = self.namespace.messages
-                return self._own_call(node, function, arguments, keywords)
+                result = self._own_call(node, function, arguments, keywords)
+                self._warn_of_rounding(node, arguments, result)
+                return result
             case tree.Subscript(target, index) if self._may_count_from_one(target, index):
                 return operators.subscript(self(target), self(index))
         return self._python(node)
@@ -252,8 +256,22 @@ class _Evaluator:
             elif symbol == "%in%":
                 left = result = comparisons.compare(symbol, left, right, self.namespace.messages)
             else:
-                left = result = operators.binary(symbol, left, right)
+                result = operators.binary(symbol, left, right)
+                self._warn_of_rounding(node, [left, right], result)
+                left = result
         return result
+
+    def _warn_of_rounding(self, node: Node, given: list[Any], result: Any) -> None:
+        """Whatever makes floats or bins of long integers has lost their last digits."""
+        values = result.values if isinstance(result, Vector) else result
+        is_float = isinstance(values, float) or getattr(values, "dtype", None) == np.float64
+        is_inexact = is_float or tree.called(node) in ("cut", "findInterval")
+        is_exact = tree.called(node) in _EXACT or {*getattr(node, "operators", ())} & _EXACT
+        if is_inexact and not is_exact and any(map(v.has_long_integers, given)):
+            self.namespace.messages.warn(
+                f"{node.text} rounds integers of 16 digits or more, so it cannot tell close "
+                "identifiers apart. If that matters, compute the column in pandas first."
+            )
 
     def _arguments(self, call: tree.Call) -> tuple[list[Any], dict[str, Any]]:
         arguments, keywords = [], {name: self(value) for name, value in call.keywords}

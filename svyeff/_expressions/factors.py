@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,15 +25,15 @@ _PYTHONS = {
     r"\>": r"\b(?<=\w)",
     "[:digit:]": r"\d",
     "[:xdigit:]": "0-9A-Fa-f",
-    "[:punct:]": r"!-/:-@\[-`{-~",
     "[:space:]": r"\s",
     "[:blank:]": r"\x20\t",
 }
-_LETTERS = {
+_CLASSES: dict[str, Callable[[str], bool]] = {
     "[:upper:]": str.isupper,
     "[:lower:]": str.islower,
     "[:alpha:]": str.isalpha,
     "[:alnum:]": str.isalnum,
+    "[:punct:]": lambda mark: unicodedata.category(mark)[0] in "PS",
 }
 _GAP = "NA"  # the level that stands for a missing value
 
@@ -279,8 +280,8 @@ def _ends_with(x: Any, suffix: str) -> Any:
 
 
 def _in_pythons_terms(piece: re.Match[str]) -> str:
-    if piece[0] in _LETTERS and piece.start():
-        return "".join(filter(_LETTERS[piece[0]], map(chr, range(2**16))))
+    if piece[0] in _CLASSES and piece.start():
+        return re.escape("".join(filter(_CLASSES[piece[0]], map(chr, range(2**16)))))
     if piece[0].startswith("[:") and (piece[0] not in _PYTHONS or not piece.start()):
         raise Meaningless(f"the pattern has no class {piece[0]} here. List the characters")
     return _PYTHONS.get(piece[0], piece[0])

@@ -11,7 +11,7 @@ from scipy import special
 from svyeff._base import Array, Messages, labels, listing, tidy
 from svyeff._expressions import operators
 from svyeff._expressions import values as v
-from svyeff._expressions.comparisons import compare
+from svyeff._expressions.comparisons import compare, dated_like
 from svyeff._expressions.registry import function
 from svyeff._expressions.values import Meaningless, Vector
 
@@ -174,12 +174,16 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
 
 def _exact_choice(holds: Array, yes: Any, no: Any, rows: int) -> Vector:
     """Through Python's own integers and dates, which lose no digits."""
+    if operators.is_dated(yes) and isinstance(no, str):
+        no = dated_like(yes, no)
+    elif operators.is_dated(no) and isinstance(yes, str):
+        yes = dated_like(no, yes)
     chosen = np.full(rows, None)
     for value, where in (yes, holds == 1), (no, holds == 0):
         own = np.full(rows, None)
         own[:] = list(v.per_row(value)) if isinstance(value, Vector) else [value] * rows
         chosen = np.where(where, own, chosen)
-    return Vector(tidy.plain_column(pd.Series(chosen, dtype=object, name="ifelse()")))
+    return Vector(tidy.plain_column(pd.Series(chosen, dtype=object, name="the result")))
 
 
 @function("coalesce", sees_gaps=True)
@@ -214,6 +218,11 @@ def _as_numeric(x: Any, *, messages: Messages) -> Any:
 def _as_integer(x: Any, *, messages: Messages) -> Any:
     if v.needs_exactness(x) and not operators.is_dated(x):
         return x
+    if v.has_labels(x) and labels.is_text(x.values):
+        texts = x.values.categories
+        if all(text.isdecimal() for text in texts) and max(map(len, texts), default=0) > 15:
+            whole = np.array([*map(int, texts), None], dtype=object)[x.values.codes]
+            return Vector(tidy.plain_column(pd.Series(whole, dtype=object)))
     return _elementwise(np.trunc, _as_numeric(x, messages=messages))
 
 

@@ -71,17 +71,17 @@ def numbers(value: Any) -> Array:
     return np.asarray(value, dtype=float)
 
 
+def has_long_integers(value: Any) -> bool:
+    if not isinstance(value, Vector):
+        return labels.is_long_integer(value)
+    is_wide = value.values.dtype.kind in "iu" and value.values.dtype.itemsize == 8
+    return is_wide and bool((np.abs(tidy.floats(value.values)) >= 2**53).any())
+
+
 def needs_exactness(*values: Any) -> bool:
     """Whether floats would spoil any of these: dates, and integers of 16 digits or more."""
-
-    def is_fragile(value: Any) -> bool:
-        if not isinstance(value, Vector):
-            return labels.is_long_integer(value)
-        if (kind := value.values.dtype.kind) in "iu":
-            return bool((np.abs(tidy.floats(value.values)) >= 2**53).any())
-        return kind in "mM"
-
-    return any(map(is_fragile, values))
+    dated = (isinstance(value, Vector) and value.values.dtype.kind in "mM" for value in values)
+    return any(dated) or any(map(has_long_integers, values))
 
 
 def snapped(values: Array, constants: Any) -> Array:

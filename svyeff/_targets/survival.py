@@ -13,7 +13,7 @@ from svyeff._models.risk_sets import Placed, RiskSets
 from svyeff._targets.setup import Setup
 from svyeff._targets.spells import SpellReader, split_strata, surv_arguments
 from svyeff._targets.target import Call
-from svyeff.results.curves import Curves, doubt_curves
+from svyeff.results.curves import Curves, curve_df, doubt_curves
 
 _MOST_GROUPS = 200
 
@@ -44,7 +44,10 @@ def kaplan_meier(call: Call, formula: str) -> Curves:
     ):
         inside = rows[spells.stratum == j]
         own = replace(sampling, rows=inside, domain=inside) if groups else sampling
-        curves[tuple(zip(reader.strata_names, cell, strict=True))] = curve, float(own.df)
+        curves[tuple(zip(reader.strata_names, cell, strict=True))] = (
+            curve,
+            curve_df(curve, sampling, float(own.df)),
+        )
     doubt_curves(curves, setup.messages)
     facts = {
         "Method": call.options.method.description,
@@ -58,4 +61,5 @@ def kaplan_meier(call: Call, formula: str) -> Curves:
         facts,
         setup.messages,
         domain=call.design.domain,
+        constants=setup.variables.namespace.constants(),
     )

@@ -1,7 +1,7 @@
 """Survival curves, from `svykm_eff` or from a Cox model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Curves(Portable):
     messages: Messages
     solution: Solution | None = None  # of a Cox model
     domain: tuple[str, ...] = ()
+    constants: str = ""  # the caller's, in the formula
 
     def covariance(self, asked: list[tuple[Curve, Array]]) -> Array:
         """Of minus the log of some curves, each at its own times."""
@@ -60,6 +61,15 @@ def label(levels: Levels) -> str:
     return ", ".join(f"{name}={level}" for name, level in levels) or "all"
 
 
+def curve_df(curve: Curve, sampling: Sampling, most: float) -> float:
+    """None are left if the rows at risk of its events have one PSU for each stratum."""
+    rows = curve.rows[curve.placed.upto > curve.placed.since]
+    if not 0 < len(rows) < len(sampling.w):
+        return most
+    inside = rows if sampling.rows is None else sampling.rows[rows]
+    return most if replace(sampling, rows=inside, domain=inside).df >= 1 else 0.0
+
+
 def doubt_curves(curves: Mapping[Levels, tuple[Curve, float]], messages: Messages) -> None:
     def has_thin_start(curve: Curve) -> bool:
         if curve.spells.entry is None or not len(curve.times):
@@ -75,8 +85,8 @@ def doubt_curves(curves: Mapping[Levels, tuple[Curve, float]], messages: Message
         messages.warn(f"The curve {names} has no events, so it has no interval.")
     if names := named(lambda _, df: df < 1):
         messages.warn(
-            f"The curve {names} has no degrees of freedom (one PSU for each stratum), so there is "
-            "no interval, and the standard error means little."
+            f"The curve {names} has no degrees of freedom (one PSU at risk for each stratum), so "
+            "there is no interval, and the standard error means little."
         )
     if names := named(lambda curve, _: has_thin_start(curve)):
         messages.warn(
@@ -230,7 +240,8 @@ class SurvivalCurves(Reportable, Facade[Curves]):
         found = Parameters(names, values, covariance, df, df.min(), scales=scales, tests_zero=False)
         record, said = self._record, Messages()
         doubt_intervals(found, said)
-        analysis = analysis_of(record.title, record.domain, len(record.sampling.weights))
+        rows = len(record.sampling.weights)
+        analysis = *analysis_of(record.title, record.domain, rows), record.constants
         return Estimates(
             Table(record.title, found, "", record.messages + raised(said), analysis=analysis)
         )

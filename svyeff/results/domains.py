@@ -32,10 +32,12 @@ class Domains(NamedTuple):
     messages: Messages
     sample_words: str
     variables: tuple[str, ...]  # of `by`
+    constants: str = ""  # the caller's, in them
 
     def analysis(self, of_one: Context) -> tuple[str, ...]:
         """That of one domain's fit, without the conditions that `by` added."""
-        return replace(of_one, domain=of_one.domain[: -len(self.variables)]).analysis
+        own = replace(of_one, domain=of_one.domain[: -len(self.variables)]).analysis
+        return *own, self.constants
 
 
 def _joined(fitted: Array, parts: Any, fill: Any = np.nan) -> Array:

@@ -11,7 +11,7 @@ from svyeff._base.errors import raised
 from svyeff._design.variance import Sampling
 from svyeff._models.cox import CoxModel
 from svyeff.results.context import NEW_DATA
-from svyeff.results.curves import Curves, SurvivalCurves, doubt_curves
+from svyeff.results.curves import Curves, SurvivalCurves, curve_df, doubt_curves
 from svyeff.results.modelled import ModelResults, as_table
 from svyeff.results.terms import exponentiated
 
@@ -118,7 +118,8 @@ class CoxResults(ModelResults):
         for j, values in enumerate(data[varying].itertuples(index=False, name=None)):
             curve = baselines.curve(timeline.spells, int(strata[j]), x[j], float(relative[j]))
             levels = tuple(zip(varying, map(labels.native, values), strict=True))
-            members[levels] = curve, min(df, _stratum_df(context.sampling, curve.rows))
+            most = min(df, _stratum_df(context.sampling, curve.rows))
+            members[levels] = curve, curve_df(curve, context.sampling, most)
         facts = {"Method": self._solution.method.description, "Sample": context.sample_words}
         title = f"Survival curves from a {context.title}"
         doubt_curves(members, said := Messages())

@@ -149,3 +149,22 @@ def test_dates_in_an_arrow_dictionary_are_dates():
     days = pa.array(table(0)["day"]).dictionary_encode()
     with pytest.raises(SvyeffError, match="visit"):
         svyglm_eff("y ~ visit", SurveyDesign(table(0), "w").assign(visit=days))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["id + 1", "id == max(id)", f"id %in% {FIRST_ID}:{FIRST_ID + 2}", "cut(id, c(0, 9, Inf))"],
+)
+def test_whatever_rounds_long_integers_warns(text):
+    design = SurveyDesign(table(0).dropna(), "w")
+    with pytest.warns(SvyeffWarning, match="rounds integers of 16 digits"):
+        design.assign(made=text)
+
+
+def test_long_integers_and_dates_may_be_written_as_text():
+    data = table(0).dropna()
+    made = SurveyDesign(data, "w").assign(
+        again="as.integer(as.character(id))", capped="pmin(day, '2021-03-02')"
+    )
+    assert list(made.data["again"]) == list(data["id"])
+    assert list(made.data["capped"]) == list(data["day"].clip(upper=pd.Timestamp("2021-03-02")))

@@ -125,5 +125,5 @@ def test_a_bin_answers_to_rs_label_and_can_print_it():
     ],
 )
 def test_grepl_reads_rs_patterns(pattern, expected):
-    design = SurveyDesign(pd.DataFrame({"job": ["a b", "ba", "c1"], "w": 1.0}), "w")
+    design = SurveyDesign(pd.DataFrame({"job": ["a b", "ba", "c\u20191"], "w": 1.0}), "w")
     assert list(design.assign(hit=f"grepl('{pattern}', job)").data["hit"]) == expected

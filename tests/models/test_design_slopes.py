@@ -386,3 +386,9 @@ def test_a_wrong_size_is_doubted_beside_calibrated_replicates():
     with pytest.warns(SvyeffWarning, match="So can a wrong N"):
         data = towns().join(made.repweights)
         SurveyDesign(data, "w", repweights="^rep", rep_type="JK1", N=1.1 * len(UNITS))
+
+
+def test_a_size_many_of_the_designs_errors_off_is_doubted():
+    data = towns().assign(w=np.random.default_rng(0).uniform(10, 20, 400))
+    with pytest.warns(SvyeffWarning, match="So can a wrong N"):
+        SurveyDesign(data, "w", psu="town", N=0.87 * len(UNITS))

@@ -137,3 +137,12 @@ def test_a_cox_curve_whose_stratum_is_one_psu_has_no_interval(people):
     with pytest.warns(SvyeffWarning, match="no degrees of freedom"):
         curves = fit.survival({"y": 25, "centre": [True, False]}).tidy([60])
     assert list(curves["conf_low"].isna()) == [True, False]
+
+
+def test_a_curve_with_one_psu_at_risk_has_no_interval(people):
+    is_early = people["psu"] == 1
+    data = people.assign(centre=people["h"] == 0, age=people["age"].mask(is_early, 1))
+    design = design_of(data.assign(b=data["b"].mask(is_early, 0)))
+    with pytest.warns(SvyeffWarning, match="one PSU at risk"):
+        curves = svykm_eff("Surv(age, b) ~ centre", design).tidy([60])
+    assert list(curves["conf_low"].isna()) == [False, True]

@@ -120,6 +120,8 @@ def test_fits_of_another_event_or_threshold_are_refused(designs, other):
         lambda d, j: svyglm_eff(f"I(y > {24 + j}) ~ age", d, "binomial"),
         lambda d, j: svymean_eff("y", d.subset("age >= 30 + @j")),
         lambda d, j: svyglm_eff("y ~ I(age > 30 + j)", d),
+        lambda d, j: svymean_eff("y", d, by="age > 30 + @j"),
+        lambda d, j: svykm_eff("Surv(age, b) ~ I(y > 25 + j)", d).at(50),
         lambda d, j: svymean_eff("y", d.subset(d.data["b"].to_numpy() == j)),
         lambda d, j: svymean_eff("y", d, standardize={"b": {0: 1 + j, 1: 2}}),
     ],
