@@ -78,7 +78,9 @@ class _Plan:
         for name, keywords in self.estimators.items():
             plain = {**keywords, "method": "ht", "setting": None, "cov_type": None, "about": None}
             plan = replace(self, estimators={name: plain})
-            targets[name] = plan.fit(name, everyone, population).params
+            with warnings.catch_warnings():  # HT has no use for the estimator's own keywords
+                warnings.filterwarnings("ignore", ".* (does not use|not used)", SvyeffWarning)
+                targets[name] = plan.fit(name, everyone, population).params
         return targets
 
 
