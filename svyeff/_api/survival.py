@@ -6,6 +6,7 @@ from svyeff._api.fitting import Freedom
 from svyeff._api.run import By, CovType, Missing, read_call, run
 from svyeff._base import warn
 from svyeff._design.survey import SurveyDesign
+from svyeff._inference.method import REPLICATES
 from svyeff._targets.hazards import Hazards, Ties
 from svyeff._targets.survival import kaplan_meier
 from svyeff.results import CoxResults, DomainResults, SurvivalCurves
@@ -154,7 +155,7 @@ def svykm_eff(
     >>> svykm_eff("Surv(years, died) ~ smoker", design).predict([5, 10]).shape
     (2, 2)
     """
-    call = read_call("curve", locals() | {"weight_model": "auto", "replicates": 200})
+    call = read_call("curve", locals() | {"weight_model": "auto", "replicates": REPLICATES})
     curves = SurvivalCurves(kaplan_meier(call, formula))
     for text in curves.warnings[len(call.design.messages.warnings) :]:
         warn(text)

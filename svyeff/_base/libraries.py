@@ -43,6 +43,11 @@ def as_series(values: Any) -> pd.Series:
     return pd.Series(getattr(values, "array", values))
 
 
+def unwrapped(value: Any) -> Any:
+    """A polars or Arrow column as a pandas array. Anything else is left as it is."""
+    return as_series(value).array if is_column(value) else value
+
+
 def as_frame(table: Any) -> pd.DataFrame:
     """A polars or Arrow table, or a dict of columns."""
     if isinstance(table, dict):

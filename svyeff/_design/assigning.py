@@ -75,7 +75,7 @@ def _values(design: Design, name: str, value: Any, said: Messages) -> tuple[Any,
             raise SvyeffError(f'{error} For the text itself, write "{text!r}".') from None
     visible = data if rows is None else data.iloc[rows]
     value = value(visible.copy()) if callable(value) else value
-    value = libraries.as_series(value).array if libraries.is_column(value) else value
+    value = libraries.unwrapped(value)
     if np.ndim(value) == 0:
         return value, None
     if rows is None or len(value) != len(rows):

@@ -111,7 +111,7 @@ def as_condition(
     else:
         label, visible = ROWS_GIVEN, data if rows is None else data.iloc[rows]
         given = spec(visible.copy()) if callable(spec) else spec
-        given = libraries.as_series(given).array if libraries.is_column(given) else given
+        given = libraries.unwrapped(given)
         if rows is not None and np.shape(given) == (len(rows),):
             part, given = tidy.aligned(given, visible.index, "subset"), np.full(len(data), None)
             given[rows] = part

@@ -99,8 +99,7 @@ class Variables:
         if any(name in self.namespace.objects for name in names):
             with suppress(SvyeffError):  # raised again when the whole expression is computed
                 value = Expression(node, self.namespace).value(pd.DataFrame())
-        if libraries.is_column(value):
-            value = libraries.as_series(value).array
+        value = libraries.unwrapped(value)
         kinds = np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list
         if not isinstance(value, kinds) or len(value) != len(data) or np.ndim(value) != 1:
             return False

@@ -79,7 +79,8 @@ class OptimalSlopes:
             basis[0] -= (w @ z) / w.sum()
             basis, w = basis[:, 1:], w * self.scale
         basis = basis @ whitener(basis.T @ gram(z, w**2) @ basis)
-        variances, directions = np.linalg.eigh((deviations @ basis).T @ (deviations @ basis))
+        along = deviations @ basis
+        variances, directions = np.linalg.eigh(along.T @ along)
         varies = variances > _FIXED
         self.basis = basis @ directions[:, varies] / np.sqrt(variances[varies])  # (k, rank)
         self.white = deviations @ self.basis  # (deviations, rank), with V(t) = I

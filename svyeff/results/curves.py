@@ -61,13 +61,18 @@ def label(levels: Levels) -> str:
     return ", ".join(f"{name}={level}" for name, level in levels) or "all"
 
 
+def df_of_rows(sampling: Sampling, rows: Array) -> float:
+    """The degrees of freedom of some of a fit's rows, as a domain. All of them set no limit."""
+    if len(rows) == len(sampling.w):
+        return np.inf
+    inside = rows if sampling.rows is None else sampling.rows[rows]
+    return float(replace(sampling, rows=inside, domain=inside).df)
+
+
 def curve_df(curve: Curve, sampling: Sampling, most: float) -> float:
     """None are left if the rows at risk of its events have one PSU for each stratum."""
     rows = curve.rows[curve.placed.upto > curve.placed.since]
-    if not 0 < len(rows) < len(sampling.w):
-        return most
-    inside = rows if sampling.rows is None else sampling.rows[rows]
-    return most if replace(sampling, rows=inside, domain=inside).df >= 1 else 0.0
+    return 0.0 if len(rows) and df_of_rows(sampling, rows) < 1 else most
 
 
 def doubt_curves(curves: Mapping[Levels, tuple[Curve, float]], messages: Messages) -> None:

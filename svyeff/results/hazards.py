@@ -6,12 +6,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, labels, require_choice
+from svyeff._base import Messages, SvyeffError, labels, require_choice
 from svyeff._base.errors import raised
-from svyeff._design.variance import Sampling
 from svyeff._models.cox import CoxModel
 from svyeff.results.context import NEW_DATA
-from svyeff.results.curves import Curves, SurvivalCurves, curve_df, doubt_curves
+from svyeff.results.curves import Curves, SurvivalCurves, curve_df, df_of_rows, doubt_curves
 from svyeff.results.modelled import ModelResults, as_table
 from svyeff.results.terms import exponentiated
 
@@ -118,7 +117,7 @@ class CoxResults(ModelResults):
         for j, values in enumerate(data[varying].itertuples(index=False, name=None)):
             curve = baselines.curve(timeline.spells, int(strata[j]), x[j], float(relative[j]))
             levels = tuple(zip(varying, map(labels.native, values), strict=True))
-            most = min(df, _stratum_df(context.sampling, curve.rows))
+            most = min(df, df_of_rows(context.sampling, curve.rows))  # its stratum's own PSUs
             members[levels] = curve, curve_df(curve, context.sampling, most)
         facts = {"Method": self._solution.method.description, "Sample": context.sample_words}
         title = f"Survival curves from a {context.title}"
@@ -134,11 +133,3 @@ class CoxResults(ModelResults):
                 context.domain,
             )
         )
-
-
-def _stratum_df(sampling: Sampling, rows: Array) -> float:
-    """A baseline hazard rests on its own stratum's PSUs."""
-    if len(rows) == len(sampling.w):
-        return np.inf
-    inside = rows if sampling.rows is None else sampling.rows[rows]
-    return float(replace(sampling, rows=inside, domain=inside).df)

@@ -46,10 +46,7 @@ class ModelResults(SurveyResults):
                     f"The model was fitted with an array as {keyword}=. Give one here too."
                 )
             if values is not None:
-                values = (
-                    libraries.as_series(values).array if libraries.is_column(values) else values
-                )
-                data = data.assign(**{str(column): values})
+                data = data.assign(**{str(column): libraries.unwrapped(values)})
         table = layout.conformed(data, layout.columns, NEW_DATA)
         complete = ~layout.incomplete(table)
         if layout.absorbed:

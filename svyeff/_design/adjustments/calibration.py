@@ -193,10 +193,10 @@ def calibrated(
 def _without_rounding(step: Calibration, said: Messages) -> Array | None:
     """The nearest counts that agree wherever margins overlap, if rounding explains the change."""
     counts, z = step.is_count, step.columns.z
-    square = z.T @ (sparse.diags_array(step.columns.by_cell(step.before > 0) * 1.0) @ z)
-    square = (square.toarray() if sparse.issparse(square) else square)[np.ix_(counts, counts)]
     if step.size is None or not counts.any():
         return None
+    square = z.T @ (sparse.diags_array(step.columns.by_cell(step.before > 0) * 1.0) @ z)
+    square = (square.toarray() if sparse.issparse(square) else square)[np.ix_(counts, counts)]
     values, vectors = np.linalg.eigh(square)
     agreeing = vectors[:, values > 1e-10 * values[-1]]
     given, totals = step.totals[counts], step.totals.copy()
