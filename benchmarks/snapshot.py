@@ -3,7 +3,7 @@
     python benchmarks/snapshot.py before.json   # on the old code: records
     python benchmarks/snapshot.py before.json   # on the new code: compares
 
-It fits several hundred varied models, and keeps their numbers, summaries and warnings.
+It fits about a thousand varied models, and keeps their numbers, summaries and warnings.
 """
 
 import json
@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,8 @@ TOLERANCE = 1e-8
 METHODS = ("efficient", "ht", "unweighted", "guarded", "census")
 
 
-def designs() -> dict[str, SurveyDesign]:
+def drawn() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """A frame, its units with every column, and an informative sample of them."""
     rng, size = np.random.default_rng(0), 6000
     x, g = rng.normal(size=size), rng.choice(list("abc"), size)
     frame = pd.DataFrame({"x": x, "g": g, "h": rng.integers(4, size=size)})
@@ -39,8 +40,19 @@ def designs() -> dict[str, SurveyDesign]:
         area=rng.integers(10, size=size),
     )
     units["w"] = 1 + np.exp(3.3 - 0.35 * units["y"] + rng.normal(0, 0.1, size))
-    data = units[rng.random(size) < 1 / units["w"]].reset_index(drop=True)
+    units["sampled"] = rng.random(size) < 1 / units["w"]
+    units["time"] = rng.exponential(np.exp(-0.3 * x)).round(2) + 0.01
+    units["died"], units["answered"] = rng.random((2, size)) < 0.75
+    units["grade"] = np.digitize(units["y"], [0.5, 2])
+    frame["z"] = units["z"] = units["y"] + rng.normal(0, 0.7, size)
+    data = units[units["sampled"]].reset_index(drop=True)
     data["gappy"] = data["y"].mask((data.index % 11 == 0) | (data["h"] == 3))
+    return frame, units, data
+
+
+def designs() -> dict[str, SurveyDesign]:
+    frame, _, data = drawn()
+    size = len(frame)
     clustered = partial(SurveyDesign, data, "w", strata="h", psu="area")
     return {
         "plain": SurveyDesign(data, "w"),
@@ -51,6 +63,52 @@ def designs() -> dict[str, SurveyDesign]:
         "calibrated": SurveyDesign(data, "w", N=data["w"].sum()),
         "replicates": clustered(N=size).as_replicate("bootstrap", replicates=12),
     }
+
+
+def adjusted_designs() -> dict[str, SurveyDesign]:
+    """Those with a second phase, adjusted weights, or another kind of variance."""
+    frame, units, data = drawn()
+    costly = units[["y", "pos", "ill", "grade"]].where(units["sampled"])
+    cohort = units[[*frame, "time", "died", "sampled"]].assign(prob=1 / units["w"], **costly)
+    clustered = SurveyDesign(data, "w", strata="h", psu="area", population=frame)
+    margins = {"g": frame["g"].value_counts(), "h": frame["h"].value_counts()}
+    replicates = clustered.as_replicate("bootstrap", replicates=20).repweights
+    return {
+        "clustered": clustered,
+        "two phases": SurveyDesign.two_phase(cohort, "sampled", probs="prob"),
+        "strata in two phases": SurveyDesign.two_phase(cohort, "sampled", strata="I(z > 1)"),
+        "raked": clustered.calibrate(margins, "raking").trim(upper=80),
+        "nonresponse": clustered.adjust_nonresponse("answered", "~ x + g"),
+        "about": SurveyDesign(data, "w", population=frame, about="population", fixed_size=True),
+        "supplied": SurveyDesign(
+            data, "w", population=frame, repweights=replicates, rep_type="bootstrap"
+        ),
+    }
+
+
+def adjusted_calls() -> Iterator[tuple[str, Callable[[], Any]]]:
+    tree, reference = DecisionTreeRegressor(max_depth=3), {"h": dict.fromkeys(range(4), 0.25)}
+    verbs: dict[str, Callable[..., Any]] = {
+        "response": partial(svyglm_eff, "y ~ x + g", auxiliaries="~ z"),
+        "covariate": partial(svyglm_eff, "z ~ ill + pos", auxiliaries="~ x", auxiliary_model=tree),
+        "frame": partial(svyglm_eff, "ill ~ x", family="binomial"),
+        "ordinal": partial(svymle_eff, "grade ~ x", family="ordinal", auxiliaries="~ z"),
+        "multinomial": partial(svymle_eff, "grade ~ x", family="multinomial"),
+        "cox": partial(svyeff.svycoxph_eff, "Surv(time, died) ~ y + strata(g)", auxiliaries="~ z"),
+        "curves": partial(svyeff.svykm_eff, "Surv(time, died) ~ ill"),
+        "means": partial(svymean_eff, "y + ill ~ z", by="g"),
+        "bootstrap": partial(svymean_eff, "y ~ z", cov_type="bootstrap", replicates=10),
+        "standardized": partial(svymean_eff, "y ~ z", standardize=reference),
+        "totals": partial(svyeff.svytotal_eff, "y + g ~ z"),
+        "median": partial(svyeff.svyquantile_eff, "y ~ z"),
+        "table": partial(svyeff.svytable_eff, "~ g + ill", normalize="row"),
+        "variance": partial(svyeff.svyvar_eff, "y + pos ~ z"),
+        "table one": partial(svyeff.describe, variables=["y", "pos", "g"], by="ill", medians="pos"),
+    }
+    methods = "efficient", "ht", "guarded", "census"
+    every = adjusted_designs().items()
+    for (verb, fit), (name, design), method in product(verbs.items(), every, methods):
+        yield f"{verb}, {name}, {method}", partial(fit, design=design, method=method)
 
 
 def calls() -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -97,13 +155,17 @@ def record(call: Callable[[], Any]) -> dict[str, Any]:
         fit = call()
     except SvyeffError as error:
         return {"text": str(error), "numbers": []}
+    if not hasattr(fit, "ht"):  # curves, or Table 1
+        report = fit.summary() if hasattr(fit, "summary") else fit
+        table = report.to_frame().select_dtypes("number")
+        return {"text": str(fit), "numbers": table.to_numpy().ravel().tolist()}
     reports = [fit, fit.ht, fit.t_test(np.eye(len(fit.params))[-1]), svyeff.compare(fit, fit.ht)]
     tables = [fit.tidy(), fit.cov_params()]
     if hasattr(fit, "diagnostics"):
         reports.append(fit.weight_model)
         with suppress(SvyeffError):  # the unweighted t fit may have no finite df
             reports.append(fit.diagnostics())
-    if hasattr(fit, "predict"):
+    if type(fit) is svyeff.results.RegressionResults:
         reports += [fit.get_margeff(), fit.wald_test_terms()]
         tables.append(fit.get_prediction().summary_frame().head())
     numbers = np.concatenate([table.select_dtypes("number").to_numpy().ravel() for table in tables])
@@ -112,7 +174,7 @@ def record(call: Callable[[], Any]) -> dict[str, Any]:
 
 def main(path: Path) -> None:
     warnings.simplefilter("ignore", svyeff.SvyeffWarning)
-    found = {name: record(call) for name, call in calls()}
+    found = {name: record(call) for name, call in chain(calls(), adjusted_calls())}
     if not path.exists():
         path.write_text(json.dumps(found))
         print(f"Recorded {len(found)} fits.")
