@@ -20,8 +20,8 @@ WEIGHTS = {
 
 
 def covered(share: float, spread: float, slope: float, draws: int) -> dict[str, str]:
-    nodes, chances = np.polynomial.hermite_e.hermegauss(60)
-    mass = chances * np.exp(spread * nodes)
+    nodes, probs = np.polynomial.hermite_e.hermegauss(60)
+    mass = probs * np.exp(spread * nodes)
     level = brentq(lambda a: mass @ (expit(a + slope * nodes) - share), logit(share) - 5, 5)
     rng, found = np.random.default_rng(0), []
     for _ in range(draws):

@@ -69,8 +69,8 @@ def write_frame(folder: Path, rows: int, files: int = 10) -> None:
         part["g"] = pd.Categorical.from_codes(rng.integers(4, size=len(part)), list("abcd"))
         part["y"] = part["x"] - part["z"] + rng.normal(size=len(part))
         part.to_parquet(folder / "frame" / f"{number}.parquet")
-        chance = 3_800 / rows * np.exp(0.4 * part["y"])
-        samples.append(part.assign(w=1 / chance)[rng.random(len(part)) < chance])
+        prob = 3_800 / rows * np.exp(0.4 * part["y"])
+        samples.append(part.assign(w=1 / prob)[rng.random(len(part)) < prob])
     pd.concat(samples).to_parquet(folder / "sample.parquet")
 
 

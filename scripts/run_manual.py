@@ -27,6 +27,8 @@ EXAMPLE = re.compile(
     re.DOTALL,
 )
 NUMBER = re.compile(r"(-?\d[\d,]*\.?\d*)")
+CELL_FILE = re.compile(r"^\S+\.py:\d+: (?=\w+Warning)", re.MULTILINE)  # a temporary one
+RAISED = re.compile(r"SvyeffWarning: (.*)\n(?:  .*\n)?")  # with the line that raised it
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
@@ -53,17 +55,28 @@ def executed(page: Path) -> NotebookNode:
     client = NotebookClient(notebook, record_timing=False, coalesce_streams=True)
     client.extra_arguments = ["--log-level=ERROR"]
     client.execute(env=inline)
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
+        if output.get("name") == "stderr":
+            output.text = CELL_FILE.sub("", output.text)
     notebook.metadata = {"kernelspec": KERNEL, "language_info": {"name": "python"}}
     return notebook
 
 
 def shown_by(cell: NotebookNode) -> tuple[str, list[bytes]]:
+    """A page leaves out a warning that the summary under it repeats."""
     texts, images = [], []
+    others = (output for output in cell.outputs if output.get("name") != "stderr")
+    printed = "".join(o.get("text") or o.data.get("text/plain", "") for o in others)
+
+    def unless_repeated(raised: re.Match[str]) -> str:
+        return "" if "".join(raised[1].split()) in "".join(printed.split()) else raised[0]
+
     for output in cell.outputs:
         if "image/png" in output.get("data", {}):
             images.append(base64.b64decode(output.data["image/png"]))
         elif output.get("name") == "stderr":  # warnings, which a notebook would wrap
-            texts += [part for line in output.text.splitlines() for part in textwrap.wrap(line, 80)]
+            lines = RAISED.sub(unless_repeated, output.text).splitlines()
+            texts += [part for line in lines for part in textwrap.wrap(line, 80)]
         else:
             texts += (output.get("text") or output.data["text/plain"]).splitlines()
     return "".join(f"{line.rstrip()}\n" for line in texts), images

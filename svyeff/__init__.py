@@ -9,13 +9,13 @@ from svyeff._api.descriptive import (
     svyratio_eff,
     svytotal_eff,
 )
-from svyeff._api.fitting import svyglm_eff, svymle_eff
+from svyeff._api.regression import svyglm_eff, svymle_eff
 from svyeff._api.survival import svycoxph_eff, svykm_eff
 from svyeff._api.tables import svytable_eff, svyvar_eff
 from svyeff._base import ConvergenceError, SvyeffError
 from svyeff._base.errors import SvyeffWarning
 from svyeff._base.version import __version__
-from svyeff._design.survey import SurveyDesign
+from svyeff._design.survey_design import SurveyDesign
 from svyeff.results.comparison import compare
 from svyeff.results.pooled import pool
 

@@ -13,7 +13,7 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 if os.environ.get("SVYEFF_STORE_ALL"):  # runs every test on the matrices that large samples get
-    tall.FEWEST_CELLS = 0
+    tall.MIN_CELLS = 0
 
 
 @pytest.fixture(scope="session")

@@ -72,6 +72,6 @@ def test_the_typed_example_runs(capsys):
 
 def test_a_pickle_of_another_version_says_so(data, monkeypatch):
     stored = pickle.dumps(svyeff.svymean_eff("~ y", svyeff.SurveyDesign(data, "w")))
-    monkeypatch.setattr("svyeff.results.context.__version__", "9.9")
+    monkeypatch.setattr("svyeff.results.fit.__version__", "9.9")
     with pytest.warns(svyeff.SvyeffWarning, match="pickled by svyeff .*, not 9.9"):
         pickle.loads(stored)

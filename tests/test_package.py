@@ -15,7 +15,17 @@ import svyeff
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("_base", "_expressions", "_formula", "_design", "families", "weights", "_scores"),
-    *("_inference", "_methods", "_models", "results", "_targets", "_api", "datasets", "simulate"),
+    *(
+        "_inference",
+        "_auxiliaries",
+        "_methods",
+        "_models",
+        "results",
+        "_targets",
+        "_api",
+        "datasets",
+        "simulate",
+    ),
 ]
 
 

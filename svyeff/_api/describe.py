@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from svyeff._api.characteristics import Characteristics
 from svyeff._api.run import CovType, MethodName, read_call
-from svyeff._base import SvyeffError, listing, require_choice, suggestion, warn
+from svyeff._api.table_one import TableOne
+from svyeff._base import SvyeffError, quoted, require_choice, suggestion, warn
 from svyeff._design.design import describe_sampling
-from svyeff._design.survey import SurveyDesign
+from svyeff._design.survey_design import SurveyDesign
 from svyeff._expressions import spelling
 from svyeff._expressions.tree import Node
 from svyeff._formula.parse import listed, parse
@@ -85,19 +85,19 @@ def describe(
     if not wanted:
         raise SvyeffError("variables names no column. Give a list such as ['age', 'sex'].")
     if strays := set(skewed) - set(wanted):
-        raise SvyeffError(f"medians names {listing(strays)}, which variables does not. Add it.")
-    found = Characteristics(call, auxiliaries, spread == "sd")
+        raise SvyeffError(f"medians names {quoted(strays)}, which variables does not. Add it.")
+    found = TableOne(call, auxiliaries, spread == "sd")
     table = pd.DataFrame([r for n, node in wanted.items() for r in found.of(n, node, n in skewed)])
     groups = [group.name for group in found.groupings]
     for stray in set(labels or ()) - {*wanted, *groups, *columns}:
-        found.said.warn(
+        found.messages.warn(
             f"labels names {stray!r}, which is no column. {suggestion(stray, wanted)}".strip()
         )
     gaps = table[(table["group"] == OVERALL) & (table["missing"] > 0)].drop_duplicates("variable")
     if len(gaps):
         where = ", ".join(f"{row.variable!r}: {row.missing:,}" for row in gaps.itertuples())
-        found.said.warn(f"Each variable leaves out the rows in which it is missing ({where}).")
-    for text in found.said.warnings[len(call.design.messages.warnings) :]:
+        found.messages.warn(f"Each variable leaves out the rows in which it is missing ({where}).")
+    for text in found.messages.warnings[len(call.design.messages.warnings) :]:
         warn(text)
     names = {
         name: name.removeprefix("factor(")[:-1] for name in wanted if name.startswith("factor(")
@@ -113,5 +113,5 @@ def describe(
     }
     lines = [fact for fact in facts.items() if fact[1]]
     return Description(
-        table, found.sizes, names, spread, lines, found.said, call.options.method.uses_weights
+        table, found.sizes, names, spread, lines, found.messages, call.options.method.uses_weights
     )

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from typing import Any, overload
 
 from svyeff._api.run import By, CovType, MethodName, Missing, Weights, read_call, run
-from svyeff._design.survey import SurveyDesign
-from svyeff._models.equation_model import Function
-from svyeff._targets.equation import Augmentation
+from svyeff._design.survey_design import SurveyDesign
+from svyeff._models.equation_model import UserFunction
+from svyeff._targets.descriptive import AugmentationName
 from svyeff._targets.means import Mean
 from svyeff._targets.quantiles import Quantile
 from svyeff._targets.ratios import Ratio
@@ -23,7 +23,7 @@ def svymean_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: None = ...,
@@ -41,7 +41,7 @@ def svymean_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: By,
@@ -58,7 +58,7 @@ def svymean_eff(
     *,
     auxiliaries: str | None = None,
     method: MethodName = "efficient",
-    augmentation: Augmentation = "auto",
+    augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
     cov_type: CovType | None = None,
     by: Any = None,
@@ -136,7 +136,7 @@ def svytotal_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: None = ...,
@@ -153,7 +153,7 @@ def svytotal_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: By,
@@ -169,7 +169,7 @@ def svytotal_eff(
     *,
     auxiliaries: str | None = None,
     method: MethodName = "efficient",
-    augmentation: Augmentation = "auto",
+    augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
     cov_type: CovType | None = None,
     by: Any = None,
@@ -236,7 +236,7 @@ def svyratio_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: None = ...,
@@ -254,7 +254,7 @@ def svyratio_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: By,
@@ -271,7 +271,7 @@ def svyratio_eff(
     *,
     auxiliaries: str | None = None,
     method: MethodName = "efficient",
-    augmentation: Augmentation = "auto",
+    augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
     cov_type: CovType | None = None,
     by: Any = None,
@@ -338,7 +338,7 @@ def svyquantile_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: None = ...,
@@ -356,7 +356,7 @@ def svyquantile_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: By,
@@ -373,7 +373,7 @@ def svyquantile_eff(
     *,
     auxiliaries: str | None = None,
     method: MethodName = "efficient",
-    augmentation: Augmentation = "auto",
+    augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
     cov_type: CovType | None = None,
     by: Any = None,
@@ -436,13 +436,13 @@ def svyquantile_eff(
 
 @overload
 def svyee_eff(
-    estfun: Function,
+    estfun: UserFunction,
     design: SurveyDesign,
     start: Any,
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: None = ...,
@@ -454,13 +454,13 @@ def svyee_eff(
 ) -> SurveyResults: ...
 @overload
 def svyee_eff(
-    estfun: Function,
+    estfun: UserFunction,
     design: SurveyDesign,
     start: Any,
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: By,
@@ -471,13 +471,13 @@ def svyee_eff(
     replicates: int = ...,
 ) -> DomainResults[SurveyResults]: ...
 def svyee_eff(
-    estfun: Function,
+    estfun: UserFunction,
     design: SurveyDesign,
     start: Any,
     *,
     auxiliaries: str | None = None,
     method: MethodName = "efficient",
-    augmentation: Augmentation = "auto",
+    augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
     cov_type: CovType | None = None,
     by: Any = None,

@@ -15,45 +15,45 @@ from svyeff._base import (
     SvyeffError,
     TooFewRows,
     counted,
-    listing,
+    quoted,
 )
 from svyeff._design.agreement import PopulationDisagrees
 from svyeff._design.columns import groupings
 from svyeff._design.conditions import Condition
 from svyeff._design.design import Design, describe_sampling
 from svyeff._targets.frames import FrameGaps
-from svyeff._targets.target import Call, Target
-from svyeff.results.context import Fit
+from svyeff._targets.target import Target, VerbCall
 from svyeff.results.domains import Domain, Domains
+from svyeff.results.fit import Fit
 
-_MOST_DOMAINS = 2_000
-_MOST_NAMED = 8
+_MAX_DOMAINS = 2_000
+_MAX_NAMED = 8
 UNSAMPLED = "unsampled domains"
 _OF_ONE_DOMAIN = TooFewRows, ConvergenceError, PopulationDisagrees, FrameGaps
 
 
-class Split:
+class DomainSplit:
     """The domains that `by` makes of a design. `of_row` has each row's, or -1."""
 
-    def __init__(self, call: Call) -> None:
-        self._whole, self._said = design, said = call.design, Messages()
-        self._groups = groups = groupings(call.by, design.source, design.domain_rows, said)
+    def __init__(self, call: VerbCall) -> None:
+        self._whole, self._messages = design, messages = call.design, Messages()
+        self._groups = groups = groupings(call.by, design.source, design.domain_rows, messages)
         if not groups:
             raise SvyeffError("by names no column. Give a column, or leave by out.")
         used = design.within(design.whole.weights != 0)
         self.of_row, cells = _crossed([group.values for group in groups], used)
-        if not 0 < len(cells) <= _MOST_DOMAINS:
+        if not 0 < len(cells) <= _MAX_DOMAINS:
             raise SvyeffError(
-                f"by makes {len(cells):,} domains, and needs from 1 to {_MOST_DOMAINS:,}. "
+                f"by makes {len(cells):,} domains, and needs from 1 to {_MAX_DOMAINS:,}. "
                 "Group a continuous variable first, with cut() say."
             )
         if design.inside is not None:
             self.of_row[~design.inside] = -1
         if unknown := int(np.count_nonzero((self.of_row < 0) & used)):
             gappy = [group.name for group in groups if (group.values.codes[used] < 0).any()]
-            said.warn(
+            messages.warn(
                 f"Left out of every domain: {counted(unknown, 'row')} whose membership "
-                f"is unknown because of missing values in {listing(gappy)}."
+                f"is unknown because of missing values in {quoted(gappy)}."
             )
         levels = [list(group.values.categories) for group in groups]
         self._cells = [
@@ -69,7 +69,7 @@ class Split:
         for group, code, level in self._cells[place]:
             inside, unknown = group.values.codes == code, group.values.codes < 0
             condition = Condition(f"{group.name}={level}", inside, unknown, group.rule, level)
-            part = part.restricted(condition, self._said)
+            part = part.restricted(condition, self._messages)
         return part
 
     def outline(self, messages: Messages, outcomes: Sequence[Fit | str | None] = ()) -> Domains:
@@ -99,8 +99,8 @@ def _crossed(columns: list[pd.Categorical], used: Array) -> tuple[Array, list[tu
     return of_row - 1, cells
 
 
-def fit_domains(target: Target, split: Split | None = None) -> Domains:
-    split = split or Split(target.call)
+def fit_domains(target: Target, split: DomainSplit | None = None) -> Domains:
+    split = split or DomainSplit(target.call)
     outcomes: list[Fit | str] = []
     errors = []
     for place, label in enumerate(split.labels):
@@ -113,20 +113,20 @@ def fit_domains(target: Target, split: Split | None = None) -> Domains:
                 raise errors[0 if are_all else -1] from error
             outcomes.append(str(error))
     found = dict(zip(split.labels, outcomes, strict=True))
-    said = pooled(
+    messages = merged_messages(
         {k: each if isinstance(each, str) else each.messages for k, each in found.items()}
     )
     for name, levels in _references([fit for fit in outcomes if isinstance(fit, Fit)]).items():
-        said.warn(
-            f"The reference level of {name} differs between domains ({listing(levels)}), since "
+        messages.warn(
+            f"The reference level of {name} differs between domains ({quoted(levels)}), since "
             "some lack the first. Their coefficients cannot be compared; choose a reference "
             "that every domain has, with relevel()."
         )
-    _warn_of_unsampled(target.call.design, outcomes, said)
-    return split.outline(said, outcomes)
+    _warn_of_unsampled(target.call.design, outcomes, messages)
+    return split.outline(messages, outcomes)
 
 
-def _warn_of_unsampled(whole: Design, outcomes: list[Fit | str], said: Messages) -> None:
+def _warn_of_unsampled(whole: Design, outcomes: list[Fit | str], messages: Messages) -> None:
     """Domains that only the frame has are absent, so that totals fall short of the whole."""
     sizes = [
         fit.context.size if isinstance(fit, Fit) and fit.setting == 1 else 0 for fit in outcomes
@@ -134,7 +134,7 @@ def _warn_of_unsampled(whole: Design, outcomes: list[Fit | str], said: Messages)
     if whole.inside is not None or not all(sizes):
         return
     if (absent := round((whole.known_size() or 0) - sum(filter(None, sizes)))) > 0:
-        said.warn(
+        messages.warn(
             f"The frame has {counted(absent, 'unit')} in none of these domains, as when a domain "
             "has no sampled row. The domains do not add up to the population.",
             UNSAMPLED,
@@ -142,22 +142,22 @@ def _warn_of_unsampled(whole: Design, outcomes: list[Fit | str], said: Messages)
 
 
 def _named(labels: list[str]) -> str:
-    rest = f" and {len(labels) - _MOST_NAMED:,} more" if len(labels) > _MOST_NAMED else ""
-    return "; ".join(labels[:_MOST_NAMED]) + rest
+    rest = f" and {len(labels) - _MAX_NAMED:,} more" if len(labels) > _MAX_NAMED else ""
+    return "; ".join(labels[:_MAX_NAMED]) + rest
 
 
-def pooled(domains: Mapping[str, Messages | str]) -> Messages:
+def merged_messages(domains: Mapping[str, Messages | str]) -> Messages:
     """One message for each kind of trouble, from each domain's; or from why it has no fit."""
-    said = Messages()
+    messages = Messages()
     fitted = {label: own for label, own in domains.items() if isinstance(own, Messages)}
     if failed := [label for label in domains if label not in fitted]:
-        said.warn(
+        messages.warn(
             f"No estimate could be made in {counted(len(failed), 'domain')}, whose values are "
             f"NaN: {_named(failed)}. In {failed[0]}: {domains[failed[0]]}"
             + " result[level] gives each one's reason."
             * (len(failed) > 1)
         )
-    for kind, say in (("warnings", said.warn), ("notes", said.note)):
+    for kind, say in (("warnings", messages.warn), ("notes", messages.note)):
         by_topic: dict[str, dict[str, str]] = defaultdict(dict)
         for label, own in fitted.items():
             for text in getattr(own, kind):
@@ -171,7 +171,7 @@ def pooled(domains: Mapping[str, Messages | str]) -> Messages:
                 )
             else:
                 say(text if len(texts) == len(fitted) else f"In {_named(labels)}: {text}")
-    return said
+    return messages
 
 
 def _references(fits: list[Fit]) -> dict[str, list[Any]]:

@@ -6,16 +6,16 @@ from numbers import Real
 from typing import Any, Literal, TypeVar, get_args
 
 from svyeff import _methods  # noqa: F401  (fills METHODS)
-from svyeff._api.at_once import fit_at_once
-from svyeff._api.domains import Split, fit_domains
+from svyeff._api.domains import DomainSplit, fit_domains
+from svyeff._api.domains_in_one_pass import fit_in_one_pass
 from svyeff._base import SvyeffError, require_choice, require_count, warn
 from svyeff._base.caller import caller_variables
 from svyeff._base.facade import record_of
-from svyeff._design.survey import SurveyDesign
+from svyeff._design.survey_design import SurveyDesign
 from svyeff._inference.method import METHODS, Kind, Options
-from svyeff._targets.target import Call, Target
+from svyeff._targets.target import Target, VerbCall
 from svyeff.results import DomainResults, SurveyResults
-from svyeff.results.grouped import GroupedResults
+from svyeff.results.domains_in_one_pass import OnePassResults
 from svyeff.weights.base import WeightModel, as_weight_model
 
 R = TypeVar("R", bound=SurveyResults)
@@ -27,7 +27,7 @@ Weights = Literal["auto", "beta", "loglinear", "strata", "mixture", "kernel"] | 
 By = Sized  # text, a list or an array; never None
 
 
-def read_call(kind: Kind, arguments: Mapping[str, Any]) -> Call:
+def read_call(kind: Kind, arguments: Mapping[str, Any]) -> VerbCall:
     """From a verb's own arguments, which every verb names alike."""
     given = {field.name: arguments.get(field.name) for field in fields(Options)}
     design, cov_type, df = arguments["design"], given["cov_type"], given["df"]
@@ -57,7 +57,7 @@ def read_call(kind: Kind, arguments: Mapping[str, Any]) -> Call:
         )
     method, model = offered[arguments["method"]], as_weight_model(given["weight_model"])
     read: Any = given | {"method": method, "weight_model": model, "seed": given["seed"] or 0}
-    return Call(record_of(design), arguments["by"], Options(**read), caller_variables())
+    return VerbCall(record_of(design), arguments["by"], Options(**read), caller_variables())
 
 
 def run(target: Target, result_class: type[R]) -> R | DomainResults[R]:
@@ -67,8 +67,8 @@ def run(target: Target, result_class: type[R]) -> R | DomainResults[R]:
     try:
         if target.call.by is None:
             result = result_class(target.fit(design))
-        elif at_once := fit_at_once(target, split := Split(target.call)):
-            result = GroupedResults(at_once, result_class)
+        elif one_pass := fit_in_one_pass(target, split := DomainSplit(target.call)):
+            result = OnePassResults(one_pass, result_class)
         else:
             result = DomainResults(fit_domains(target, split), result_class)
     except MemoryError:

@@ -2,13 +2,13 @@
 
 from typing import Any, Literal, overload
 
-from svyeff._api.fitting import Freedom
+from svyeff._api.regression import DegreesOfFreedom
 from svyeff._api.run import By, CovType, Missing, read_call, run
 from svyeff._base import warn
-from svyeff._design.survey import SurveyDesign
+from svyeff._design.survey_design import SurveyDesign
 from svyeff._inference.method import REPLICATES
-from svyeff._targets.hazards import Hazards, Ties
-from svyeff._targets.survival import kaplan_meier
+from svyeff._targets.cox import Cox, Ties
+from svyeff._targets.kaplan_meier import kaplan_meier
 from svyeff.results import CoxResults, DomainResults, SurvivalCurves
 
 
@@ -28,7 +28,7 @@ def svycoxph_eff(
     n_jobs: int | None = ...,
     progress: bool | None = ...,
     replicates: int = ...,
-    df: Freedom = ...,
+    df: DegreesOfFreedom = ...,
 ) -> CoxResults: ...
 @overload
 def svycoxph_eff(
@@ -46,7 +46,7 @@ def svycoxph_eff(
     n_jobs: int | None = ...,
     progress: bool | None = ...,
     replicates: int = ...,
-    df: Freedom = ...,
+    df: DegreesOfFreedom = ...,
 ) -> DomainResults[CoxResults]: ...
 def svycoxph_eff(
     formula: str,
@@ -63,7 +63,7 @@ def svycoxph_eff(
     n_jobs: int | None = None,
     progress: bool | None = None,
     replicates: int = 200,
-    df: Freedom = None,
+    df: DegreesOfFreedom = None,
 ) -> CoxResults | DomainResults[CoxResults]:
     """Fit Cox's proportional hazards model.
 
@@ -114,9 +114,7 @@ def svycoxph_eff(
     True
     """
     call = read_call("hazard", locals() | {"weight_model": "auto"})
-    return run(
-        Hazards(call, formula, None, None, auxiliaries, auxiliary_model, None, ties), CoxResults
-    )
+    return run(Cox(call, formula, None, None, auxiliaries, auxiliary_model, None, ties), CoxResults)
 
 
 def svykm_eff(

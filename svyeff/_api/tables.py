@@ -3,8 +3,8 @@
 from typing import Any, overload
 
 from svyeff._api.run import By, CovType, MethodName, Missing, Weights, read_call, run
-from svyeff._design.survey import SurveyDesign
-from svyeff._targets.equation import Augmentation
+from svyeff._design.survey_design import SurveyDesign
+from svyeff._targets.descriptive import AugmentationName
 from svyeff._targets.tables import Normalize, Tabulation
 from svyeff._targets.variances import Variance
 from svyeff.results import DomainResults, TableResults, VarianceResults
@@ -18,7 +18,7 @@ def svytable_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: None = ...,
@@ -36,7 +36,7 @@ def svytable_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: By,
@@ -53,7 +53,7 @@ def svytable_eff(
     *,
     auxiliaries: str | None = None,
     method: MethodName = "efficient",
-    augmentation: Augmentation = "auto",
+    augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
     cov_type: CovType | None = None,
     by: Any = None,
@@ -122,7 +122,7 @@ def svyvar_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: None = ...,
@@ -139,7 +139,7 @@ def svyvar_eff(
     *,
     auxiliaries: str | None = ...,
     method: MethodName = ...,
-    augmentation: Augmentation = ...,
+    augmentation: AugmentationName = ...,
     weight_model: Weights = ...,
     cov_type: CovType | None = ...,
     by: By,
@@ -155,7 +155,7 @@ def svyvar_eff(
     *,
     auxiliaries: str | None = None,
     method: MethodName = "efficient",
-    augmentation: Augmentation = "auto",
+    augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
     cov_type: CovType | None = None,
     by: Any = None,

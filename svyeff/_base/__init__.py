@@ -6,7 +6,7 @@ from svyeff._base.errors import (
     SvyeffError,
     TooFewRows,
     counted,
-    listing,
+    quoted,
     require_choice,
     require_count,
     suggestion,

@@ -20,13 +20,6 @@ def calling_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def caller_prints() -> bool:
-    """Whether the user's code calls `print`, and names no file for it."""
-    code = calling_frame()[0].f_code
-    keywords = (names for names in code.co_consts if isinstance(names, tuple))
-    return "print" in code.co_names and not any("file" in names for names in keywords)
-
-
 def caller_variables() -> dict[str, Any]:
     """The names that the user's code can see."""
     if (lent := _LENT.get()) is not None:

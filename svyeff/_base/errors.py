@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from svyeff._base.caller import calling_frame
-from svyeff._base.notebook import holding
 
 
 class SvyeffError(ValueError):
@@ -88,8 +87,7 @@ class Messages:
 
 def warn(text: str) -> None:
     """Raise a warning that points at the user's line."""
-    with holding(text, SvyeffWarning.__name__):
-        warnings.warn(text, SvyeffWarning, stacklevel=calling_frame()[1])
+    warnings.warn(text, SvyeffWarning, stacklevel=calling_frame()[1])
 
 
 def raised(messages: Messages) -> Messages:
@@ -99,7 +97,7 @@ def raised(messages: Messages) -> Messages:
     return messages
 
 
-def listing(values: Iterable[Any], most: int = 5) -> str:
+def quoted(values: Iterable[Any], most: int = 5) -> str:
     """Quote the first few values."""
     plain = (v.item() if hasattr(v, "item") else v for v in values)
     shown = [repr(v).removesuffix(".0") for v in plain]
@@ -122,10 +120,10 @@ def unknown_column(
     name: Any, columns: Iterable[Any], role: str, place: str = "the data"
 ) -> SvyeffError:
     known = list(columns)
-    mend = suggestion(name, known) or f"Its columns are {listing(known, 12)}."
+    mend = suggestion(name, known) or f"Its columns are {quoted(known, 12)}."
     if len(known) == 1 and (marks := [mark for mark in ";\t|, " if mark in str(known[0])]):
         mend = (
-            f"It has one long column, {listing(known)[:80]}, so its file was probably read with "
+            f"It has one long column, {quoted(known)[:80]}, so its file was probably read with "
             f"the wrong separator. Read it again with sep={marks[0]!r}."
         )
     return SvyeffError(f"Column {name!r} ({role}) is not in {place}. {mend}")
@@ -134,7 +132,7 @@ def unknown_column(
 def require_choice(argument: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise SvyeffError(
-            f"{argument}={value!r} is not available here. Use one of {listing(choices, 20)}."
+            f"{argument}={value!r} is not available here. Use one of {quoted(choices, 20)}."
         )
 
 

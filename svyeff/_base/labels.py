@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base.errors import Messages, SvyeffError, listing
+from svyeff._base.errors import Messages, SvyeffError, quoted
 from svyeff._base.pieces import Array
 
 _TEXT = "text"  # names the levels of plain text, which have no order of their own
@@ -21,7 +21,7 @@ _DOT_CODE = re.compile(r"\.[a-zA-Z_]?")  # how Stata and SAS write their missing
 _NUMBER = re.compile(r"[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%)$€£]?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}")
 _MISSING_WORDS = {"-", "?", "na", "n/a", "n.a.", "nan", "null", "missing"}
-_MOST_DIGIT_LABELS = 12
+_MAX_DIGIT_LABELS = 12
 
 _DATES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 _DATES |= pd.Period
@@ -188,23 +188,23 @@ def report(found: Sequence[Any], names: Sequence[Any], subject: str, messages: M
         if isinstance(name, str):
             cases[name.casefold()][name] = None
     if gaps := spellings.pop(None, None):
-        messages.note(f"{subject} holds {listing(gaps)}, read as missing.")
+        messages.note(f"{subject} holds {quoted(gaps)}, read as missing.")
     if merged := [label for group in spellings.values() if len(group) > 1 for label in group]:
         messages.note(
             f"{subject} has labels that differ only by surrounding space or by encoding, "
-            f"which were read as one: {listing(merged, 8)}."
+            f"which were read as one: {quoted(merged, 8)}."
         )
     if alike := [name for group in cases.values() if len(group) > 1 for name in group]:
         messages.warn(
-            f"{subject} has labels that differ only by case: {listing(alike, 8)}. They are "
+            f"{subject} has labels that differ only by case: {quoted(alike, 8)}. They are "
             "kept apart. If they mean the same, merge them, with .str.lower() say."
         )
     numbers = {str(name): name for name in spellings if is_number(name)}
     words = [name for name in spellings if isinstance(name, str) and name not in numbers]
     if numbers and words:
         messages.warn(
-            f"{subject} holds numbers that are partly labelled: {listing(words)} beside "
-            f"{listing(numbers.values())}. Every value is treated as a label. For the numbers, "
+            f"{subject} holds numbers that are partly labelled: {quoted(words)} beside "
+            f"{quoted(numbers.values())}. Every value is treated as a label. For the numbers, "
             "read the file with convert_categoricals=False, and recode any missing codes."
         )
 
@@ -224,11 +224,11 @@ def refuse_numbers_as_text(values: Any, name: str) -> bool:
     if not numeric or 2 * len(numeric) <= len(texts) - len(gaps):
         return False
     whole = all(text.isdigit() for text in numeric)
-    if whole and not gaps and len(texts) <= _MOST_DIGIT_LABELS:
+    if whole and not gaps and len(texts) <= _MAX_DIGIT_LABELS:
         return True
     odd = [text for text in texts if np.isnan(pd.to_numeric(text, errors="coerce"))]
     raise SvyeffError(
-        f"Column {name!r} holds numbers as text, such as {listing(odd or numeric, 3)}. "
+        f"Column {name!r} holds numbers as text, such as {quoted(odd or numeric, 3)}. "
         "Convert it with pandas.to_numeric, or read it with decimal=, thousands= and "
         "na_values=. If these are labels, convert it with .astype('category')."
     )

@@ -12,9 +12,6 @@ from typing import Any
 
 import pandas as pd
 
-from svyeff._base.caller import caller_prints
-from svyeff._base.notebook import has_shown
-
 WIDTH = 80
 _LABEL_WIDTH = 30
 _GREEK = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu pi rho sigma tau chi omega"
@@ -194,12 +191,9 @@ class Summary:
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
     def __repr__(self) -> str:
-        if self.warnings and caller_prints():
-            has_shown(self.warnings)
         return self.as_text()
 
     def _repr_html_(self) -> str:
-        has_shown(self.warnings)
         return self.as_html()
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from svyeff._base.arrays import effective_rows
 from svyeff._base.pieces import Array
 
-_MOST_TUNING_ROWS = 10_000
+_MAX_TUNING_ROWS = 10_000
 _EFFECTIVE_TUNING_ROWS = 2_500  # very unequal weights need more rows to give this many
 TRACE = 1e-10  # the freq of a row that is there only to have its influence worked out
 _BY_ROW = "rows", "y", "w", "freq", "strata", "psu", "classes"
@@ -97,7 +97,7 @@ class Sample:
     @cached_property
     def tuning_rows(self) -> Array | None:
         """A subsample large enough for working models, whose error is second-order."""
-        most = max(_MOST_TUNING_ROWS, 100 * len(self.covariate_names))
+        most = max(_MAX_TUNING_ROWS, 100 * len(self.covariate_names))
         if len(self) > most:
             most = max(most, int(_EFFECTIVE_TUNING_ROWS * len(self) / effective_rows(self.w)))
         if len(self) <= most:

@@ -6,23 +6,23 @@ from pathlib import Path
 
 from svyeff._base.errors import SvyeffError
 
-MOST_LEVELS = 2_000  # the columns of one term or variable
-MOST_COLUMNS = 5_000
-MOST_CELLS = 500_000_000
+MAX_LEVELS = 2_000  # the columns of one term or variable
+MAX_COLUMNS = 5_000
+MAX_CELLS = 500_000_000
 _BYTES_PER_CELL = 40  # a fit holds up to five matrices of floats at its peak
 _SURELY_FITS = 5_000_000
 
 
 def refuse_too_large(
-    what: str, columns: int, rows: int, most: int = MOST_LEVELS, about: str = ""
+    what: str, columns: int, rows: int, most: int = MAX_LEVELS, about: str = ""
 ) -> None:
     cells = columns * rows
     mend = "Remove terms or group levels; a cluster belongs in the design's psu= or strata=."
-    if columns > most or cells > MOST_CELLS:
-        unit = "levels" if most == MOST_LEVELS else "columns"
+    if columns > most or cells > MAX_CELLS:
+        unit = "levels" if most == MAX_LEVELS else "columns"
         raise SvyeffError(
             f"{what} has {about}{columns:,} {unit} on {rows:,} rows. The limit is {most:,} columns "
-            f"and {MOST_CELLS:,} cells (rows times columns). {mend}"
+            f"and {MAX_CELLS:,} cells (rows times columns). {mend}"
         )
     if cells > _SURELY_FITS and cells * _BYTES_PER_CELL > (memory := _memory_limit()):
         raise SvyeffError(

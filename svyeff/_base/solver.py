@@ -9,14 +9,14 @@ import numpy as np
 from svyeff._base.errors import ConvergenceError
 from svyeff._base.pieces import Array
 
-_MOST_STEPS = 200
-_MOST_HALVINGS = 25
+_MAX_STEPS = 200
+_MAX_HALVINGS = 25
 _LONGEST_STEP = 2.0
 _NOISE = 1e-6  # a step this short that gains nothing is rounding error
 
 
 @dataclass
-class Point:
+class Evaluation:
     """An estimating equation at one parameter value."""
 
     total: Array
@@ -61,12 +61,12 @@ def _downhill_inverse(slope: Array) -> Array:
 
 
 def solve(
-    evaluate: Callable[[Array], Point],
+    evaluate: Callable[[Array], Evaluation],
     start: Array,
     unit: Array | float = 1.0,
     tolerance: float = 1e-9,
     reach: float = np.inf,
-) -> tuple[Array, Point]:
+) -> tuple[Array, Evaluation]:
     """Find a root, and return it with the equation within `tolerance` of it.
 
     All lengths are in `unit`, a natural size for each parameter, which makes the
@@ -78,7 +78,7 @@ def solve(
             raise NoRoot("it is undefined at the starting values")
         step = np.zeros_like(start)
         try:
-            for _ in range(_MOST_STEPS):
+            for _ in range(_MAX_STEPS):
                 newton = (_downhill_inverse if point.loss else inverse)(point.slope)
                 step = newton @ point.total
                 size = float(np.linalg.norm(step / unit))
@@ -93,23 +93,23 @@ def solve(
                 theta, point = moved
                 if np.linalg.norm((theta - start) / unit) > reach:
                     raise NoRoot("the search ran away from the starting values")
-            raise NoRoot(f"the search had not settled after {_MOST_STEPS} steps")
+            raise NoRoot(f"the search had not settled after {_MAX_STEPS} steps")
         except NoRoot as failure:
             raise NoRoot(str(failure), theta - start) from None
 
 
 def _line_search(
-    evaluate: Callable[[Array], Point],
+    evaluate: Callable[[Array], Evaluation],
     theta: Array,
-    point: Point,
+    point: Evaluation,
     newton: Array,
     unit: Array | float,
     size: float,
-) -> tuple[Array, Point] | None:
+) -> tuple[Array, Evaluation] | None:
     step = newton @ point.total
     length = min(1.0, _LONGEST_STEP / size)
     loss = None
-    for _ in range(_MOST_HALVINGS if size > _NOISE else 3):
+    for _ in range(_MAX_HALVINGS if size > _NOISE else 3):
         trial = evaluate(theta + length * step)
         if trial.is_finite():
             remaining = float(np.linalg.norm(newton @ trial.total / unit))

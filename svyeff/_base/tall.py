@@ -17,7 +17,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from svyeff._base.compact import Compact
 from svyeff._base.pieces import Array
 
-FEWEST_CELLS = 200_000  # a smaller matrix is quicker to build than to go without
+MIN_CELLS = 200_000  # a smaller matrix is quicker to build than to go without
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from svyeff._base import labels, libraries
-from svyeff._base.errors import Messages, SvyeffError, counted, listing
+from svyeff._base.errors import Messages, SvyeffError, counted, quoted
 from svyeff._base.pieces import Array, pieces
 
 MASKED = pd.arrays.BooleanArray, pd.arrays.IntegerArray
@@ -33,9 +33,7 @@ def as_pandas(data: Any, role: str) -> pd.DataFrame:
         data = libraries.as_frame(data)
     if not data.columns.is_unique:
         repeated = data.columns[data.columns.duplicated()].unique()
-        raise SvyeffError(
-            f"{role} has more than one column named {listing(repeated)}. Rename them."
-        )
+        raise SvyeffError(f"{role} has more than one column named {quoted(repeated)}. Rename them.")
     return data
 
 
@@ -210,7 +208,7 @@ def numbers(column: pd.Series, description: str, if_missing: str = "") -> Array:
     if values.dtype.kind not in "fiub":
         raise SvyeffError(
             f"{description} holds text, labels or dates, such as "
-            f"{listing(column.drop_duplicates().head(9), 3)}, where numbers are needed. Convert "
+            f"{quoted(column.drop_duplicates().head(9), 3)}, where numbers are needed. Convert "
             "it with pandas.to_numeric, or read it with decimal= and thousands=."
         )
     values = np.array(floats(values))
@@ -223,7 +221,7 @@ def refuse_rows(bad: Array, column: pd.Series, description: str, fault: str, men
     if bad.any():
         raise SvyeffError(
             f"{description} is {fault} in {counted(int(bad.sum()), 'row')} (index "
-            f"{listing(column.index[bad][:3])}). "
+            f"{quoted(column.index[bad][:3])}). "
             + (mend if mend.endswith(".") else f"{mend}, or remove those rows.")
         )
 

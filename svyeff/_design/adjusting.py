@@ -10,23 +10,23 @@ from svyeff._base.caller import caller_variables
 from svyeff._design.adjustments import margins
 from svyeff._design.adjustments.calibration import calibrated
 from svyeff._design.adjustments.distances import read_distance
+from svyeff._design.adjustments.known_totals import KnownTotals, read_totals
 from svyeff._design.adjustments.response_model import adjusted_for_nonresponse
 from svyeff._design.adjustments.steps import Step
-from svyeff._design.adjustments.totals import Known, read_totals
 from svyeff._design.adjustments.trimming import trimmed
 from svyeff._design.conditions import membership
 from svyeff._design.design import Design
 from svyeff._design.reading import require_size
 
 
-def _with_step(design: Design, step: Step, said: Messages) -> Design:
+def _with_step(design: Design, step: Step, messages: Messages) -> Design:
     whole = design.whole.with_steps((*design.whole.steps, step))
     kept = (
         design.messages
         if (whole.weights < 0).any()
         else design.messages.without("negative weights")
     )
-    return replace(design, whole=whole, messages=kept + said)
+    return replace(design, whole=whole, messages=kept + messages)
 
 
 def _rows_to_adjust(design: Design, verb: str) -> Array:
@@ -46,19 +46,21 @@ def calibrate(design: Design, totals: Any, distance: str, bounds: Any, size: Any
         )
     curve, used = read_distance(distance, bounds), _rows_to_adjust(design, "calibrate")
     require_size(size)
-    said, scope = Messages(), caller_variables()
+    messages, scope = Messages(), caller_variables()
     tables = read_totals(totals, design.data.columns)
-    matched = [margins.match(known, design.source, used, scope, said) for known in tables]
+    matched = [margins.match(known, design.source, used, scope, messages) for known in tables]
     stated = {"N": size, "the design's N": design.known_size()}
     sizes = {name: float(value) for name, value in stated.items() if value is not None}
     earlier = design.whole.steps.size if design.inside is None else None
-    matched, size = margins.on_one_size(matched, sizes, earlier, used, said)
+    matched, size = margins.on_one_size(matched, sizes, earlier, used, messages)
     if size is not None:
-        _doubt_size(design, size, tables, said)
-    return _with_step(design, calibrated(design.whole.weights, matched, size, curve, said), said)
+        _check_size(design, size, tables, messages)
+    return _with_step(
+        design, calibrated(design.whole.weights, matched, size, curve, messages), messages
+    )
 
 
-def _doubt_size(design: Design, size: float, tables: list[Known], said: Messages) -> None:
+def _check_size(design: Design, size: float, tables: list[KnownTotals], messages: Messages) -> None:
     """Weights that were not scaled to mean 1 should sum to about N already."""
     w, data = design.sampling().w, design.data
     gap = abs(np.log(size / w.sum()))
@@ -73,25 +75,29 @@ def _doubt_size(design: Design, size: float, tables: list[Known], said: Messages
     if abs(np.log(design.whole.weights[design.whole.weights > 0].mean())) < np.log(2):
         return
     if 2 * abs(np.log(size / design.whole.weights.sum())) < gap > np.log(1.2):
-        said.warn(f"{facts} A domain needs its own totals. Otherwise calibrate before subset().")
+        messages.warn(
+            f"{facts} A domain needs its own totals. Otherwise calibrate before subset()."
+        )
     elif gap > np.log(3):
-        said.warn(f"{facts} Check that the totals are counts, of the population that was sampled.")
+        messages.warn(
+            f"{facts} Check that the totals are counts, of the population that was sampled."
+        )
 
 
 def trim(design: Design, lower: Any, upper: Any, strict: bool) -> Design:
-    said, scope = Messages(), design.within(np.ones(len(design.data), dtype=bool))
+    messages, scope = Messages(), design.within(np.ones(len(design.data), dtype=bool))
     return _with_step(
-        design, trimmed(design.whole.weights, scope, lower, upper, strict, said), said
+        design, trimmed(design.whole.weights, scope, lower, upper, strict, messages), messages
     )
 
 
 def adjust_nonresponse(design: Design, responded: Any, model: Any, classes: Any) -> Design:
-    said, asked = Messages(), _rows_to_adjust(design, "adjust_nonresponse")
+    messages, eligible = Messages(), _rows_to_adjust(design, "adjust_nonresponse")
     roles = "responded", "respondent"
-    answers = membership(responded, design.source, design.domain_rows, asked, *roles, said)
-    if answers[asked].all():
-        said.warn("responded is true in every row, so the weights are unchanged.")
-        return replace(design, messages=design.messages + said)
-    given = design.source, asked, answers, model, classes, caller_variables()
-    step = adjusted_for_nonresponse(design.whole.weights, *given, said)
-    return replace(_with_step(design, step, said), domain_columns=())
+    answers = membership(responded, design.source, design.domain_rows, eligible, *roles, messages)
+    if answers[eligible].all():
+        messages.warn("responded is true in every row, so the weights are unchanged.")
+        return replace(design, messages=design.messages + messages)
+    given = design.source, eligible, answers, model, classes, caller_variables()
+    step = adjusted_for_nonresponse(design.whole.weights, *given, messages)
+    return replace(_with_step(design, step, messages), domain_columns=())

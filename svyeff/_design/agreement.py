@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff._base import Array, Messages, SvyeffError, listing, tidy
+from svyeff._base import Array, Messages, SvyeffError, quoted, tidy
 from svyeff._design.deviations import SamplingVariance
 from svyeff._design.variance import Sampling
 
@@ -85,13 +85,13 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
             "Otherwise correct N, or leave it out."
         )
     if errors > SUSPECT_ERRORS or (not is_domain and (gap > _GROSS_GAP or _is_odd(gap, sampling))):
-        chance = (
+        prob = (
             "That is more than chance explains"
             if errors > SUSPECT_ERRORS
             else ("Few PSUs or very unequal weights can do that by chance. So can a wrong N")
         )
         messages.warn(
-            f"{facts} {chance}, and it biases fits that use N. Check that both describe the same "
+            f"{facts} {prob}, and it biases fits that use N. Check that both describe the same "
             "population, or leave N out.",
             "size",
         )
@@ -102,10 +102,10 @@ def is_calibrated(size: float, sampling: Sampling) -> bool:
     w = sampling.w
     if sampling.steps and sampling.domain is None:  # later steps keep the sum, or nearly
         w = next((s.weights for s in sampling.steps if s.size), sampling.steps.members[0].before)
-    chance = sampling.relative_error() * size
+    prob = sampling.relative_error() * size
     whole = (w[:1000] == np.round(w[:1000])).all()
-    rounding = min(np.sqrt(len(w)), 0.02 * chance) if whole else 0
-    return bool(abs(w.sum() - size) < max(1e-3 * chance, rounding))
+    rounding = min(np.sqrt(len(w)), 0.02 * prob) if whole else 0
+    return bool(abs(w.sum() - size) < max(1e-3 * prob, rounding))
 
 
 class FrameAudit:
@@ -210,7 +210,7 @@ class FrameAudit:
     def _refuse_absent_levels(self, name: str, absent: Array) -> None:
         if absent.any():
             raise PopulationDisagrees(
-                f"Column {name!r} has the level {listing(self._levels[name][absent])}"
+                f"Column {name!r} has the level {quoted(self._levels[name][absent])}"
                 " in the sample but not in the population frame. The frame must cover "
                 "the whole population, sampled units included."
             )

@@ -24,21 +24,23 @@ def assigned(design: Design, name: str, value: Any) -> Design:
             f"Column {name!r} defines the domain or the frame, so it cannot be replaced. Give "
             "the new column another name, or assign it before subset()."
         )
-    said = Messages()
-    values, rule = _values(design, name, value, said)
+    messages = Messages()
+    values, rule = _values(design, name, value, messages)
     frame = design.frame and design.frame.with_column(name, rule)
     if design.frame and frame and name not in frame.source.columns:
         if name in design.frame.source.columns:
-            said.note(
+            messages.note(
                 f"The new {name!r} cannot be worked out in the frame, which no longer has it."
             )
         elif isinstance(value, str) and rule is None:
-            said.note(f"The frame lacks {name!r}, which rests on the sample, as its mean would.")
+            messages.note(
+                f"The frame lacks {name!r}, which rests on the sample, as its mean would."
+            )
     source = design.source.with_column(name, values)
-    return replace(design, source=source, frame=frame, messages=design.messages + said)
+    return replace(design, source=source, frame=frame, messages=design.messages + messages)
 
 
-def _computed(design: Design, name: str, text: str, said: Messages) -> tuple[Any, Rule | None]:
+def _computed(design: Design, name: str, text: str, messages: Messages) -> tuple[Any, Rule | None]:
     """A leading ~ negates a condition. Before anything else it is R's mark of a formula."""
 
     def parsed(text: str) -> tree.Node:
@@ -47,7 +49,7 @@ def _computed(design: Design, name: str, text: str, said: Messages) -> tuple[Any
 
     def value(node: tree.Node) -> tuple[Any, Rule | None]:
         rows = design.domain_rows
-        return computed(node, design.source, rows, caller_variables(), f"in {name}", said)
+        return computed(node, design.source, rows, caller_variables(), f"in {name}", messages)
 
     if not text.startswith("~") or text in design.data.columns:
         return value(parsed(text))
@@ -63,12 +65,12 @@ def _computed(design: Design, name: str, text: str, said: Messages) -> tuple[Any
     return value(parsed(rest))
 
 
-def _values(design: Design, name: str, value: Any, said: Messages) -> tuple[Any, Rule | None]:
+def _values(design: Design, name: str, value: Any, messages: Messages) -> tuple[Any, Rule | None]:
     data, rows = design.data, design.domain_rows
     if isinstance(value, str):
         text = value.strip().removeprefix("~")
         try:
-            return _computed(design, name, value.strip(), said)
+            return _computed(design, name, value.strip(), messages)
         except SvyeffError as error:
             if not re.fullmatch(r"[\w -]+", text):
                 raise

@@ -86,8 +86,8 @@ def design_columns(
             found.append((data[part.name], f"Column {part.name!r} ({role})"))
         else:
             scope = {} if isinstance(part, tree.Name) else caller_variables()
-            source, said = tidy.Source(data), messages or Messages()
-            values, _ = computed(part, source, None, scope, f"given as {role}", said)
+            source, messages = tidy.Source(data), messages or Messages()
+            values, _ = computed(part, source, None, scope, f"given as {role}", messages)
             found.append((pd.Series(values, data.index), f"{part.text} ({role})"))
     return found
 

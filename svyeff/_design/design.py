@@ -8,7 +8,7 @@ import pandas as pd
 from svyeff._base import Array, Messages, SvyeffError, counted
 from svyeff._base.tidy import Source
 from svyeff._design.conditions import Condition
-from svyeff._design.population import Frame
+from svyeff._design.frame import Frame
 from svyeff._design.variance import Sampling
 
 
@@ -61,9 +61,9 @@ class Design:
             self.whole, rows=np.flatnonzero(used), present=present, domain=self.domain_rows
         )
 
-    def restricted(self, condition: Condition, said: Messages) -> "Design":
+    def restricted(self, condition: Condition, messages: Messages) -> "Design":
         if not self.count(condition.inside):
-            mend = " ".join(said.warnings) or "Check its values and their types."
+            mend = " ".join(messages.warnings) or "Check its values and their types."
             raise SvyeffError(
                 f"The domain {condition.label!r} is empty: no row with a positive weight "
                 f"meets the condition. {mend}"
@@ -72,7 +72,7 @@ class Design:
         frame = frame and frame.within(condition)
         lost = self.lost_population or (self.setting if frame is None else None)
         inside, domain = self.within(condition.inside), (*self.domain, condition.label)
-        changed = replace(self, messages=self.messages + said, size=None, frame=frame)
+        changed = replace(self, messages=self.messages + messages, size=None, frame=frame)
         known, rule = self.domain_columns, condition.rule
         columns = None if known is None or rule is None else (*known, *rule.template)
         return replace(

@@ -10,11 +10,11 @@ from svyeff._design.adjustments.calibration import Calibration
 from svyeff._design.adjustments.steps import per_unit
 from svyeff._design.design import Design, describe_sampling, describe_setting
 
-_MOST_TOTALS_SHOWN = 40
+_MAX_TOTALS_SHOWN = 40
 
 
 def overview(design: Design) -> Summary:
-    sampling, said = design.sampling(), design.messages
+    sampling, messages = design.sampling(), design.messages
     w, steps = sampling.w, design.whole.steps
     rows = slice(None) if design.inside is None else design.inside
     facts = [
@@ -34,16 +34,16 @@ def overview(design: Design) -> Summary:
     facts.append(("Weights", weights))
     tables = [_fit_to_totals(s, design.whole.weights) for s in steps if isinstance(s, Calibration)]
     if not tables:
-        return Summary("Survey design", facts, warnings=said.warnings, notes=said.notes)
+        return Summary("Survey design", facts, warnings=messages.warnings, notes=messages.notes)
     table = pd.concat(tables)
-    shown, notes = table.head(_MOST_TOTALS_SHOWN).copy(), list(said.notes)
+    shown, notes = table.head(_MAX_TOTALS_SHOWN).copy(), list(messages.notes)
     shown["miss"] = [f"{round(miss, 4) + 0.0:.2%}" for miss in shown["miss"]]
     if len(table) > len(shown):
         notes.append(
             f"Showing {len(shown)} of {len(table):,} totals, whose largest miss is "
             f"{table['miss'].abs().max():.2%}. summary().to_frame() has them all."
         )
-    return Summary("Survey design", facts, table, shown, warnings=said.warnings, notes=notes)
+    return Summary("Survey design", facts, table, shown, warnings=messages.warnings, notes=notes)
 
 
 def _fit_to_totals(step: Calibration, final: Array) -> pd.DataFrame:

@@ -8,10 +8,10 @@ import pandas as pd
 
 from svyeff._base import Array, Messages, SvyeffError, tidy
 from svyeff._design import columns
-from svyeff._design.adjustments.totals import looks_like_totals
+from svyeff._design.adjustments.known_totals import looks_like_totals
 from svyeff._design.agreement import check_size, is_calibrated
 from svyeff._design.design import Design
-from svyeff._design.population import read_frame
+from svyeff._design.frame import read_frame
 from svyeff._design.stages import Stage
 
 _TOTALS = "Known totals or margins go to design.calibrate(totals)."
@@ -30,7 +30,7 @@ def copied(table: Any, role: str) -> pd.DataFrame:
 
 
 def read_weights(
-    weights: Any, probs: Any, data: pd.DataFrame, corrected: list[Stage], said: Messages
+    weights: Any, probs: Any, data: pd.DataFrame, corrected: list[Stage], messages: Messages
 ) -> Array:
     if weights is not None and probs is not None:
         raise SvyeffError("Give weights or probs, not both.")
@@ -41,7 +41,7 @@ def read_weights(
     fractions = [stage.fraction[stage.units(None)] for stage in corrected]
     if fractions and np.all(fractions):
         return 1 / np.prod(fractions, axis=0)
-    said.warn("No weights or probs were given, so every weight is 1.")
+    messages.warn("No weights or probs were given, so every weight is 1.")
     return np.ones(len(data))
 
 

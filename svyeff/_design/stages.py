@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, listing, tidy
+from svyeff._base import Array, Messages, SvyeffError, quoted, tidy
 from svyeff._base.arrays import group_sums, scattered
 from svyeff._design.columns import Described, label_codes
 
@@ -164,7 +164,7 @@ def lonely_error(stage: Stage, lonely: Array, level: int) -> SvyeffError:
     where = "Stratum" if level == 0 else f"At stage {level + 1}, the unit"
     which = " that was not taken with certainty" * bool((stage.size[lonely] > 1).any())
     return SvyeffError(
-        f"{where} {listing(np.asarray(stage.labels)[lonely])} has only one PSU{which}, so its "
+        f"{where} {quoted(np.asarray(stage.labels)[lonely])} has only one PSU{which}, so its "
         "variance cannot be estimated. Merge it with a similar stratum, or set "
         "lonely_psu to 'adjust', 'average', 'remove' or 'certainty'."
     )

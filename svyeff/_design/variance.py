@@ -16,8 +16,8 @@ from svyeff._base.pieces import pieces
 from svyeff._base.tall import joint_gram, share_columns
 from svyeff._design.adjustments.steps import Step, Steps, per_unit
 from svyeff._design.joint_probs import JointProbs
-from svyeff._design.multipliers import Values, products
-from svyeff._design.replicates import Replicates
+from svyeff._design.replicates.multipliers import Values, products
+from svyeff._design.replicates.scheme import Replicates
 from svyeff._design.stages import Stage, lonely_error
 
 LonelyRule = Literal["fail", "remove", "certainty", "adjust", "average"]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, labels, listing, tidy
+from svyeff._base import Array, Messages, labels, quoted, tidy
 from svyeff._expressions import operators
 from svyeff._expressions import values as v
 from svyeff._expressions.values import Meaningless, Vector
@@ -71,7 +71,7 @@ def _dates_of(column: Vector) -> Vector:
     """A factor of dates as the dates themselves."""
     if not all(map(operators.is_dated, levels := list(column.values.categories))):
         raise Meaningless(
-            f"it compares a date with the text {listing(levels, 3)}. Convert the column with "
+            f"it compares a date with the text {quoted(levels, 3)}. Convert the column with "
             "pandas.to_datetime"
         )
     return Vector(tidy.plain_column(pd.Series(np.asarray(column.values), dtype=object)))
@@ -167,20 +167,20 @@ def _positions(wanted: list[Any], column: pd.Categorical, messages: Messages) ->
             alike = days or alike
             found[j] = levels.index(alike[0])
         elif alike:
-            messages.warn(f"No row has the label {label!r}. Did you mean {listing(alike)}?")
+            messages.warn(f"No row has the label {label!r}. Did you mean {quoted(alike)}?")
         elif labels.is_bin(label):
-            messages.warn(f"There is no bin {label!r}. The labels are {listing(levels, 12)}.")
+            messages.warn(f"There is no bin {label!r}. The labels are {quoted(levels, 12)}.")
         elif operators.is_dated(label) and not all(map(operators.is_dated, levels)):
             _dates_of(Vector(column))
         elif isinstance(label, int | float):
             codes = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
             if codes.isna().all() or (codes == label).any():
                 raise Meaningless(
-                    f"it compares the number {label} with the labels {listing(levels)}. Write "
+                    f"it compares the number {label} with the labels {quoted(levels)}. Write "
                     "the label, in quotes"
                 )
             if codes.isna().any():
-                words = listing(np.array(levels, dtype=object)[codes.isna()])
+                words = quoted(np.array(levels, dtype=object)[codes.isna()])
                 messages.warn(
                     f"No row has the value {label:g}, but the file may show it as {words}. "
                     "If so, write that label in its place, in quotes."
@@ -208,7 +208,7 @@ def _for_labels(symbol: str, column: pd.Categorical, other: Any, messages: Messa
     if not all(map(labels.is_number, every)):
         if not labels.is_text(column) or any(map(labels.is_number, every)):
             raise Meaningless(
-                f"the labels {listing(levels)} have no order in which {listing(others.categories)}"
+                f"the labels {quoted(levels)} have no order in which {quoted(others.categories)}"
                 " has a place. Compare with == or %in%, or use an ordered categorical"
             )
         every = [str(label) for label in every]

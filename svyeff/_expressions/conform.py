@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Messages, SvyeffError, labels, listing, tidy, unknown_column
+from svyeff._base import Messages, SvyeffError, labels, quoted, tidy, unknown_column
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
@@ -83,7 +83,7 @@ def _from_labels(values: pd.Categorical, model: Any, untyped: bool, description:
     levels = [_parsed(level) for level in levels] if untyped else levels
     if model.dtype.kind in "mM" or not all(isinstance(x, int | float | None) for x in levels):
         raise SvyeffError(
-            f"{description} holds text or labels, such as {listing(levels, 3)}, but the sample's "
+            f"{description} holds text or labels, such as {quoted(levels, 3)}, but the sample's "
             "does not. Convert it, with pandas.to_numeric say."
         )
     if None in levels or (values.codes < 0).any() or model.dtype.kind == "b":
@@ -95,7 +95,7 @@ def _from_labels(values: pd.Categorical, model: Any, untyped: bool, description:
 def _as_logical(numbers: Any, description: str) -> Any:
     if len(odd := np.setdiff1d(numbers[~np.isnan(numbers)], [0, 1])):
         raise SvyeffError(
-            f"{description} holds {listing(odd, 3)}, but the sample's is True or False. Give "
+            f"{description} holds {quoted(odd, 3)}, but the sample's is True or False. Give "
             "both the same coding."
         )
     return tidy.logical(numbers)

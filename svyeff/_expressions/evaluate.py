@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Messages, SvyeffError, labels, libraries, listing, tidy
+from svyeff._base import Messages, SvyeffError, labels, libraries, quoted, tidy
 from svyeff._expressions import comparisons, factors, foreign, numeric, operators, splines, tree
 from svyeff._expressions import values as v
 from svyeff._expressions.registry import FUNCTIONS, Function
@@ -66,7 +66,7 @@ class Namespace:
             value = value.tolist() if isinstance(value, np.ndarray) and value.size <= 20 else value
             members = value if isinstance(value, list | tuple) and len(value) <= 20 else [value]
             if all(isinstance(each, str) or labels.is_number(each) for each in members):
-                found.append(f"{name} = {listing(map(labels.native, members), 20)}")
+                found.append(f"{name} = {quoted(map(labels.native, members), 20)}")
         return ", ".join(found)
 
     def own_function(self, node: Node) -> Function | None:

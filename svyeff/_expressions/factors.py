@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import labels as lab
-from svyeff._base import listing
+from svyeff._base import quoted
 from svyeff._base.sizes import refuse_too_large
 from svyeff._expressions import values as v
 from svyeff._expressions.registry import function
 from svyeff._expressions.values import Meaningless, Vector
 
-_MOST_BINS = 100_000
+_MAX_BINS = 100_000
 _R_ONLY = re.compile(r"\\.|\[:\w+:\]")  # in a regular expression
 _PYTHONS = {
     r"\<": r"\b(?=\w)",
@@ -38,7 +38,7 @@ _CLASSES: dict[str, Callable[[str], bool]] = {
 _GAP = "NA"  # the level that stands for a missing value
 
 
-class Contrasts(NamedTuple):
+class ContrastCoding(NamedTuple):
     """What C() was given: a contrast of formulaic's, a matrix, a dict, or None."""
 
     given: Any
@@ -59,7 +59,7 @@ def _with_levels(
     codes = lab.codes_among(column, levels)
     if (unlisted := (codes < 0) & (column.codes >= 0)).any():
         raise Meaningless(
-            f"the value {listing(lab.occurring(column[unlisted]))} is not among its levels. "
+            f"the value {quoted(lab.occurring(column[unlisted]))} is not among its levels. "
             "List it, or leave those rows out with design.subset()"
         )
     if names is not None:
@@ -78,7 +78,7 @@ def _coded(
     spans_intercept: bool = True,
     memory: dict[str, Any],
 ) -> Vector:
-    coding = Contrasts(contrasts, spans_intercept)
+    coding = ContrastCoding(contrasts, spans_intercept)
     return Vector(_with_levels(x, levels, None, None, memory), contrasts=coding)
 
 
@@ -101,7 +101,9 @@ def _factor(
         x = _add_na(x)
     elif not v.is_missing(exclude):
         raise Meaningless("exclude= may be NA or NULL. Leave levels out with design.subset()")
-    return Vector(_with_levels(x, levels, labels, ordered, memory), contrasts=Contrasts(contrasts))
+    return Vector(
+        _with_levels(x, levels, labels, ordered, memory), contrasts=ContrastCoding(contrasts)
+    )
 
 
 @function("ordered", "as.ordered")
@@ -124,7 +126,7 @@ def _relevel(x: Any, ref: Any, *, memory: dict[str, Any]) -> Vector:
         if lab.is_number(ref) and 1 <= ref <= len(levels):
             place = int(ref) - 1
         if place < 0:
-            raise Meaningless(f"{ref!r} is not among the levels {listing(levels, 12)}")
+            raise Meaningless(f"{ref!r} is not among the levels {quoted(levels, 12)}")
         memory["first"] = levels[place]
     levels = [memory["first"], *(level for level in levels if level != memory["first"])]
     return Vector(lab.categorical(lab.codes_among(column, levels), levels))
@@ -215,13 +217,13 @@ def _cut(
 
 def _edges(values: Any, breaks: Any) -> Any:
     if len(breaks) == 1:
-        if not 2 <= breaks[0] <= _MOST_BINS:
-            raise Meaningless(f"one number gives how many bins to make, from 2 to {_MOST_BINS:,}")
+        if not 2 <= breaks[0] <= _MAX_BINS:
+            raise Meaningless(f"one number gives how many bins to make, from 2 to {_MAX_BINS:,}")
         known = values[np.isfinite(values)]
         breaks = np.linspace(known.min(), known.max(), int(breaks[0]) + 1)
         breaks[[0, -1]] += np.ptp(known) * np.array([-0.001, 0.001])
     if not (np.diff(edges := np.sort(breaks)) > 0).all():
-        raise Meaningless(f"its breaks, {listing(edges, 12)}, are not all different")
+        raise Meaningless(f"its breaks, {quoted(edges, 12)}, are not all different")
     return edges
 
 

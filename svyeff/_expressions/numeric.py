@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff._base import Array, Messages, labels, listing, tidy
+from svyeff._base import Array, Messages, labels, quoted, tidy
 from svyeff._expressions import operators
 from svyeff._expressions import values as v
 from svyeff._expressions.comparisons import compare, dated_like
@@ -203,12 +203,12 @@ def _as_numeric(x: Any, *, messages: Messages) -> Any:
         used = labels.positions(labels.occurring(x.values), levels)
         if len(odd := levels[used[np.isnan(numbers[used])]]):
             raise Meaningless(
-                f"the text {listing(odd)} is no number. For the positions of the labels, write "
+                f"the text {quoted(odd)} is no number. For the positions of the labels, write "
                 "as.numeric(factor(x))"
             )
     elif any(labels.is_number(level) and level != j for j, level in enumerate(levels, 1)):
         messages.warn(
-            f"as.numeric() of the labels {listing(levels)} gives their positions 1, 2 and so on, "
+            f"as.numeric() of the labels {quoted(levels)} gives their positions 1, 2 and so on, "
             "as in R. For the numbers themselves, write as.numeric(as.character(x))."
         )
     return Vector(np.append(numbers, np.nan)[x.values.codes])
@@ -257,7 +257,7 @@ def _seq(*given: float, **named: float) -> Any:
         else (last - first) / (count - 1)
     )
     if named:
-        raise Meaningless(f"seq() takes from, to, and by or length.out, not {listing(named)}")
+        raise Meaningless(f"seq() takes from, to, and by or length.out, not {quoted(named)}")
     return operators.sequence(first, last, step)
 
 

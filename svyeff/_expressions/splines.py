@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, TooFewRows, listing
-from svyeff._base.sizes import MOST_COLUMNS, refuse_too_large
+from svyeff._base import Array, TooFewRows, quoted
+from svyeff._base.sizes import MAX_COLUMNS, refuse_too_large
 from svyeff._expressions import foreign
 from svyeff._expressions import values as v
 from svyeff._expressions.registry import function
@@ -18,7 +18,7 @@ def _count(what: str, value: Any, x: Any) -> int | None:
         return None
     if np.ndim(value) or isinstance(value, Vector) or value != int(value) or value < 0:
         raise Meaningless(f"{what} must be a whole number")
-    refuse_too_large(f"A basis with that {what}", int(value), v.rows_in(x), MOST_COLUMNS)
+    refuse_too_large(f"A basis with that {what}", int(value), v.rows_in(x), MAX_COLUMNS)
     return int(value)
 
 
@@ -67,7 +67,7 @@ def _knots(values: Array, count: int, knots: Any, boundary: Any) -> Array:
     knots = np.sort(np.ravel(v.numbers(knots)))
     if low == high or ((knots <= low) | (knots >= high)).any():
         raise Meaningless(
-            f"its knots ({listing(knots)}) must lie strictly between {low:g} and {high:g}. "
+            f"its knots ({quoted(knots)}) must lie strictly between {low:g} and {high:g}. "
             "Lower df, or give knots="
         )
     return np.concatenate([[low] * 4, knots, [high] * 4])

@@ -286,7 +286,7 @@ class Parser:
 
     def _code(self, end: int, template: str = "({})") -> Node:
         """Hand the tokens up to `end` to Python."""
-        start, stand_ins = self._next.start, {}
+        start, nonrespondent_scores = self._next.start, {}
         words: list[str] = []
         for at, token in enumerate(self._tokens[self._at : end], self._at):
             name = token.text.strip("`")
@@ -296,7 +296,7 @@ class Parser:
                 else "." in name and name in self._columns
             )
             if token.kind == "quoted" or (token.kind == "name" and awkward):
-                stand_ins[f"_name_{len(words)}"] = name
+                nonrespondent_scores[f"_name_{len(words)}"] = name
                 words.append(f"_name_{len(words)}")
             else:
                 words.append("**" if name == "^" else str(_CONSTANTS.get(name, token.text)))
@@ -311,7 +311,7 @@ class Parser:
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         bound |= {node.id for node in named if isinstance(node.ctx, ast.Store)}
         free = [name for name in read if name not in bound and name != "__import__"]
-        names = tuple(tree.column(stand_ins.get(name, name)) for name in free)
+        names = tuple(tree.column(nonrespondent_scores.get(name, name)) for name in free)
         return tree.Code(f"lambda {', '.join(free)}: {source}", names, text=self._since(start))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, labels, listing, tidy
+from svyeff._base import Array, labels, quoted, tidy
 
 _ROUNDING = 1e-15
 _SINGLE_DIGITS = 2**17  # beyond this a twin has so few decimals that it could be real data
@@ -54,7 +54,7 @@ def numbers(value: Any) -> Array:
     """Floats, with NaN for missing values. A matrix comes transposed, to broadcast."""
     if isinstance(value, Vector):
         if has_labels(value):
-            shown = listing(value.values.categories, 3)
+            shown = quoted(value.values.categories, 3)
             raise Meaningless(f"it needs numbers where it has the labels {shown}")
         if value.values.dtype.kind in "mM":
             raise Meaningless(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, listing, suggestion, tidy
+from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, quoted, suggestion, tidy
 from svyeff._base.sizes import refuse_too_large
 from svyeff._expressions import foreign, spelling, tree
 from svyeff._expressions.evaluate import Expression, Namespace, columns_in
@@ -68,7 +68,7 @@ class Variable:
     def _undefined(self, table: pd.DataFrame, rows: int, place: str) -> SvyeffError:
         if place != SAMPLE and (gaps := gaps_of(self.expression, table)):
             return NoValue(
-                f"Column {listing(gaps)} has missing values in {place}. Fill them in, or leave "
+                f"Column {quoted(gaps)} has missing values in {place}. Fill them in, or leave "
                 "that column out of the model."
             )
         return SvyeffError(
@@ -90,7 +90,7 @@ class Variable:
         values = self.values(table, place)
         if tidy.is_labels(values):
             raise SvyeffError(
-                f"{self.name!r} holds the labels {listing(values.categories)}, where "
+                f"{self.name!r} holds the labels {quoted(values.categories)}, where "
                 "numbers are needed. Recode it as a number."
             )
         return values
@@ -148,7 +148,7 @@ class Factor(Variable):
                     known = [base] if declared else self.levels
                     raise (TooFewRows if declared else SvyeffError)(
                         f"The reference level {base!r} of {self.name} is not among its levels in "
-                        f"these rows, {listing(self.levels, 12)}. "
+                        f"these rows, {quoted(self.levels, 12)}. "
                         + ("" if declared else suggestion(base, known) or "Choose one of them.")
                     )
                 given = copy.copy(given)
@@ -179,7 +179,7 @@ class Factor(Variable):
         unseen = labels.occurring(values[codes < 0])
         mend = suggestion(unseen[0], [level for level in self.levels if isinstance(level, str)])
         raise UnseenLevel(
-            f"{self.name!r} has the level {listing(unseen)} in {place}, which the sample "
+            f"{self.name!r} has the level {quoted(unseen)} in {place}, which the sample "
             "lacks, so the model has no coefficient for it. Merge it with another level in "
             f"both, or check its spelling and type. {mend}".strip()
         )

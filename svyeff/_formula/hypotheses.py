@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, SvyeffError, listing, suggestion
+from svyeff._base import Array, SvyeffError, quoted, suggestion
 from svyeff._expressions import tree
 from svyeff._expressions.evaluate import Expression, Namespace, columns_in, operands
 from svyeff._expressions.spelling import Spellings
@@ -40,7 +40,7 @@ def _statements(text: str, names: Sequence[str], role: str) -> list[tuple[Node, 
     try:
         nodes = parse_with(Parser.equations, text, (), role, Spellings(names))
     except SvyeffError as error:
-        raise SvyeffError(f"{error} The parameters are {listing(names, 12)}.") from None
+        raise SvyeffError(f"{error} The parameters are {quoted(names, 12)}.") from None
     nodes = [item for n in nodes for item in (n.items if isinstance(n, tree.Listed) else [n])]
     statements = []
     for node in nodes:
@@ -67,7 +67,7 @@ def _refuse_other_names(node: Node, names: Sequence[str], subject: str) -> None:
     if not known or isinstance(node, tree.Name | tree.Subscript | tree.Attribute | tree.Code):
         raise SvyeffError(
             f"{subject} names {node.text}, which is not among the parameters "
-            f"{listing(names, 12)}. {suggestion(node.text, names)}".strip()
+            f"{quoted(names, 12)}. {suggestion(node.text, names)}".strip()
         )
     for child in operands(node):
         try:
@@ -76,7 +76,7 @@ def _refuse_other_names(node: Node, names: Sequence[str], subject: str) -> None:
             if tree.called(node) and (meant := suggestion(node.text, names)):
                 raise SvyeffError(
                     f"{subject} names {node.text}, which is not among the parameters "
-                    f"{listing(names, 12)}. {meant}"
+                    f"{quoted(names, 12)}. {meant}"
                 ) from None
             raise
 
@@ -130,7 +130,7 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     if not np.isfinite(matrix).all() or not matrix[:, :-1].any(axis=1).all():
         raise SvyeffError(
             f"Part of the hypothesis {text!r} says nothing about the parameters "
-            f"{listing(names, 12)}. Write it like 'a = 0, b - 2 * c = 1'."
+            f"{quoted(names, 12)}. Write it like 'a = 0, b - 2 * c = 1'."
         )
     return matrix[:, :-1], -matrix[:, -1]
 
@@ -156,7 +156,7 @@ def as_function(text: str, names: Sequence[str]) -> tuple[Callable[[Array], floa
     if others or not used or len(nulls) > 1 or any(columns_in(side, names) for side in nulls):
         raise SvyeffError(
             f"The contrast {text!r} must be one expression in the parameters "
-            f"{listing(names, 12)}, such as 'exp(a) / b' or 'a / b = 1'. Give a list for several."
+            f"{quoted(names, 12)}, such as 'exp(a) / b' or 'a / b = 1'. Give a list for several."
         )
     places = [list(names).index(name) for name in used]
     null = float(_values(nulls[0], [], np.zeros((1, 0)))[0]) if nulls else None

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, SvyeffError, TooFewRows, listing, tall
-from svyeff._base.sizes import MOST_COLUMNS, refuse_too_large
+from svyeff._base import Array, SvyeffError, TooFewRows, quoted, tall
+from svyeff._base.sizes import MAX_COLUMNS, refuse_too_large
 from svyeff._expressions.evaluate import Namespace
 from svyeff._expressions.tree import Node
 from svyeff._formula.coding import Block, blocks_of_terms, with_lost_margins
@@ -47,7 +47,7 @@ class Terms:
         by_term = self._blocks_within_limits(terms, rows)
         if lost := [self._label(terms[j]) for j in with_lost_margins(by_term, side.intercept)]:
             self._namespace.messages.warn(
-                f"As in R, {listing(lost)} has no column for a reference level, whose effect is "
+                f"As in R, {quoted(lost)} has no column for a reference level, whose effect is "
                 "thus fixed at zero, because a lower-order term is absent. Write * for : to add it."
             )
         if side.intercept:
@@ -97,7 +97,7 @@ class Terms:
         columns = sum(
             math.prod(widths[j] - bool(reduced) for j, reduced in block) for block in blocks
         )
-        refuse_too_large("The model", columns + self.side.intercept, rows, MOST_COLUMNS)
+        refuse_too_large("The model", columns + self.side.intercept, rows, MAX_COLUMNS)
         return by_term
 
     def _coding(self, part: tuple[int, bool | None]) -> tuple[list[str], Array | None]:
@@ -122,7 +122,7 @@ class Terms:
 
     def _assembled(self, coded: Sequence[Array], rows: int, is_kept: bool) -> Array:
         """The matrix, from each factor's coded form."""
-        if is_kept and self.names and rows * len(self.names) >= tall.FEWEST_CELLS:
+        if is_kept and self.names and rows * len(self.names) >= tall.MIN_CELLS:
             blocks = [[(coded[p[0]], self._coding(p)[1]) for p in block] for block in self._blocks]
             return stored(blocks, rows, len(self.names))
         matrix = np.empty((rows, len(self.names)), order="F")

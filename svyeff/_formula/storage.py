@@ -13,7 +13,7 @@ from svyeff._base.tall import Tall
 # A factor's coded form, and for labels each level's values in its columns.
 Part = tuple[Array, Array | None]
 
-_MOST_CROSSED = 64  # small factors share one code, since the work grows with the pairs of codes
+_MAX_CROSSED = 64  # small factors share one code, since the work grows with the pairs of codes
 
 
 def stored(blocks: Sequence[Sequence[Part]], rows: int, width: int) -> Array:
@@ -65,7 +65,7 @@ def _crossed(blocks: list[tuple[Coded, Array]]) -> list[tuple[Coded, Array]]:
     plain = sorted((each for each in blocks if each[0].values is None), key=lambda b: b[0].width)
     while plain:
         block, mapping = plain.pop()
-        while plain and block.width * plain[0][0].width <= _MOST_CROSSED:
+        while plain and block.width * plain[0][0].width <= _MAX_CROSSED:
             other, its = plain.pop(0)
             block = Coded(block.codes * other.width + other.codes, None, block.width * other.width)
             mapping = (mapping[:, None] + its).reshape(block.width, -1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from svyeff._base import SvyeffError
-from svyeff._base.sizes import MOST_COLUMNS, refuse_too_large
+from svyeff._base.sizes import MAX_COLUMNS, refuse_too_large
 from svyeff._expressions import tree
 from svyeff._expressions.tree import Node, uses_operator
 
@@ -29,7 +29,7 @@ class Side:
         """From the text alone, which shows how many terms there are and how wide each spline is."""
         widths = {factor: _declared_width(factor) for factor in self.factors}
         columns = sum(math.prod(widths[factor] for factor in term) for term in self.terms)
-        refuse_too_large("The model", columns + self.intercept, rows, MOST_COLUMNS, "at least ")
+        refuse_too_large("The model", columns + self.intercept, rows, MAX_COLUMNS, "at least ")
 
     def plus(self, factors: Iterable[Node]) -> "Side":
         """With the main effects of these too."""
@@ -226,7 +226,7 @@ def _merged(terms: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def _cross(found: _Terms, lefts: Any, rights: Any, node: Node) -> _Terms:
-    if len(lefts) * len(rights) > 100 * MOST_COLUMNS:
+    if len(lefts) * len(rights) > 100 * MAX_COLUMNS:
         raise _too_many(node)
     return _join(found, (left + right for left in lefts for right in rights), node)
 
@@ -235,7 +235,7 @@ def _join(found: _Terms, terms: Iterable[tuple[int, ...]], node: Node) -> _Terms
     for term in terms:
         if (key := frozenset(term)) not in found:
             found[key] = tuple(dict.fromkeys(term))
-            if len(found) > MOST_COLUMNS:
+            if len(found) > MAX_COLUMNS:
                 raise _too_many(node)
     return found
 
@@ -243,6 +243,6 @@ def _join(found: _Terms, terms: Iterable[tuple[int, ...]], node: Node) -> _Terms
 def _too_many(node: Node) -> SvyeffError:
     shown = node.text if len(node.text) <= 60 else f"{node.text[:40]} ... {node.text[-15:]}"
     return SvyeffError(
-        f"'{shown}' expands to too many terms. The limit is {MOST_COLUMNS:,} terms. Lower the "
+        f"'{shown}' expands to too many terms. The limit is {MAX_COLUMNS:,} terms. Lower the "
         "order of the interactions, or name the ones that you need."
     )

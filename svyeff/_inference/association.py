@@ -9,7 +9,7 @@ from svyeff._base import Array, SvyeffError
 from svyeff._base.arrays import whitener
 
 
-class Outcome(NamedTuple):
+class TestResult(NamedTuple):
     statistic: float
     pvalue: float
     df_num: float
@@ -31,7 +31,7 @@ def _interactions(shape: tuple[int, ...]) -> Array:
     return np.kron(*(np.diff(np.eye(count), axis=0) for count in shape)).T
 
 
-def rao_scott(shares: Array, covariance: Array, df: float, second_order: bool) -> Outcome:
+def rao_scott(shares: Array, covariance: Array, df: float, second_order: bool) -> TestResult:
     """Pearson's statistic, over the mean design effect of the interactions."""
     expected = np.outer(shares.sum(axis=1), shares.sum(axis=0))
     pearson = ((shares - expected) ** 2 / expected).sum()
@@ -41,16 +41,16 @@ def rao_scott(shares: Array, covariance: Array, df: float, second_order: bool) -
     effects = root.T @ scaled.T @ covariance @ scaled @ root
     total, count = np.trace(effects), len(effects)
     if not total > 1e-20:
-        return Outcome(np.nan, np.nan, count, df)
+        return TestResult(np.nan, np.nan, count, df)
     if not second_order:
         statistic = float(pearson * count / total)
-        return Outcome(statistic, float(special.chdtrc(count, statistic)), count, np.inf)
+        return TestResult(statistic, float(special.chdtrc(count, statistic)), count, np.inf)
     return _f_test(
         pearson / total, total**2 / (effects**2).sum(), df * total**2 / (effects**2).sum()
     )
 
 
-def wald(totals: Array, covariance: Array, df: float, adjusted: bool) -> Outcome:
+def wald(totals: Array, covariance: Array, df: float, adjusted: bool) -> TestResult:
     """Each total less the one that independence implies, with its delta-method covariance."""
     rows, columns, size = totals.sum(axis=1), totals.sum(axis=0), totals.sum()
     expected = np.outer(rows, columns).ravel() / size
@@ -61,11 +61,11 @@ def wald(totals: Array, covariance: Array, df: float, adjusted: bool) -> Outcome
     root = whitener(contrasts @ gradient @ covariance @ gradient.T @ contrasts.T)
     white, count = (contrasts @ (totals.ravel() - expected)) @ root, len(contrasts)
     if len(white) < count:
-        return Outcome(np.nan, np.nan, count, df)
+        return TestResult(np.nan, np.nan, count, df)
     denominator = df - count + 1 if adjusted else df
     return _f_test(white @ white / count * denominator / max(df, 1), count, denominator)
 
 
-def _f_test(statistic: float, df_num: float, df_denom: float) -> Outcome:
+def _f_test(statistic: float, df_num: float, df_denom: float) -> TestResult:
     p = special.fdtrc(df_num, df_denom, statistic) if df_denom > 0 else np.nan
-    return Outcome(*map(float, (statistic, p, df_num, df_denom)))
+    return TestResult(*map(float, (statistic, p, df_num, df_denom)))

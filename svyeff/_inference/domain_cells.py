@@ -14,10 +14,15 @@ from scipy import sparse
 from svyeff._base import Array
 from svyeff._base.arrays import group_sums
 from svyeff._design.variance import Sampling
-from svyeff._inference.leverage import NEGLIGIBLE, gain, psu_gains, satterthwaite
+from svyeff._inference.leverage import (
+    NEGLIGIBLE_LEVERAGE,
+    jackknife_factor,
+    psu_jackknife_factors,
+    satterthwaite,
+)
 
 
-class Cells:
+class DomainCells:
     """Those that have rows, at one stage. `of_row` has each row's domain, of `count`."""
 
     def __init__(self, sampling: Sampling, level: int, of_row: Array, count: int) -> None:
@@ -73,12 +78,12 @@ class Cells:
 class DomainLeverage:
     """Each first-stage cell's share of its domain's weight."""
 
-    def __init__(self, cells: Cells, sampling: Sampling, of_row: Array) -> None:
+    def __init__(self, cells: DomainCells, sampling: Sampling, of_row: Array) -> None:
         self._cells, self._sampling = cells, sampling
         self._by_row = np.abs(sampling.w)
         self._by_row /= np.bincount(of_row, self._by_row)[of_row]
         self._by_cell = cells.sums(self._by_row[:, None])[:, 0]
-        self._matters = np.bincount(cells.domain, self._by_cell >= NEGLIGIBLE) > 0
+        self._matters = np.bincount(cells.domain, self._by_cell >= NEGLIGIBLE_LEVERAGE) > 0
         self._scale = sampling.scales[0][cells.unit]
 
     def correction(self, sums: Array) -> Array:
@@ -90,10 +95,12 @@ class DomainLeverage:
         shares = cells.by_pair(self._by_cell)
         if cells.stage.unit is None:
             of_others = 1 - shares / np.maximum(size, 2)
-            own = of_others.ravel()[cells.pair] * gain(self._by_cell)
+            own = of_others.ravel()[cells.pair] * jackknife_factor(self._by_cell)
         else:
-            of_others = psu_gains(0 * shares, shares, size)
-            own = psu_gains(self._by_cell, shares.ravel()[cells.pair], size[cells.stratum, 0])
+            of_others = psu_jackknife_factors(0 * shares, shares, size)
+            own = psu_jackknife_factors(
+                self._by_cell, shares.ravel()[cells.pair], size[cells.stratum, 0]
+            )
         # A unit with none of the domain's rows still deviates from its stratum's mean.
         whole = np.bincount(cells.stage.stratum, self._sampling.scales[0])[:, None]
         others = (whole - cells.by_pair(self._scale)) * (of_others**2 - 1)
@@ -111,7 +118,7 @@ class DomainLeverage:
         cells, size = self._cells, self._cells.stage.size
         if not self._matters.any():
             return np.full(cells.count, np.inf)
-        noise = self._by_row**2 * gain(self._by_row)
+        noise = self._by_row**2 * jackknife_factor(self._by_row)
         shares = cells.sums(noise[:, None])[:, 0] * self._scale
         lost = size / np.maximum(size - 1, 1)
         first, second = group_sums(shares[:, None], cells.domain, cells.count)[:, 0], shares**2

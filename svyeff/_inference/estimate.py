@@ -9,12 +9,13 @@ import numpy as np
 
 from svyeff._base import Array, Sample
 from svyeff._base.arrays import mapped_rows
+from svyeff._formula.layout import Listing
 from svyeff._inference.population import Population
 from svyeff._scores.augmentation import Augmentation
 from svyeff.weights.base import FittedWeights
 
 FitWeights = Callable[[Sample], FittedWeights]
-Totals = Callable[[Any], Array]  # of a matrix's columns, in each replicate
+ReplicateTotals = Callable[[Any], Array]  # of a matrix's columns, in each replicate
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Leverage:
     uncentred: Array | None = None  # x with an intercept first, where theta has none
 
 
-class Calibration(NamedTuple):
+class SolvingWeights(NamedTuple):
     """How an estimating equation U was solved:  sum(weight * U) + shift = 0."""
 
     weight: Array  # (rows,), or (rows, parameters) where they differ
@@ -41,23 +42,6 @@ class SlopeError(NamedTuple):
 
     variance: Array  # that the influence values leave out
     held_out: Array  # (deviations, parameters), whose kurtosis limits the degrees of freedom
-
-
-class Listing(NamedTuple):
-    """Every parameter that a formula implies, whether or not the model has it."""
-
-    names: list[str]
-    places: list[int | None]  # among the model's parameters; None if it has no estimate
-    infinite: list[bool]
-
-    def without_first(self) -> "Listing":
-        return Listing(self.names[1:], self.places[1:], self.infinite[1:])
-
-    def joined(self, other: "Listing", start: int) -> "Listing":
-        places = [None if place is None else start + place for place in other.places]
-        return Listing(
-            self.names + other.names, self.places + places, self.infinite + other.infinite
-        )
 
 
 @dataclass(frozen=True)
@@ -73,7 +57,7 @@ class Estimate:
     extra_variance: Array | float = 0.0  # that no row's influence shows
     imputation: Any = None  # behind an estimate with auxiliaries, for others to reuse
     warning: str = ""
-    calibration: Calibration | None = None
+    solved_with: SolvingWeights | None = None
     slope_error: SlopeError | None = None
     shares: tuple[Array, ...] = ()  # that mixed it, step by step
 
@@ -117,7 +101,7 @@ class MeanAt(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pilot(Estimate):
+class HtFit(Estimate):
     residuals: Sequence[Array]  # the score with respect to each linear predictor
     bread: Array  # the inverse of the equation's slope
     at: MeanAt | None = None  # of a mean model
@@ -148,7 +132,7 @@ class Model(Generic[P]):
     def weighted(self, sample: Sample, start: Array | None = None) -> P:
         raise NotImplementedError
 
-    def reweighted(self, sample: Sample, pilot: P, totals: Totals) -> Array | None:
+    def reweighted(self, sample: Sample, ht: P, totals: ReplicateTotals) -> Array | None:
         """HT's theta in each replicate, if totals give it exactly. NaN asks for a refit."""
         return None
 
@@ -159,7 +143,7 @@ class Model(Generic[P]):
     def unweighted(self, sample: Sample) -> Estimate:
         return self.comparable(replace(sample, w=np.ones(len(sample))))
 
-    def prepared(self, sample: Sample, pilot: P) -> Self:
+    def prepared(self, sample: Sample, ht: P) -> Self:
         """The model with what `efficient` needs once, however many splits there are."""
         return self
 
@@ -168,20 +152,20 @@ class Model(Generic[P]):
         model.population = population
         return model
 
-    def efficient(self, sample: Sample, pilot: P, fit_weights: FitWeights) -> Estimate:
+    def efficient(self, sample: Sample, ht: P, fit_weights: FitWeights) -> Estimate:
         raise NotImplementedError
 
-    def conditional(self, sample: Sample, pilot: P, fit_weights: FitWeights) -> Estimate:
+    def conditional(self, sample: Sample, ht: P, fit_weights: FitWeights) -> Estimate:
         raise NotImplementedError
 
-    def census(self, sample: Sample, pilot: P) -> Estimate:
+    def census(self, sample: Sample, ht: P) -> Estimate:
         raise NotImplementedError
 
-    def assisted(self, sample: Sample, pilot: P, efficient: Estimate, census: Estimate) -> Estimate:
+    def assisted(self, sample: Sample, ht: P, efficient: Estimate, census: Estimate) -> Estimate:
         """For a regression, the efficient estimate with the help of the auxiliaries too."""
         raise NotImplementedError
 
-    def unit_influence(self, sample: Sample, pilot: P, theta: Array) -> Array:
+    def unit_influence(self, sample: Sample, ht: P, theta: Array) -> Array:
         """For a regression, the pilot's influence values over w, with residuals from `theta`."""
         raise NotImplementedError
 
@@ -193,7 +177,7 @@ class Model(Generic[P]):
         """The parameters as the user sees them, and their derivative in theta."""
         return theta, np.eye(len(theta))
 
-    def slope_shares(self, sample: Sample, pilot: P) -> Array | None:
+    def slope_shares(self, sample: Sample, ht: P) -> Array | None:
         """Each row's share of the equation's slope in each parameter; None for a regression."""
         return None
 
@@ -205,6 +189,6 @@ class Model(Generic[P]):
         """Replicates of theta, moved so that the delta method gives the listed ones' spread."""
         return replicated
 
-    def weight_samples(self, sample: Sample, pilot: P) -> list[Sample]:
+    def weight_samples(self, sample: Sample, ht: P) -> list[Sample]:
         """The sample once for each response that gets a weight model."""
         return [sample]

@@ -5,24 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
-from svyeff._base import Array, Messages, Sample, listing
-from svyeff._design import replication
+from svyeff._base import Array, Messages, Sample, quoted
+from svyeff._design.replicates import generate
 from svyeff._design.variance import Sampling
+from svyeff._formula.layout import Listing
 from svyeff._inference import covariance
 from svyeff._inference.check import Difference
-from svyeff._inference.estimate import Estimate, Listing, Model
-from svyeff._inference.fragile import has_dominant_unit, warn_of_one_unit
+from svyeff._inference.dominant_units import has_dominant_unit, warn_of_one_unit
+from svyeff._inference.estimate import Estimate, Model
 from svyeff._inference.leverage import effective_df, resting_on_one_unit, with_heavy_tails
 from svyeff._inference.method import METHODS, Method, Options
 from svyeff._inference.parameters import Parameters, critical_values
 from svyeff._inference.procedure import Procedure
-from svyeff._inference.resampling import Replication
-from svyeff._inference.solution import Solution, listed
+from svyeff._inference.replicate_fits import ReplicateFits
+from svyeff._inference.solution import Solution, in_listed_order
 
 _FALSE_ALARMS = 2e-4  # for each coefficient
 
 
-class Joint:
+class JointFit:
     """HT's estimate, a method's and its anchor's, on one sample."""
 
     def __init__(
@@ -47,9 +48,9 @@ class Joint:
         self.deviations: Array | None = None
         scheme = sampling.replicates
         if self.cov_type == "bootstrap":
-            scheme = replication.bootstrap(sampling, options.replicates, options.seed)
+            scheme = generate.bootstrap(sampling, options.replicates, options.seed)
         if scheme is not None and self.cov_type in ("bootstrap", "replicate"):
-            found = Replication(self._procedure, sample, scheme, sampling).thetas(every, messages)
+            found = ReplicateFits(self._procedure, sample, scheme, sampling).thetas(every, messages)
             self._replicated, self.deviations = (
                 each.reshape(len(each), 3, -1)[:, distinct].reshape(len(each), -1) for each in found
             )
@@ -59,7 +60,7 @@ class Joint:
         if model.coefficients or sampling.df >= 1:  # or that has its own warning
             self._name_fragile(messages)
         if census := next((e for e in self.estimates if e.imputation is not None), None):
-            self._doubt_frame(census, messages)
+            self._warn_if_far_from_ht(census, messages)
 
     def _cov_type(self, method: Method) -> str:
         default = method.cov_type if self.sampling.replicates is None else "replicate"
@@ -91,7 +92,7 @@ class Joint:
             [n for n, j in pairs if j is not None and fragile[j]], self.sampling, messages
         )
 
-    def _doubt_frame(self, census: Estimate, messages: Messages) -> None:
+    def _warn_if_far_from_ht(self, census: Estimate, messages: Messages) -> None:
         """Neither HT nor the census fit needs a model, so only a wrong frame can part them."""
         mapping, both = self.model.report(self.ht.theta)[1], self.covariance(self.ht, census)
         gap = Difference.of(self.ht.theta, census.theta, both)
@@ -100,7 +101,7 @@ class Joint:
         limit = critical_values(self.df(self.ht, self.cov_type), _FALSE_ALARMS) * error
         apart = (np.abs(mapping @ gap.value) > limit)[: self.model.coefficients]
         if apart.any():
-            names = listing(np.array(self.model.names[: len(apart)])[apart])
+            names = quoted(np.array(self.model.names[: len(apart)])[apart])
             messages.warn(
                 f"The fit with the frame is further from HT than chance explains, for {names}. "
                 "It is biased if the frame and the sample differ in any column's units, coding or "
@@ -159,17 +160,17 @@ class Joint:
         columns = self._columns(*estimates)
         return self._covariances[not safeguarded][np.ix_(columns, columns)]
 
-    def _residual_df(self, asked: float | str | None) -> float:
+    def _residual_df(self, users_df: float | str | None) -> float:
         """By default R's rule: the design's degrees of freedom, less one for each slope."""
-        if asked is None:
+        if users_df is None:
             return self.sampling.df - max(self.model.rank - 1, 0)
-        return self.sampling.df if isinstance(asked, str) else asked
+        return self.sampling.df if isinstance(users_df, str) else users_df
 
-    def df(self, estimate: Estimate, cov_type: str, asked: float | str | None = None) -> Array:
+    def df(self, estimate: Estimate, cov_type: str, users_df: float | str | None = None) -> Array:
         """The degrees of freedom of each of its parameters."""
-        theta, most = estimate.theta, self._residual_df(asked)
+        theta, most = estimate.theta, self._residual_df(users_df)
         is_shrunk = cov_type != "linearized" and estimate.slope_error is not None
-        if (cov_type != "adjusted" and not is_shrunk) or asked not in (None, "design"):
+        if (cov_type != "adjusted" and not is_shrunk) or users_df not in (None, "design"):
             return np.full(len(theta), float(most))
         mapping = self.model.report(theta)[1]
         if cov_type == "adjusted":
@@ -184,7 +185,7 @@ class Joint:
     def _part(
         self, estimate: Estimate, method: Method, cov_type: str, theta: Array, variance: Array
     ) -> Solution:
-        asked = self._options.df
+        users_df = self._options.df
         deviations = (
             None if self.deviations is None else self.deviations[:, self._columns(estimate)]
         )
@@ -195,10 +196,10 @@ class Joint:
         spread = mapping @ variance @ mapping.T
         reported = Parameters(
             self._listing.names,
-            listed(values, places),
-            listed(listed(spread + spread.T, places).T, places) / 2,
-            listed(self.df(estimate, cov_type, asked), places),
-            self._residual_df(asked),
+            in_listed_order(values, places),
+            in_listed_order(in_listed_order(spread + spread.T, places).T, places) / 2,
+            in_listed_order(self.df(estimate, cov_type, users_df), places),
+            self._residual_df(users_df),
             self.sampling.df,
             scales=np.where(np.isin(places, self.model.positive), "log", ""),
         )

@@ -15,27 +15,27 @@ from svyeff._base.arrays import (
     squared_lengths,
     whitener,
 )
+from svyeff._base.least_squares import SOLE_LEVERAGE
 from svyeff._base.pieces import pieces
-from svyeff._base.regression import ALONE
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Leverage
 
-HIGHEST = 0.8  # a unit that alone fixes a parameter would have an infinite correction
-NEGLIGIBLE = 0.002
+MAX_LEVERAGE = 0.8  # a unit that alone fixes a parameter would have an infinite correction
+NEGLIGIBLE_LEVERAGE = 0.002
 _TOUCHED = 0.01  # the share of a coefficient's variance that lies in such directions
 _MANY_PSUS = 200  # each then has so little leverage that a short series does for an inverse
-_MOST_TERMS, _SETTLED = 5, 1e-4
+_MAX_TERMS, _SETTLED = 5, 1e-4
 
 
-def gain(removed: Array) -> Array:
+def jackknife_factor(removed: Array) -> Array:
     """What deleting a unit with this share of the information does to its deviation."""
-    return 1 / (1 - np.minimum(removed, HIGHEST))
+    return 1 / (1 - np.minimum(removed, MAX_LEVERAGE))
 
 
-def psu_gains(own: Array, of_stratum: Array, size: Array) -> Array:
+def psu_jackknife_factors(own: Array, of_stratum: Array, size: Array) -> Array:
     """For a mean, from a PSU's share of the weight and its stratum's. The others take its place."""
-    is_notable = np.maximum(own, of_stratum / size) > NEGLIGIBLE
-    return gain(is_notable * (size * own - of_stratum) / np.maximum(size - 1, 1))
+    is_notable = np.maximum(own, of_stratum / size) > NEGLIGIBLE_LEVERAGE
+    return jackknife_factor(is_notable * (size * own - of_stratum) / np.maximum(size - 1, 1))
 
 
 class LeverageAnalysis:
@@ -50,8 +50,10 @@ class LeverageAnalysis:
         self.root = whitener(self.gram, 1e-14)
         self._df: dict[bytes, Array] = {}
         is_bounded = like is not None and like.negligible and like.block.x is block.x
-        self.negligible: bool = bool(like and is_bounded and self._bound(like) < NEGLIGIBLE)
-        self.negligible = self.negligible or self.by_unit.max() < NEGLIGIBLE
+        self.negligible: bool = bool(
+            like and is_bounded and self._bound(like) < NEGLIGIBLE_LEVERAGE
+        )
+        self.negligible = self.negligible or self.by_unit.max() < NEGLIGIBLE_LEVERAGE
 
     def _bound(self, like: "LeverageAnalysis") -> float:
         if like.root.shape[1] < len(like.root) or not like.block.curvature.min() > 0:
@@ -85,18 +87,22 @@ class LeverageAnalysis:
         stage, block = self.stage, self.block
         if stage.unit is not None:
             shares = np.bincount(stage.stratum, self.by_unit)
-            return psu_gains(self.by_unit, shares[stage.stratum], stage.size[stage.stratum])
+            return psu_jackknife_factors(
+                self.by_unit, shares[stage.stratum], stage.size[stage.stratum]
+            )
         strata, count = stage.strata(self.sampling.rows), len(stage.size)
         # The design variance already allows for the stratum's own mean.
         sums = group_sums(block.x * block.curvature[:, None], strata, count) @ self.root
         mass = np.bincount(strata, block.curvature, count) * np.maximum(stage.size, 2)
         allowed = (sums**2).sum(axis=1) / np.where(mass > 0, mass, 1)
-        return (1 - allowed[stage.stratum]) * gain(self.by_unit)
+        return (1 - allowed[stage.stratum]) * jackknife_factor(self.by_unit)
 
     def _inflate_psus(self, deviations: Array) -> None:
         stage, block, rows = self.stage, self.block, self.sampling.rows
         typical = np.bincount(stage.stratum, self.by_unit) / stage.size
-        notable = np.flatnonzero(np.maximum(self.by_unit, typical[stage.stratum]) > NEGLIGIBLE)
+        notable = np.flatnonzero(
+            np.maximum(self.by_unit, typical[stage.stratum]) > NEGLIGIBLE_LEVERAGE
+        )
         strata, back = np.unique(stage.stratum[notable]), self.root.T @ self.gram
         members, of_row = rows_of_groups(stage.stratum[notable], strata), stage.units(rows)
         place = np.full(len(stage.stratum), -1)
@@ -135,7 +141,7 @@ class LeverageAnalysis:
         directions = contrasts @ self.root @ self.root.T
         directions /= np.abs(directions).max(axis=1, keepdims=True) + 1e-300
         noise = block.curvature**2 / block.information
-        noise *= gain(self.by_row) / noise.max()
+        noise *= jackknife_factor(self.by_row) / noise.max()
         units = stage.units(self.sampling.rows)
         totals = np.zeros((len(contrasts), 0 if stage.unit is None else count))
         for piece in pieces(len(noise), len(contrasts), 512 if stage.unit is None else 2 * count):
@@ -168,7 +174,7 @@ class _Deletions:
         """`deviations` has a row for each PSU. Rows of the other PSUs have the next code."""
         moved, left = deviations.copy(), np.arange(len(deviations))
         term, lengths = np.pad(deviations, [(0, 1), (0, 0)]), np.linalg.norm(deviations, axis=1)
-        for _ in range(_MOST_TERMS * tries_series):
+        for _ in range(_MAX_TERMS * tries_series):
             pulls = self._curvature * row_dots(self._white, term, self._psu)
             own = group_sums(self._white * pulls[:, None], self._psu, len(term))
             term = self._removed(own, term @ self._whole)
@@ -179,7 +185,7 @@ class _Deletions:
         for psu, rows in zip(left, rows_of_groups(self._psu, left), strict=True):
             own = gram(self._white[rows], self._curvature[rows])
             values, vectors = np.linalg.eigh(self._removed(own, self._whole))
-            moved[psu] = vectors @ (gain(values) * (deviations[psu] @ vectors))
+            moved[psu] = vectors @ (jackknife_factor(values) * (deviations[psu] @ vectors))
         return moved
 
 
@@ -207,14 +213,14 @@ def with_heavy_tails(df: Array, fourth: Array, variances: Array) -> Array:
 def resting_on_one_unit(analysis: LeverageAnalysis, mapping: Array) -> Array:
     """For each of the parameters `mapping @ theta`, whether one row or PSU fixes it alone."""
     stage, block = analysis.stage, analysis.block
-    if block.uncentred is not None and analysis.by_unit.max() > ALONE / 10:
+    if block.uncentred is not None and analysis.by_unit.max() > SOLE_LEVERAGE / 10:
         whole = Leverage(slice(None), block.uncentred, block.curvature, block.information)
         padded = np.pad(mapping, [(0, 0), (1, 0)])
         return resting_on_one_unit(LeverageAnalysis(whole, analysis.sampling), padded)
     contrasts = mapping[:, block.columns] @ analysis.root
     hidden = np.zeros(len(mapping))
     # A unit taken with certainty has no sampling error to hide.
-    units = np.flatnonzero(analysis.by_unit > ALONE)
+    units = np.flatnonzero(analysis.by_unit > SOLE_LEVERAGE)
     units = units[stage.fraction[units] < 1]
     for rows in rows_of_groups(stage.units(analysis.sampling.rows), units):
         white = (block.x[rows].T * np.sqrt(np.abs(block.curvature[rows]))).T @ analysis.root
@@ -223,5 +229,5 @@ def resting_on_one_unit(analysis: LeverageAnalysis, mapping: Array) -> Array:
         else:
             directions, roots, _ = np.linalg.svd(white.T, full_matrices=False)
             shares = roots**2
-        hidden += ((contrasts @ directions[:, shares > ALONE]) ** 2).sum(axis=1)
+        hidden += ((contrasts @ directions[:, shares > SOLE_LEVERAGE]) ** 2).sum(axis=1)
     return hidden > _TOUCHED * (contrasts**2).sum(axis=1)

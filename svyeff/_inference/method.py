@@ -9,7 +9,7 @@ from svyeff._inference.population import Population
 from svyeff.weights.base import WeightModel
 
 if TYPE_CHECKING:
-    from svyeff._inference.joint import Joint
+    from svyeff._inference.joint import JointFit
     from svyeff._inference.solution import Solution
 
 # Of a target. The first three are the paper's routes (a), (b) and (c).
@@ -44,9 +44,9 @@ class Method:
         return self
 
     def estimate(
-        self, model: Model, sample: Sample, pilot: Estimate, fit_weights: FitWeights
+        self, model: Model, sample: Sample, ht: Estimate, fit_weights: FitWeights
     ) -> Estimate:
-        """Solve on one sample, replicate or split. `pilot` is the HT fit to it."""
+        """Solve on one sample, replicate or split. `ht` is the HT fit to it."""
         raise NotImplementedError
 
     def anchor(self, model: Model) -> "Method":
@@ -54,7 +54,7 @@ class Method:
         return METHODS["ht"]
 
     def refine(
-        self, model: Model, sample: Sample, pilot: Estimate, estimate: Estimate, anchor: Estimate
+        self, model: Model, sample: Sample, ht: Estimate, estimate: Estimate, anchor: Estimate
     ) -> Estimate:
         """A last step, after any cross-fitting."""
         return estimate
@@ -63,7 +63,7 @@ class Method:
         """Return, and the anchor's estimate takes the place of the one that failed."""
         raise error
 
-    def conclude(self, joint: "Joint") -> "Solution":
+    def conclude(self, joint: "JointFit") -> "Solution":
         """The answer, given the joint covariance of this estimate, its anchor and HT's."""
         return joint.solution()
 

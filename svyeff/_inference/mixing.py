@@ -8,7 +8,7 @@ from svyeff._base import Array, Sample
 from svyeff._base.arrays import effective_rows, gram, mapped_rows, rows_of_groups, whitener
 from svyeff._design.deviations import SamplingVariance
 from svyeff._inference.estimate import Estimate, Model
-from svyeff._inference.leverage import HIGHEST, NEGLIGIBLE
+from svyeff._inference.leverage import MAX_LEVERAGE, NEGLIGIBLE_LEVERAGE
 from svyeff._scores.augmentation import Augmentation
 
 # An estimated gain errs by about this over the root of the effective rows. One of that
@@ -42,13 +42,17 @@ def held_out(estimate: Estimate, sample: Sample) -> Array:
         white = np.asarray(mapped_rows(block.x, root.T))
         leverage = block.curvature * np.einsum("ij,ij->i", white, white)
         if sample.psu is None:
-            values[:, block.columns] /= 1 - np.minimum(leverage, HIGHEST)[:, None]
+            values[:, block.columns] /= 1 - np.minimum(leverage, MAX_LEVERAGE)[:, None]
             continue
-        notable = np.flatnonzero(np.bincount(sample.psu, leverage) > NEGLIGIBLE)
+        notable = np.flatnonzero(np.bincount(sample.psu, leverage) > NEGLIGIBLE_LEVERAGE)
         for rows in rows_of_groups(sample.psu, notable):
             shares, vectors = np.linalg.eigh(gram(white[rows], block.curvature[rows]))
             change = (
-                root @ (vectors / (1 - np.minimum(shares, HIGHEST))) @ vectors.T @ root.T @ square
+                root
+                @ (vectors / (1 - np.minimum(shares, MAX_LEVERAGE)))
+                @ vectors.T
+                @ root.T
+                @ square
             )
             values[rows, block.columns] = values[rows, block.columns] @ change.T
     return values

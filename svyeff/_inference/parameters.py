@@ -156,7 +156,7 @@ class Parameters:
         )
 
 
-def gain(ours: Parameters, theirs: Parameters, alpha: float = 0.05) -> Array:
+def relative_efficiency(ours: Parameters, theirs: Parameters, alpha: float = 0.05) -> Array:
     """The squared ratio of the intervals' widths; of the errors, where there is no interval."""
     own, other = (np.subtract(*each.limits(alpha)[::-1]) for each in (ours, theirs))
     lacking = ~np.isfinite(own + other)

@@ -22,7 +22,7 @@ class Procedure:
     options: Options
     weights: list[tuple[FittedWeights, Sample]] = field(default_factory=list)
 
-    def run(self, sample: Sample, pilot: Estimate, messages: Messages) -> tuple[Estimate, Estimate]:
+    def run(self, sample: Sample, ht: Estimate, messages: Messages) -> tuple[Estimate, Estimate]:
         """The anchor's estimate, and the method's."""
 
         def fit_weights(modelled: Sample) -> FittedWeights:
@@ -34,10 +34,10 @@ class Procedure:
             return fitted
 
         method = self.options.method
-        anchor = method.anchor(self.model).estimate(self.model, sample, pilot, fit_weights)
+        anchor = method.anchor(self.model).estimate(self.model, sample, ht, fit_weights)
         try:
-            estimate = self.solve(sample, pilot, fit_weights, messages)
-            estimate = method.refine(self.model, sample, pilot, estimate, anchor)
+            estimate = self.solve(sample, ht, fit_weights, messages)
+            estimate = method.refine(self.model, sample, ht, estimate, anchor)
         except ConvergenceError as error:
             method.on_failure(error, messages)
             self.options = replace(self.options, method=method.anchor(self.model))
@@ -64,49 +64,49 @@ class Procedure:
             return next(fits)[0].refit(modelled.for_tuning())
 
         try:
-            pilot = self.model.weighted(sample, start)
-            thetas[0] = pilot.theta
+            ht = self.model.weighted(sample, start)
+            thetas[0] = ht.theta
             if population.calibrated and population.frame:
                 sample = replace(sample, freq=freq * sample.w.sum() / sample.mass.sum())
-                pilot = self.model.weighted(sample, pilot.theta)
-            anchor = method.anchor(self.model).estimate(self.model, sample, pilot, refit)
-            estimate = quiet.solve(sample, pilot, refit, None)
+                ht = self.model.weighted(sample, ht.theta)
+            anchor = method.anchor(self.model).estimate(self.model, sample, ht, refit)
+            estimate = quiet.solve(sample, ht, refit, None)
             thetas[1:] = (
                 anchor.theta,
-                method.refine(self.model, sample, pilot, estimate, anchor).theta,
+                method.refine(self.model, sample, ht, estimate, anchor).theta,
             )
         except (ConvergenceError, np.linalg.LinAlgError, ZeroDivisionError):
             pass  # the caller counts the failures, and warns
         return thetas.ravel()
 
     def solve(
-        self, sample: Sample, pilot: Estimate, fit_weights: FitWeights, messages: Messages | None
+        self, sample: Sample, ht: Estimate, fit_weights: FitWeights, messages: Messages | None
     ) -> Estimate:
         method, weight_model = self.options.method, self.options.weight_model
         if method.uses_weight_model:
-            self.model = self.model.prepared(sample, pilot)
+            self.model = self.model.prepared(sample, ht)
         crossed = method.uses_weight_model and self.model.models_weights
         if not (crossed and isinstance(weight_model, CrossFitted)):
-            return method.estimate(self.model, sample, pilot, fit_weights)
+            return method.estimate(self.model, sample, ht, fit_weights)
         if messages is not None:  # fits to the whole sample, for the user to inspect
-            for whole in self.model.weight_samples(sample, pilot):
+            for whole in self.model.weight_samples(sample, ht):
                 fit_weights(whole)
-        return self._cross_fitted(sample, pilot, weight_model, messages or Messages())
+        return self._cross_fitted(sample, ht, weight_model, messages or Messages())
 
     def _one_split(
-        self, sample: Sample, pilot: Estimate, fit: FitWeights, split: int
+        self, sample: Sample, ht: Estimate, fit: FitWeights, split: int
     ) -> Estimate | None:
         sample = replace(sample, rows=replace(sample.rows, fold=assign_folds(sample, split)))
         try:
-            return self.options.method.estimate(self.model, sample, pilot, fit)
+            return self.options.method.estimate(self.model, sample, ht, fit)
         except ConvergenceError:
             return None
 
     def _cross_fitted(
-        self, sample: Sample, pilot: Estimate, weight_model: CrossFitted, messages: Messages
+        self, sample: Sample, ht: Estimate, weight_model: CrossFitted, messages: Messages
     ) -> Estimate:
         average, splits = SplitAverage(), range(weight_model.splits)
-        work = partial(self._one_split, sample, pilot, weight_model.fit_folds)
+        work = partial(self._one_split, sample, ht, weight_model.fit_folds)
         for estimate in run_tasks(
             work, splits, "splits", self.options.n_jobs, self.options.progress
         ):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from svyeff._base import Array
-from svyeff._design.replicates import Replicates
+from svyeff._design.replicates.scheme import Replicates
 
 IntervalName = Literal["wald", "logit", "beta", "wilson", "cautious"]
 

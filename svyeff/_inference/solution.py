@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from svyeff._base import Array
-from svyeff._design.replicates import Replicates
+from svyeff._design.replicates.scheme import Replicates
 from svyeff._inference.check import Check
 from svyeff._inference.method import METHODS, Method
-from svyeff._inference.parameters import Parameters, gain
+from svyeff._inference.parameters import Parameters, relative_efficiency
 from svyeff.weights.base import FittedWeights
 
 _UNSEEN = 1e-3  # standard errors; solvers stop about this far from a root
 
 
-def listed(values: Array, places: Array, fill: float = np.nan) -> Array:
+def in_listed_order(values: Array, places: Array, fill: float = np.nan) -> Array:
     """From a model's parameters to the listed ones, along the last axis."""
     if np.array_equal(places, np.arange(values.shape[-1])):
         return values
@@ -75,12 +75,12 @@ class Solution:
         anchor = alike if self.anchor is self.ht_alike else changed(self.anchor, False)
         return replace(own, ht=changed(self.ht, True), ht_alike=alike, anchor=anchor)
 
-    def gain_over(self, other: "Solution") -> Array:
-        return gain(self.reported, other.reported)
+    def efficiency_over(self, other: "Solution") -> Array:
+        return relative_efficiency(self.reported, other.reported)
 
-    def typical_gain_over(self, other: "Solution") -> float:
+    def typical_efficiency_over(self, other: "Solution") -> float:
         """The geometric mean, without the intercept where there is more."""
-        gains = self.gain_over(other)
+        gains = self.efficiency_over(other)
         if len(gains) > 1 and self.reported.names[0] == "Intercept":
             gains = gains[1:]
         gains = gains[gains > 0]
@@ -88,4 +88,4 @@ class Solution:
 
     def as_reported(self, spread: Array) -> Array:
         """Influence values or replicate deviations, in the listed parameters."""
-        return listed(spread @ self.mapping.T, self.places, 0.0)
+        return in_listed_order(spread @ self.mapping.T, self.places, 0.0)

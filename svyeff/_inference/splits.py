@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from svyeff._base import Array
-from svyeff._inference.estimate import Calibration, Estimate
+from svyeff._inference.estimate import Estimate, SolvingWeights
 from svyeff._scores.augmentation import Augmentation
 
 
@@ -29,8 +29,8 @@ class SplitAverage:
             [a + b for a, b in zip(self._sums, parts, strict=True)] if self._sums else parts
         )
         self._thetas.append(estimate.theta)
-        if estimate.calibration is not None:
-            self._shift = self._shift + estimate.calibration.shift
+        if estimate.solved_with is not None:
+            self._shift = self._shift + estimate.solved_with.shift
         self._last = estimate
 
     def result(self, aggregate: str) -> Estimate:
@@ -38,7 +38,7 @@ class SplitAverage:
         thetas, blocks = np.array(self._thetas), self._last.leverage
         influence, *means = (total / len(thetas) for total in self._sums)
         theta = np.median(thetas, axis=0) if aggregate == "median" else thetas.mean(axis=0)
-        deviations, last = thetas - theta, self._last.calibration
+        deviations, last = thetas - theta, self._last.solved_with
         pairs = zip(blocks, means, strict=False)
         return replace(
             self._last,
@@ -46,6 +46,6 @@ class SplitAverage:
             influence=influence,
             leverage=[replace(block, curvature=mean, gram=None) for block, mean in pairs],
             augmentation=Augmentation(*means[-3:]) if self._last.augmentation else None,
-            calibration=last and Calibration(last.weight, self._shift / len(thetas)),
+            solved_with=last and SolvingWeights(last.weight, self._shift / len(thetas)),
             extra_variance=deviations.T @ deviations / len(thetas),
         )

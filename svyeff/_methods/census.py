@@ -1,6 +1,6 @@
 """The census coefficient: HT's own equation, augmented by what is known of the population."""
 
-from svyeff._base import Messages, Sample, listing
+from svyeff._base import Messages, Sample, quoted
 from svyeff._inference.estimate import Estimate, Model
 from svyeff._inference.method import Kind, Method
 from svyeff._inference.population import Population
@@ -15,8 +15,8 @@ class Census(Method):
     def for_target(self, kind: Kind) -> Method | None:
         return None if kind == "curve" else self
 
-    def estimate(self, model: Model, sample: Sample, pilot: Estimate, _: object) -> Estimate:
-        return model.census(sample, pilot)
+    def estimate(self, model: Model, sample: Sample, ht: Estimate, _: object) -> Estimate:
+        return model.census(sample, ht)
 
     def advise(self, solution: Solution, size: float | None, messages: Messages) -> None:
         if solution.equals_ht and not size and "lost" not in messages.topics.values():
@@ -27,6 +27,6 @@ class Census(Method):
         if not population.unused:
             return ""
         return (
-            f"The frame also holds {listing(population.unused)}. Name in auxiliaries= any that "
+            f"The frame also holds {quoted(population.unused)}. Name in auxiliaries= any that "
             "predict the response: that gain needs no model."
         )

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from svyeff._base import listing
+from svyeff._base import quoted
 from svyeff._base.report import p_relation
-from svyeff._inference import covariance, structure
+from svyeff._inference import covariance, score_tests
 from svyeff._inference.check import SLACK, WIDER_SLACK, Check, Difference
-from svyeff._inference.joint import Joint
+from svyeff._inference.joint import JointFit
 from svyeff._inference.parameters import critical_values
-from svyeff._inference.solution import Solution, listed
+from svyeff._inference.solution import Solution, in_listed_order
 
 # Bonferroni's factor would be 2, but both tests reject too often where scores are skewed.
 _FOR_TWO_TESTS = 2.5
 _MEND = "Mend the model, or use method='guarded'."
 
 
-def check_model(joint: Joint, solution: Solution) -> Check | None:
+def check_model(joint: JointFit, solution: Solution) -> Check | None:
     """The comparison with the anchor, and the test for missed structure, as one test."""
     if not joint.model.coefficients or joint.estimate is joint.anchor:
         return None
@@ -26,7 +26,7 @@ def check_model(joint: Joint, solution: Solution) -> Check | None:
     label = "the fit that needs no model" if joint.sampling.steps else solution.anchor.method.label
     parts = [_comparison(joint, f"A gap from {label}")]
     if not solution.equals(solution.anchor):  # or nothing rests on the model
-        missed = structure.missed(joint.model, joint.sample, joint.sampling, joint.estimate.theta)
+        missed = score_tests.missed(joint.model, joint.sample, joint.sampling, joint.estimate.theta)
         parts += [missed] if missed else []
     pvalues = np.array([part.pvalue for part in parts]) * (_FOR_TWO_TESTS if parts[1:] else 1)
     j = int(np.argmin(np.nan_to_num(pvalues, nan=np.inf)))
@@ -34,7 +34,7 @@ def check_model(joint: Joint, solution: Solution) -> Check | None:
     return replace(check, table=_biases(joint, solution, check.rejected))
 
 
-def _comparison(joint: Joint, title: str) -> Check:
+def _comparison(joint: JointFit, title: str) -> Check:
     ht, anchor, estimate, model = joint.ht, joint.anchor, joint.estimate, joint.model
     both = joint.covariance(anchor, estimate, safeguarded=anchor is ht)
     if anchor is ht and joint.has_leverage:
@@ -53,19 +53,23 @@ def _comparison(joint: Joint, title: str) -> Check:
     return difference.test(title, joint.sampling.df, SLACK if simple else WIDER_SLACK, model.unit)
 
 
-def _biases(joint: Joint, solution: Solution, rejected: bool) -> pd.DataFrame:
+def _biases(joint: JointFit, solution: Solution, rejected: bool) -> pd.DataFrame:
     """The difference from the anchor estimates the bias, and its interval bounds it."""
     anchor, estimate, mapping = joint.anchor, joint.estimate, solution.mapping
     assert solution.anchor is not None
     both = joint.covariance(anchor, estimate, safeguarded=anchor is joint.ht)
     spread = Difference.of(anchor.theta, estimate.theta, both).variance, joint.covariance(estimate)
     error, own = (
-        listed(np.sqrt(np.maximum(np.diag(mapping @ each @ mapping.T), 0)), solution.places)
+        in_listed_order(
+            np.sqrt(np.maximum(np.diag(mapping @ each @ mapping.T), 0)), solution.places
+        )
         for each in spread
     )
     free = solution.anchor.reported
     error = np.maximum(error, free.errors - own)  # the triangle inequality, despite safeguards
-    difference = listed(joint.model.report(estimate.theta)[0], solution.places) - free.values
+    difference = (
+        in_listed_order(joint.model.report(estimate.theta)[0], solution.places) - free.values
+    )
     margin = error * critical_values(np.where(free.df > 0, free.df, joint.sampling.df), 0.05)
     bound, is_clear = np.abs(difference) + margin, rejected & (np.abs(difference) > margin)
     matters = np.select([np.isnan(bound), bound <= own, is_clear], ["", "no", "yes"], "maybe")
@@ -83,8 +87,8 @@ def where_it_matters(check: Check) -> str:
     assert check.table is not None
     yes, maybe = (check.table.index[check.table["matters"] == word] for word in ("yes", "maybe"))
     if len(yes):
-        more = f", and may bias {listing(maybe)}" if len(maybe) else ""
-        return f"That biases the estimate of {listing(yes)}{more}. {_MEND}"
+        more = f", and may bias {quoted(maybe)}" if len(maybe) else ""
+        return f"That biases the estimate of {quoted(yes)}{more}. {_MEND}"
     if len(maybe):
-        return f"That may bias the estimate of {listing(maybe)}. {_MEND}"
+        return f"That may bias the estimate of {quoted(maybe)}. {_MEND}"
     return "It moves no estimate by as much as a standard error."

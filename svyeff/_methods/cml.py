@@ -12,8 +12,8 @@ class ConditionalLikelihood(Method):
     def for_target(self, kind: Kind) -> Method | None:
         return self if kind == "density" else None
 
-    def estimate(self, model: Model, sample: Sample, pilot: Estimate, fit: FitWeights) -> Estimate:
-        return model.conditional(sample, pilot, fit)
+    def estimate(self, model: Model, sample: Sample, ht: Estimate, fit: FitWeights) -> Estimate:
+        return model.conditional(sample, ht, fit)
 
     def advise(self, solution: object, size: float | None, messages: Messages) -> None:
         messages.note(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from svyeff._base import Messages, Sample
 from svyeff._inference.estimate import Estimate, FitWeights, Model
-from svyeff._inference.joint import Joint
+from svyeff._inference.joint import JointFit
 from svyeff._inference.method import METHODS, Kind, Method
 from svyeff._inference.population import Population
 from svyeff._inference.solution import Solution
@@ -21,20 +21,20 @@ class Efficient(Method):
     def for_target(self, kind: Kind) -> Method | None:
         return None if kind in ("hazard", "curve") else self
 
-    def estimate(self, model: Model, sample: Sample, pilot: Estimate, fit: FitWeights) -> Estimate:
-        return model.efficient(sample, pilot, fit)
+    def estimate(self, model: Model, sample: Sample, ht: Estimate, fit: FitWeights) -> Estimate:
+        return model.efficient(sample, ht, fit)
 
     def anchor(self, model: Model) -> Method:
         return METHODS["ht" if model.population.auxiliary is None else "census"]
 
     def refine(
-        self, model: Model, sample: Sample, pilot: Estimate, estimate: Estimate, anchor: Estimate
+        self, model: Model, sample: Sample, ht: Estimate, estimate: Estimate, anchor: Estimate
     ) -> Estimate:
         if model.population.auxiliary is None:
             return estimate
-        return model.assisted(sample, pilot, estimate, anchor)
+        return model.assisted(sample, ht, estimate, anchor)
 
-    def conclude(self, joint: Joint) -> Solution:
+    def conclude(self, joint: JointFit) -> Solution:
         solution = joint.solution()
         return replace(solution, check=check_model(joint, solution))
 
@@ -59,6 +59,6 @@ class Efficient(Method):
             return METHODS["census"].next_step(solution, population)
         if check.rejected:
             return "Refit with method='guarded', which holds although the model is wrong."
-        if solution.typical_gain_over(anchor) < _WORTH_A_RISK:
+        if solution.typical_efficiency_over(anchor) < _WORTH_A_RISK:
             return f"Refit with method='{safe}': trusting the model gains little here."
         return "Unless you can vouch for the model, report method='guarded', which needs none."

@@ -10,7 +10,7 @@ from svyeff._base.arrays import whitener
 from svyeff._inference import mixing
 from svyeff._inference.check import Difference
 from svyeff._inference.estimate import Model
-from svyeff._inference.joint import Joint
+from svyeff._inference.joint import JointFit
 from svyeff._inference.method import METHODS, Kind, Method
 from svyeff._inference.population import Population
 from svyeff._inference.solution import Solution
@@ -45,7 +45,7 @@ class Guarded(Efficient):
             "guard",
         )
 
-    def conclude(self, joint: Joint) -> Solution:
+    def conclude(self, joint: JointFit) -> Solution:
         if (check := check_model(joint, solution := joint.solution())) is None:
             return solution
         model, anchor = joint.model, joint.anchor

@@ -2,7 +2,7 @@
 
 from svyeff._base import Sample
 from svyeff._inference.estimate import Estimate, Model
-from svyeff._inference.joint import Joint
+from svyeff._inference.joint import JointFit
 from svyeff._inference.method import Method
 from svyeff._inference.solution import Solution
 
@@ -11,10 +11,10 @@ class HorvitzThompson(Method):
     name, description, cov_type = "ht", "weighted (Horvitz-Thompson, HT)", "linearized"
     label, follows_r, is_ht_when_alone = "HT", True, True
 
-    def estimate(self, model: Model, sample: Sample, pilot: Estimate, _: object) -> Estimate:
-        return pilot
+    def estimate(self, model: Model, sample: Sample, ht: Estimate, _: object) -> Estimate:
+        return ht
 
-    def conclude(self, joint: Joint) -> Solution:
+    def conclude(self, joint: JointFit) -> Solution:
         return joint.ht_solution()
 
 
@@ -23,5 +23,5 @@ class Unweighted(Method):
     description = "unweighted, which is biased if selection depends on the outcome"
     uses_weights = claims_gain = False
 
-    def estimate(self, model: Model, sample: Sample, pilot: Estimate, _: object) -> Estimate:
+    def estimate(self, model: Model, sample: Sample, ht: Estimate, _: object) -> Estimate:
         return model.unweighted(sample)

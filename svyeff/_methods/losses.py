@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from svyeff._base import Messages, listing
+from svyeff._base import Messages, quoted
 from svyeff._inference.solution import Solution
 
 _NOISE = 1.05  # a smaller gain or loss means nothing
@@ -17,7 +17,7 @@ def warn_of_loss(solution: Solution, messages: Messages) -> None:
     least = 1.0 if solution.assumes_model and not solution.is_balanced else _PLAIN_LOSS
     worse = solution.reported.errors**2 > least * ht.reported.errors**2
     worse &= solution.reported.errors > _ROUNDING * np.abs(solution.reported.values)
-    if not (worse := worse & (solution.gain_over(ht) < 1 / _NOISE)).any():
+    if not (worse := worse & (solution.efficiency_over(ht) < 1 / _NOISE)).any():
         return
     if solution.is_balanced:
         cause = "That can be the price of guarding against a wrong response model."
@@ -25,7 +25,7 @@ def warn_of_loss(solution: Solution, messages: Messages) -> None:
         cause = "A working model may fit poorly, or there may be little to gain."
     else:
         cause = "N or the frame may add little to this design; compare method='ht'."
-    names = listing(np.array(solution.reported.names)[worse])
+    names = quoted(np.array(solution.reported.names)[worse])
     messages.warn(
         f"The {solution.method.name} standard error exceeds HT's for {names}, so there is no gain "
         f"there. {cause}",

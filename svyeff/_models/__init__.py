@@ -1,1 +1,1 @@
-"""Targets of estimation: each puts a score, a weight model and the solver together."""
+"""Fits on arrays. A model puts a score, a weight model and the solver together."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from svyeff._base import Array, Rows, Sample
 from svyeff._base.arrays import gram, less, whitener
-from svyeff._base.solver import Point, solve
-from svyeff._scores.least_squares import steady_weights
+from svyeff._base.solver import Evaluation, solve
+from svyeff._scores.estimating_equation import steady_weights
 
 Regressors = Callable[[Rows, Array], Array]  # of the rows and their fitted means
 
@@ -18,21 +18,23 @@ _BULK = 0.01, 0.99  # no row is trusted more than these quantiles, or distrusted
 
 
 @dataclass(frozen=True)
-class Form:
+class DispersionForm:
     """What the log of the dispersion is linear in."""
 
     description: str
     regressors: Regressors | None = None
 
 
-CONSTANT = Form("constant dispersion")
+CONSTANT = DispersionForm("constant dispersion")
 
 
-def candidate_forms(link: Callable[[Array], Array]) -> list[Form]:
+def candidate_forms(link: Callable[[Array], Array]) -> list[DispersionForm]:
     return [
-        Form("dispersion log-linear in the fitted index", lambda rows, mu: link(mu)[:, None]),
-        Form("dispersion log-linear in the covariates", lambda rows, mu: rows.blocks[0]),
-        Form(
+        DispersionForm(
+            "dispersion log-linear in the fitted index", lambda rows, mu: link(mu)[:, None]
+        ),
+        DispersionForm("dispersion log-linear in the covariates", lambda rows, mu: rows.blocks[0]),
+        DispersionForm(
             "dispersion log-quadratic in the fitted index",
             lambda rows, mu: np.array([link(mu), link(mu) ** 2]).T,
         ),
@@ -47,7 +49,9 @@ def _standardised(z: Array, weight: Array) -> Callable[[Array], Array]:
     return lambda values: less(values, centre) @ root
 
 
-def choose_form(forms: list[Form], sample: Sample, mu: Array, squares: Array) -> Form:
+def choose_form(
+    forms: list[DispersionForm], sample: Sample, mu: Array, squares: Array
+) -> DispersionForm:
     """The form with the strongest robust score test beyond a BIC-like penalty."""
     weight = steady_weights(sample)
     # Square roots tame the tails, and move with the dispersion just as surely.
@@ -66,7 +70,7 @@ def choose_form(forms: list[Form], sample: Sample, mu: Array, squares: Array) ->
 
 
 def fit_dispersion(
-    form: Form, sample: Sample, mu: Array, squares: Array, level: float
+    form: DispersionForm, sample: Sample, mu: Array, squares: Array, level: float
 ) -> Callable[[Rows, Array], Array | float]:
     """A gamma regression of the squared Pearson residuals, whose mean is `level`."""
     if form.regressors is None:
@@ -77,10 +81,10 @@ def fit_dispersion(
     z = np.column_stack([np.ones(len(mu)), standardise(raw)])
     ridge = np.diag(np.arange(z.shape[1]) > 0) * weight.mean() * _RIDGE
 
-    def evaluate(gamma: Array) -> Point:
+    def evaluate(gamma: Array) -> Evaluation:
         predictor = z @ gamma
         ratio = squares / level * np.exp(-predictor)
-        return Point(
+        return Evaluation(
             (weight * (ratio - 1)) @ z - ridge @ gamma,
             gram(z, weight * ratio) + ridge,
             lambda: weight @ (ratio + predictor) + gamma @ ridge @ gamma / 2,

@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svyeff._auxiliaries.misclassification import other_values, unseen_variance
+from svyeff._auxiliaries.regression_estimator import Controls, RegressionEstimator
 from svyeff._base import Array, Messages, Rows, Sample, SvyeffError
 from svyeff._base.arrays import gram, mapped_rows
-from svyeff._base.regression import Regression
+from svyeff._base.least_squares import LeastSquares
 from svyeff._base.solver import inverse
 from svyeff._design.variance import Sampling
+from svyeff._formula.layout import Listing
+from svyeff._inference.domain_ratios import quotients
 from svyeff._inference.estimate import (
-    Calibration,
     Estimate,
     FitWeights,
     Leverage,
-    Listing,
     Model,
-    Totals,
+    ReplicateTotals,
+    SolvingWeights,
 )
-from svyeff._inference.grouped import quotients
 from svyeff._inference.population import Population
 from svyeff._inference.proportions import Counts
-from svyeff._models.regression_estimator import Controls, RegressionEstimator
-from svyeff._models.surprises import other_values, unseen_variance
 from svyeff._scores import augmentation
 from svyeff._scores.augmentation import spread_over
 from svyeff._scores.mean_model import weight_moments
@@ -91,7 +91,7 @@ def named_start(start: Any) -> pd.Series:
     return values
 
 
-Function = Callable[[Array, pd.DataFrame], Any]
+UserFunction = Callable[[Array, pd.DataFrame], Any]
 
 
 class EquationModel(Model[Estimate]):
@@ -126,33 +126,33 @@ class EquationModel(Model[Estimate]):
         ones = np.broadcast_to(1.0, (len(sample), 1))
         sizes = sample.mass if sample.mass.min() >= 0 else np.abs(sample.mass)
         block = Leverage(slice(0, len(theta)), ones, sizes, 1.0, np.array([[sizes.sum()]]))
-        influence, solved = mapped_rows(u, bread, sample.mass), Calibration(weight, shift)
-        return Estimate(theta, influence, [block], calibration=solved), u, bread
+        influence, solved = mapped_rows(u, bread, sample.mass), SolvingWeights(weight, shift)
+        return Estimate(theta, influence, [block], solved_with=solved), u, bread
 
     def weighted(self, sample: Sample, start: Array | None = None) -> Estimate:
         return self._estimate(sample, sample.mass, 0.0, start)[0]
 
-    def reweighted(self, sample: Sample, pilot: Estimate, totals: Totals) -> Array | None:
+    def reweighted(self, sample: Sample, ht: Estimate, totals: ReplicateTotals) -> Array | None:
         if (bottom := self.equations.denominators()) is None:
             return None
-        count = len(pilot.theta)
-        parts = spread_over([self.equations.values(pilot.theta), bottom], [sample.w] * 2)
+        count = len(ht.theta)
+        parts = spread_over([self.equations.values(ht.theta), bottom], [sample.w] * 2)
         sums, usual = totals(parts), np.abs(parts[:, count:]).sum(axis=0)
-        return pilot.theta + quotients(sums[:, :count], sums[:, count:], usual)
+        return ht.theta + quotients(sums[:, :count], sums[:, count:], usual)
 
-    def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
+    def efficient(self, sample: Sample, ht: Estimate, fit_weights: FitWeights) -> Estimate:
         if not self.models_weights:
-            return self._by_regression(sample, pilot, shrinks=self.kind != "regression")
-        integral, design = self._by_integral(sample, pilot, fit_weights), self.population.design
+            return self._by_regression(sample, ht, shrinks=self.kind != "regression")
+        integral, design = self._by_integral(sample, ht, fit_weights), self.population.design
         if design.is_poisson:
-            return self._with_surprises(integral, sample, pilot)
-        estimator = self._estimator(sample, pilot)
-        start = estimator.start(self._starts(sample, pilot))
+            return self._with_surprises(integral, sample, ht)
+        estimator = self._estimator(sample, ht)
+        start = estimator.start(self._starts(sample, ht))
         found = estimator.moved(start, lambda: estimator.as_candidate(integral)).estimate
-        return self._with_surprises(found, sample, pilot)
+        return self._with_surprises(found, sample, ht)
 
-    def census(self, sample: Sample, pilot: Estimate) -> Estimate:
-        return self._by_regression(sample, pilot, shrinks=True)
+    def census(self, sample: Sample, ht: Estimate) -> Estimate:
+        return self._by_regression(sample, ht, shrinks=True)
 
     def controls(self, sample: Sample) -> Controls:
         size, frame = self.population.size, self.population.frame
@@ -163,47 +163,47 @@ class EquationModel(Model[Estimate]):
             self._frame_sums = [np.sum(sums, axis=0) for sums in zip(*each, strict=True)]
         return Controls(sample.rows.blocks[0], *self._frame_sums)
 
-    def _starts(self, sample: Sample, pilot: Estimate) -> list[Estimate]:
+    def _starts(self, sample: Sample, ht: Estimate) -> list[Estimate]:
         """The estimates that use no slopes, with weights that sum to N."""
         weight = sample.mass * self.population.size / sample.mass.sum()
-        return [replace(pilot, calibration=Calibration(weight, 0.0))]
+        return [replace(ht, solved_with=SolvingWeights(weight, 0.0))]
 
-    def _estimator(self, sample: Sample, pilot: Estimate) -> RegressionEstimator:
+    def _estimator(self, sample: Sample, ht: Estimate) -> RegressionEstimator:
         def solve(weight: Array) -> tuple[Estimate, Array]:
-            estimate, u, bread = self._estimate(sample, weight, 0.0, pilot.theta)
+            estimate, u, bread = self._estimate(sample, weight, 0.0, ht.theta)
             return estimate, mapped_rows(u, bread)
 
         population, groups = self.population, self.equations.groups
-        groups = np.arange(len(pilot.theta)) if groups is None else groups
+        groups = np.arange(len(ht.theta)) if groups is None else groups
         return RegressionEstimator(
             sample, population.design, population.calibrated, solve, groups, self._shares
         )
 
-    def _by_regression(self, sample: Sample, pilot: Estimate, shrinks: bool) -> Estimate:
+    def _by_regression(self, sample: Sample, ht: Estimate, shrinks: bool) -> Estimate:
         """C is linear in U, so the equation is U with calibrated weights."""
         if not self.population.helps:
-            return pilot
-        starts, controls = self._starts(sample, pilot), self.controls(sample)
-        found = self._estimator(sample, pilot).estimate(starts, controls, shrinks)
-        return self._with_surprises(found, sample, pilot)
+            return ht
+        starts, controls = self._starts(sample, ht), self.controls(sample)
+        found = self._estimator(sample, ht).estimate(starts, controls, shrinks)
+        return self._with_surprises(found, sample, ht)
 
-    def _with_surprises(self, estimate: Estimate, sample: Sample, pilot: Estimate) -> Estimate:
+    def _with_surprises(self, estimate: Estimate, sample: Sample, ht: Estimate) -> Estimate:
         doubted, groups = self.equations.can_surprise, self.equations.groups
         if self.population.frame is None or doubted is None or groups is None or not doubted.any():
             return estimate
         slips = np.zeros(len(groups))
-        for j, y in enumerate(self.equations.responses(pilot.theta).T):
+        for j, y in enumerate(self.equations.responses(ht.theta).T):
             if doubted[j] and (other := other_values(y)) is not None:
                 slips[j] = np.mean((other - y) ** 2)
         if not slips.any():
             return estimate
         given = sample, self.population.design, groups, slips
-        return replace(estimate, extra_variance=unseen_variance(estimate, pilot, *given))
+        return replace(estimate, extra_variance=unseen_variance(estimate, ht, *given))
 
-    def slope_shares(self, sample: Sample, pilot: Estimate) -> Array:
+    def slope_shares(self, sample: Sample, ht: Estimate) -> Array:
         if self.is_total:  # it is not measured from its own rows, so they hide nothing
             return np.zeros((len(sample), 1))
-        return self.equations.slope_shares(pilot.theta, np.abs(sample.mass))
+        return self.equations.slope_shares(ht.theta, np.abs(sample.mass))
 
     def must_add_up(self, sampling: Sampling) -> bool:
         """Whether this domain's estimate is part of a total that calibration fixed."""
@@ -219,13 +219,13 @@ class EquationModel(Model[Estimate]):
         fourth, is_category = np.square(deviations**2).sum(axis=0), self.equations.is_category
         return fourth if is_category is None else fourth * ~is_category  # they have their own rule
 
-    def weight_samples(self, sample: Sample, pilot: Estimate) -> list[Sample]:
-        return [replace(sample, y=y) for y in self.equations.responses(pilot.theta).T]
+    def weight_samples(self, sample: Sample, ht: Estimate) -> list[Sample]:
+        return [replace(sample, y=y) for y in self.equations.responses(ht.theta).T]
 
-    def _by_integral(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
+    def _by_integral(self, sample: Sample, ht: Estimate, fit_weights: FitWeights) -> Estimate:
         size = self.population.size
         assert self.population.frame is not None and size is not None
-        mass, samples = sample.mass, self.weight_samples(sample, pilot)
+        mass, samples = sample.mass, self.weight_samples(sample, ht)
         laws = [_WorkingLaw.fit(each) for each in samples]
         fits = [fit_weights(each) for each in samples]
 
@@ -239,7 +239,7 @@ class EquationModel(Model[Estimate]):
         c = augmentation.over_frame(values(fits, sample.rows), self.population.frame(), functions)
         # C moves with theta as the mean of U does, which rescales the weights to N.
         weight = mass * size / mass.sum()
-        estimate, u, bread = self._estimate(sample, weight, c.total - mass @ c.sample, pilot.theta)
+        estimate, u, bread = self._estimate(sample, weight, c.total - mass @ c.sample, ht.theta)
         mapped = c.shifted(mass @ u / mass.sum(), size).mapped(bread)
         influence = estimate.influence - mapped.sample * mass[:, None]
         return replace(estimate, influence=influence, augmentation=mapped)
@@ -257,7 +257,7 @@ class _WorkingLaw:
     @classmethod
     def fit(cls, sample: Sample) -> "_WorkingLaw":
         z, y, mass = sample.rows.blocks[0], sample.y, sample.mass
-        slopes = Regression(z, mass).coefficients(y[:, None])[:, 0]
+        slopes = LeastSquares(z, mass).coefficients(y[:, None])[:, 0]
         variance, centre = (float(mass @ v / mass.sum()) for v in ((y - z @ slopes) ** 2, y))
         two_valued = y.min() < y.max() and ((y == y.min()) | (y == y.max())).all()
         return cls(slopes, variance, centre, (y.min(), y.max()) if two_valued else None)

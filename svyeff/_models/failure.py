@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from svyeff._base import Array, ConvergenceError, listing
-from svyeff._base.solver import NoRoot, Point, solve
+from svyeff._base import Array, ConvergenceError, quoted
+from svyeff._base.solver import Evaluation, NoRoot, solve
 
 EFFICIENT_REACH = 12.0
 
 
-class ExtraRanAway(ConvergenceError):
+class ScaleDiverged(ConvergenceError):
     """A dispersion or shape parameter heads for the edge of its range."""
 
 
@@ -29,13 +29,13 @@ def tolerance_for(rows: int) -> float:
 
 
 def solve_weighted(
-    evaluate: Callable[[Array], Point],
+    evaluate: Callable[[Array], Evaluation],
     start: Array,
     unit: Array | float,
     rows: int,
     drifting: Callable[[Array], Sequence[str]],
     coefficients: int,
-) -> tuple[Array, Point]:
+) -> tuple[Array, Evaluation]:
     """The weighted fit. `drifting` names the columns that move along a direction."""
     theta = None
     try:
@@ -54,12 +54,12 @@ def solve_weighted(
             ) from None
         scaled = np.abs(drift / unit)
         if scaled.argmax() >= coefficients:
-            raise ExtraRanAway(
+            raise ScaleDiverged(
                 "The weighted fit failed: a scale or shape parameter has no finite "
                 "estimate. Choose a simpler family."
             ) from None
         raise NoFiniteEstimate(
-            f"The weighted fit did not converge: the coefficient of {listing(drifting(drift))} "
+            f"The weighted fit did not converge: the coefficient of {quoted(drifting(drift))} "
             "has no finite estimate. The usual cause is separation: those columns predict the "
             "response perfectly, as a level with no events does. Remove the term, merge levels, "
             "or go back to the family's default link.",
@@ -68,8 +68,8 @@ def solve_weighted(
 
 
 def solve_efficient(
-    evaluate: Callable[[Array], Point], start: Array, unit: Array | float, tolerance: float
-) -> tuple[Array, Point]:
+    evaluate: Callable[[Array], Evaluation], start: Array, unit: Array | float, tolerance: float
+) -> tuple[Array, Evaluation]:
     try:
         return solve(evaluate, start, unit, tolerance, EFFICIENT_REACH)
     except NoRoot as failure:

@@ -10,11 +10,11 @@ from scipy.linalg import block_diag
 
 from svyeff._base import Array, ConvergenceError, Rows, Sample, SvyeffError, TooFewRows
 from svyeff._base.arrays import mapped_rows
-from svyeff._base.solver import Point, inverse
-from svyeff._inference.estimate import Estimate, FitWeights, Leverage, Listing, Pilot
+from svyeff._base.solver import Evaluation, inverse
+from svyeff._formula.layout import Layout, Listing
+from svyeff._inference.estimate import Estimate, FitWeights, HtFit, Leverage
 from svyeff._models import failure
-from svyeff._models.base import RegressionModel
-from svyeff._models.layout import Layout
+from svyeff._models.regression_model import RegressionModel
 from svyeff._scores import augmentation, density
 from svyeff._scores.augmentation import Augmentation
 from svyeff._scores.tilting import Integrals, Tilt, accurate_tilt
@@ -137,10 +137,10 @@ class LikelihoodModel(RegressionModel):
 
     def _equation(
         self, sample: Sample, weight: Array, integrate: Integrate | None, c: Augmentation | None
-    ) -> Callable[[Array], Point]:
+    ) -> Callable[[Array], Evaluation]:
         family, rows = self.family, sample.rows
 
-        def evaluate(theta: Array) -> Point:
+        def evaluate(theta: Array) -> Evaluation:
             eta = self._flat_eta(theta, rows)
             integrals = integrate([values[:, None] for values in eta]) if integrate else None
             derivatives = family.derivatives(sample.y, eta, self._steps)
@@ -153,14 +153,14 @@ class LikelihoodModel(RegressionModel):
                 tilt = 0.0 if integrals is None else np.log(integrals.p)
                 return float(weight @ (tilt - family.log_density(sample.y, eta)))
 
-            return Point(
+            return Evaluation(
                 total, slope, loss if c is None else None, (factors, integrals, derivatives[0])
             )
 
         return evaluate
 
     def _estimate(
-        self, sample: Sample, theta: Array, point: Point, weight: Array, c: Augmentation | None
+        self, sample: Sample, theta: Array, point: Evaluation, weight: Array, c: Augmentation | None
     ) -> Estimate:
         factors, integrals, _ = point.state
         bread = inverse(point.slope)
@@ -175,7 +175,7 @@ class LikelihoodModel(RegressionModel):
         moved = (self._to_user @ direction)[: self.coefficients]
         return failure.moving_columns(moved, rows.covariates, self.names[: len(moved)])
 
-    def weighted(self, sample: Sample, start: Array | None = None) -> Pilot:
+    def weighted(self, sample: Sample, start: Array | None = None) -> HtFit:
         drifting = partial(self._drifting, rows=sample.rows)
         equation = self._equation(sample, sample.mass, None, None)
         start = self._warm_start(sample, self._start) if start is None else start
@@ -184,40 +184,38 @@ class LikelihoodModel(RegressionModel):
         )
         fit = self._estimate(sample, theta, point, sample.mass, None)
         bread, scores = inverse(point.slope), point.state[2]
-        return Pilot(theta, fit.influence, fit.leverage, residuals=scores, bread=bread)
+        return HtFit(theta, fit.influence, fit.leverage, residuals=scores, bread=bread)
 
-    def _tilt(self, sample: Sample, pilot: Pilot, weights: FittedWeights, in_sample: bool) -> Tilt:
+    def _tilt(self, sample: Sample, ht: HtFit, weights: FittedWeights, in_sample: bool) -> Tilt:
         tilt = Tilt(self.family, self._steps, float(self.population.helps), in_sample)
-        return accurate_tilt(
-            tilt, weights, sample.rows, sample.y, self._eta(pilot.theta, sample.rows)
-        )
+        return accurate_tilt(tilt, weights, sample.rows, sample.y, self._eta(ht.theta, sample.rows))
 
     def _solve(
-        self, evaluate: Callable[[Array], Point], start: Array, tolerance: float
-    ) -> tuple[Array, Point]:
+        self, evaluate: Callable[[Array], Evaluation], start: Array, tolerance: float
+    ) -> tuple[Array, Evaluation]:
         try:
             return failure.solve_efficient(evaluate, start, self._unit, tolerance)
         except ConvergenceError as error:
             if self.family.limit() is None:
                 raise
-            raise failure.ExtraRanAway(str(error)) from None
+            raise failure.ScaleDiverged(str(error)) from None
 
-    def conditional(self, sample: Sample, pilot: Pilot, fit_weights: FitWeights) -> Estimate:
+    def conditional(self, sample: Sample, ht: HtFit, fit_weights: FitWeights) -> Estimate:
         weights = fit_weights(sample)
-        tilted = self._tilt(sample, pilot, weights, True).on(weights, sample.rows)
+        tilted = self._tilt(sample, ht, weights, True).on(weights, sample.rows)
         equation = self._equation(sample, sample.freq, tilted.integrals, None)
-        theta, point = self._solve(equation, pilot.theta, _tolerance(sample))
+        theta, point = self._solve(equation, ht.theta, _tolerance(sample))
         return replace(self._estimate(sample, theta, point, sample.freq, None), assumes_model=True)
 
-    def efficient(self, sample: Sample, pilot: Pilot, fit_weights: FitWeights) -> Estimate:
+    def efficient(self, sample: Sample, ht: HtFit, fit_weights: FitWeights) -> Estimate:
         weights, rows = fit_weights(sample), sample.rows
-        tilt = self._tilt(sample, pilot, weights, False)
+        tilt = self._tilt(sample, ht, weights, False)
         tilted = tilt.on(weights, rows)
         weight = sample.mass * tilted.at(sample.y)
         # The fit without C has a likelihood to climb, so it is the safe first stage.
         tolerance = _ROUGH if self.population.helps else _tolerance(sample)
         theta, point = self._solve(
-            self._equation(sample, weight, tilted.integrals, None), pilot.theta, tolerance
+            self._equation(sample, weight, tilted.integrals, None), ht.theta, tolerance
         )
         c = None
         if self.population.helps:

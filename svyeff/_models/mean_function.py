@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Rows, Sample, SvyeffError, tidy
+from svyeff._formula.layout import Layout
 from svyeff._inference.estimate import MeanAt
+from svyeff._models.derivatives import jacobian, natural_units
 from svyeff._models.failure import moving_columns
-from svyeff._models.layout import Layout
-from svyeff._models.numeric import jacobian, natural_units
 from svyeff.families.glm import GlmFamily
 from svyeff.families.links import predictor_unit
 

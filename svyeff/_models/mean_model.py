@@ -9,11 +9,18 @@ import numpy as np
 
 from svyeff._base import Array, Rows, Sample, TooFewRows
 from svyeff._base.arrays import gram, mapped_rows
-from svyeff._base.solver import NoRoot, Point, inverse
-from svyeff._inference.estimate import Estimate, FitWeights, Leverage, MeanAt, Pilot, Totals
-from svyeff._models import dispersion, failure, replicated
-from svyeff._models.base import RegressionModel
+from svyeff._base.solver import Evaluation, NoRoot, inverse
+from svyeff._inference.estimate import (
+    Estimate,
+    FitWeights,
+    HtFit,
+    Leverage,
+    MeanAt,
+    ReplicateTotals,
+)
+from svyeff._models import dispersion, failure, replicate_least_squares
 from svyeff._models.mean_function import LinearMean, UserMean
+from svyeff._models.regression_model import RegressionModel
 from svyeff._scores import augmentation
 from svyeff._scores import mean_model as score
 from svyeff.families.gauss_rules import two_point_rule
@@ -29,7 +36,7 @@ class MeanModel(RegressionModel):
         self,
         mean: LinearMean | UserMean,
         family: GlmFamily,
-        form: dispersion.Form | None,
+        form: dispersion.DispersionForm | None,
         trials: float = 1.0,
     ) -> None:
         self._usual_trials = trials  # the mean, which stands for a row's own outside the sample
@@ -82,14 +89,14 @@ class MeanModel(RegressionModel):
         at = self.mean.at(theta, rows)
         return [at.slope * self.trials(rows) / self._variance(at.mu) * (y - at.mu)]
 
-    def weighted(self, sample: Sample, start: Array | None = None) -> Pilot:
+    def weighted(self, sample: Sample, start: Array | None = None) -> HtFit:
         y, mass, trials = sample.y, sample.mass, self.trials(sample.rows)
 
-        def evaluate(theta: Array) -> Point:
+        def evaluate(theta: Array) -> Evaluation:
             at = self.mean.at(theta, sample.rows)
             pull = at.slope * trials / self._variance(at.mu)
             residual, information = pull * (y - at.mu), pull * at.slope
-            return Point(
+            return Evaluation(
                 (mass * residual) @ at.gradient,
                 gram(at.gradient, mass * information),  # expected, as in R
                 lambda: self.family.deviance(y, at.mu, mass * trials),
@@ -117,30 +124,30 @@ class MeanModel(RegressionModel):
         bread, curvature = _bread(point), mass * information
         block = Leverage(slice(0, len(theta)), at.gradient, curvature, information, point.slope)
         influence = mapped_rows(at.gradient, bread, mass * residual)
-        return Pilot(theta, influence, [block], residuals=[residual], bread=bread, at=at)
+        return HtFit(theta, influence, [block], residuals=[residual], bread=bread, at=at)
 
-    def reweighted(self, sample: Sample, pilot: Estimate, totals: Totals) -> Array | None:
-        assert isinstance(pilot, Pilot)
-        if not self.mean.is_linear or len(pilot.theta) > replicated.MOST_COLUMNS:
+    def reweighted(self, sample: Sample, ht: Estimate, totals: ReplicateTotals) -> Array | None:
+        assert isinstance(ht, HtFit)
+        if not self.mean.is_linear or len(ht.theta) > replicate_least_squares.MAX_COLUMNS:
             return None
-        return pilot.theta + replicated.least_squares(
-            sample.rows.blocks[0], sample.w, pilot.residuals[0], totals
+        return ht.theta + replicate_least_squares.least_squares(
+            sample.rows.blocks[0], sample.w, ht.residuals[0], totals
         )
 
-    def prepared(self, sample: Sample, pilot: Pilot) -> Self:
-        assert pilot.at is not None
+    def prepared(self, sample: Sample, ht: HtFit) -> Self:
+        assert ht.at is not None
         model = copy.copy(self)
-        model.form, model.working_variance = self._working_variance(sample, pilot.at)
-        model.frozen, model.working_words = pilot.at, model.form.description
+        model.form, model.working_variance = self._working_variance(sample, ht.at)
+        model.frozen, model.working_words = ht.at, model.form.description
         return model
 
     def _working_variance(
         self, sample: Sample, at: MeanAt
-    ) -> tuple[dispersion.Form, Callable[[Rows, Array], Array | float]]:
+    ) -> tuple[dispersion.DispersionForm, Callable[[Rows, Array], Array | float]]:
         form = self.form
         if self.family.rule is two_point_rule and ((sample.y == 0) | (sample.y == 1)).all():
             # A binary mean fixes its variance.
-            return dispersion.Form(""), lambda rows, mu: self._variance(mu)
+            return dispersion.DispersionForm(""), lambda rows, mu: self._variance(mu)
         squares = (sample.y - at.mu) ** 2 / self._variance(at.mu)
         if sample.rows.trials is not None:
             squares *= (sample.rows.trials / self._usual_trials) ** 2
@@ -166,7 +173,7 @@ class MeanModel(RegressionModel):
         return score.weight_moments(weights, rows, mu, variance, self.family.rule, floor)
 
     def _augmentation(
-        self, sample: Sample, pilot: Pilot, weights: FittedWeights, moments: score.Moments
+        self, sample: Sample, ht: HtFit, weights: FittedWeights, moments: score.Moments
     ) -> augmentation.Augmentation:
         frozen, population = self.frozen, self.population
         if population.frame is None:
@@ -180,7 +187,7 @@ class MeanModel(RegressionModel):
             )
 
         def frame_values(fit: FittedWeights, rows: Rows) -> Array:
-            at, support = self.mean.at(pilot.theta, rows), self.family.support
+            at, support = self.mean.at(ht.theta, rows), self.family.support
             # A frame can reach where the link gives no valid mean; any C will do there.
             mu = np.clip(at.mu, support.low + 1e-10, support.high - 1e-10)
             return values(at, self._moments(fit, rows, mu))
@@ -188,11 +195,11 @@ class MeanModel(RegressionModel):
         parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
         return augmentation.over_frame(values(frozen, moments), population.frame(), parts)
 
-    def efficient(self, sample: Sample, pilot: Pilot, fit_weights: FitWeights) -> Estimate:
+    def efficient(self, sample: Sample, ht: HtFit, fit_weights: FitWeights) -> Estimate:
         rows, y, mass = sample.rows, sample.y, sample.mass
         weights, frozen = fit_weights(sample), self.frozen
         moments = self._moments(weights, rows, frozen.mu)
-        c = self._augmentation(sample, pilot, weights, moments) if self.population.helps else None
+        c = self._augmentation(sample, ht, weights, moments) if self.population.helps else None
         # w (m1 C + mu') / m2 is `factor` times `instrument`.
         instrument, factor = frozen.gradient, mass * frozen.slope / moments.m2
         curvature = factor * frozen.slope
@@ -204,21 +211,21 @@ class MeanModel(RegressionModel):
             sizes = rows.trials / self._usual_trials
             factor, curvature = factor * sizes, curvature * sizes
 
-        def evaluate(theta: Array) -> Point:
-            at = frozen if theta is pilot.theta else self.mean.at(theta, rows)
+        def evaluate(theta: Array) -> Evaluation:
+            at = frozen if theta is ht.theta else self.mean.at(theta, rows)
             residual = factor * (y - at.mu)
             slope = gram(instrument, factor * at.slope, at.gradient)
-            return Point(residual @ instrument + shift, slope, None, residual)
+            return Evaluation(residual @ instrument + shift, slope, None, residual)
 
         if self.mean.is_linear:
-            point = evaluate(pilot.theta)
+            point = evaluate(ht.theta)
             step = _bread(point) @ point.total
             if np.linalg.norm(step / self.mean.unit) > failure.EFFICIENT_REACH:
                 raise failure.no_efficient_root("its root is absurdly far away")
-            theta, residual = (pilot.theta + step, point.state - factor * (frozen.gradient @ step))
+            theta, residual = (ht.theta + step, point.state - factor * (frozen.gradient @ step))
         else:
             tolerance = max(failure.tolerance_for(len(y)), 1e-9 * len(y) / 10)
-            theta, point = failure.solve_efficient(evaluate, pilot.theta, self.mean.unit, tolerance)
+            theta, point = failure.solve_efficient(evaluate, ht.theta, self.mean.unit, tolerance)
             residual = point.state
         bread = _bread(point)
         influence, mapped = mapped_rows(instrument, bread, residual), c and c.mapped(bread)
@@ -230,7 +237,7 @@ class MeanModel(RegressionModel):
         return Estimate(theta, influence, [block], mapped, assumes_model=True)
 
 
-def _bread(point: Point) -> Array:
+def _bread(point: Evaluation) -> Array:
     try:
         return inverse(point.slope)
     except NoRoot:

@@ -23,7 +23,7 @@ class Spells(NamedTuple):
         return Spells(entry, self.stop[rows], self.event[rows], self.stratum[rows])
 
 
-class Placed(NamedTuple):
+class TimeAtRisk(NamedTuple):
     """A row is at risk in the slots from `since` to before `upto`. An event is in the last."""
 
     event: Array
@@ -31,7 +31,7 @@ class Placed(NamedTuple):
     upto: Array
 
     @classmethod
-    def of(cls, y: Array) -> "Placed":
+    def of(cls, y: Array) -> "TimeAtRisk":
         return cls(y[:, 0], y[:, 1].astype(np.intp), y[:, 2].astype(np.intp))
 
     def accrued(self, by_slot: Array) -> Array:
@@ -79,12 +79,12 @@ class RiskSets:
         return np.searchsorted(self.stratum, stratum)
 
     def place(self, spells: Spells) -> Array:
-        """The columns of `Placed`, for the sample's rows or any others."""
+        """The columns of `TimeAtRisk`, for the sample's rows or any others."""
         stratum, entry = spells.stratum, spells.entry
         since = self.start_of(stratum) if entry is None else self.slots_until(stratum, entry)
         return np.array([spells.event, since, self.slots_until(stratum, spells.stop)], float).T
 
-    def linked(self, placed: Placed) -> Array:
+    def linked(self, placed: TimeAtRisk) -> Array:
         """A code for each row, which those who ever share a risk set have in common."""
         at_risk, size = placed.upto > placed.since, len(self) + 1
         first, last = placed.since[at_risk], placed.upto[at_risk] - 1
@@ -93,7 +93,7 @@ class RiskSets:
         alone = of_slot[-1] + np.cumsum(~at_risk)
         return np.unique(np.where(at_risk, of_slot[placed.since], alone), return_inverse=True)[1]
 
-    def at_risk(self, placed: Placed, values: Array) -> Array:
+    def at_risk(self, placed: TimeAtRisk, values: Array) -> Array:
         """The sums of the columns of `values` over each slot's risk set."""
         changes = group_sums(values, placed.upto, len(self) + 1)
         if placed.since.any():

@@ -25,8 +25,8 @@ def weight_moments(
     The score is unbiased whatever these are, so a few nodes are enough.
     """
 
-    def integrate(expected: Array, errors: Array, chances: Array) -> Array:
-        terms = np.maximum(expected, floor) * chances
+    def integrate(expected: Array, errors: Array, probs: Array) -> Array:
+        terms = np.maximum(expected, floor) * probs
         m0 = terms.sum(axis=1) - 1
         terms = terms * errors
         return np.array([m0, terms.sum(axis=1), (terms * errors).sum(axis=1)])
@@ -34,23 +34,23 @@ def weight_moments(
     variances = np.broadcast_to(variance, mu.shape)
     index = weights.single_index(rows)
     if index is not None and rule is normal_rule and np.ndim(variance) == 0:
-        nodes, chances = rule(mu, variances)
+        nodes, probs = rule(mu, variances)
         errors = np.sqrt(variance) * nodes
 
         def at(centre: Array) -> Array:
             expected = index.curve(centre[:, None] + index.slope * errors)
-            return integrate(expected, errors, chances)
+            return integrate(expected, errors, probs)
 
         return Moments(*tabulated(at, index.level + index.slope * mu))
 
     def on_piece(piece: slice) -> Array:
-        nodes, chances = rule(mu[piece], variances[piece])
+        nodes, probs = rule(mu[piece], variances[piece])
         errors = np.sqrt(variances[piece])[:, None] * nodes
         y = mu[piece, None] + errors
         if index is None:
-            return integrate(weights.expected(rows[piece], y), errors, chances)
+            return integrate(weights.expected(rows[piece], y), errors, probs)
         expected = index.curve(index.level[piece, None] + index.slope * y)
-        return integrate(expected, errors, chances)
+        return integrate(expected, errors, probs)
 
     return Moments(*in_pieces(on_piece, len(mu), 2 * POINTS))
 

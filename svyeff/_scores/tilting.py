@@ -20,8 +20,8 @@ from svyeff.weights.crossfit import GRID_POINTS, response_grid
 
 _SPACINGS = (0.5, 0.25, 0.125, 0.0625)
 _ERROR_ALLOWED = 0.02  # in an integral, in standard errors
-_MOST_BINS = 200
-_MOST_TABLE_CELLS = 30_000_000
+_MAX_BINS = 200
+_MAX_TABLE_CELLS = 30_000_000
 
 
 class Integrals(NamedTuple):
@@ -64,8 +64,8 @@ class _Nodes:
     def __init__(self, tilt: Tilt, weights: FittedWeights, rows: Rows) -> None:
         self.tilt, self.weights, self.rows = tilt, weights, rows
         self.z = np.arange(-7, 7.001, tilt.spacing)[None, :]
-        self.chances = np.exp(-(self.z[0] ** 2) / 2)
-        self.chances /= self.chances.sum()
+        self.probs = np.exp(-(self.z[0] ** 2) / 2)
+        self.probs /= self.probs.sum()
         self.index = None if tilt.in_sample else weights.single_index(rows)
 
     def at(self, y: Array) -> Array:
@@ -86,8 +86,8 @@ class _Nodes:
         pairs = range(len(eta))
         terms = [*score, *(score[j] * score[k] + bend[j][k] for j in pairs for k in pairs)]
         if len(y) == 1:
-            return (np.vstack([np.ones_like(y), *terms]) * self.chances) @ pi.T
-        return np.array([pi @ self.chances, *((pi * t) @ self.chances for t in terms)])
+            return (np.vstack([np.ones_like(y), *terms]) * self.probs) @ pi.T
+        return np.array([pi @ self.probs, *((pi * t) @ self.probs for t in terms)])
 
     def integrals(self, eta: Predictors) -> Integrals:
         family, index = self.tilt.family, self.index
@@ -162,7 +162,7 @@ def accurate_tilt(
                 return replace(tilt, spacing=spacing)
             coarse = fine
     few = not weights.smooth or tilt.family.discrete
-    bins = max(GRID_POINTS, min(0 if few else _MOST_BINS, _MOST_TABLE_CELLS // len(y)))
+    bins = max(GRID_POINTS, min(0 if few else _MAX_BINS, _MAX_TABLE_CELLS // len(y)))
     return replace(tilt, edges=_edges(y, bins, tilt.family))
 
 

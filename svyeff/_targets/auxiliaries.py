@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Sample, SvyeffError, listing
-from svyeff._design.population import Frame
+from svyeff._auxiliaries.auxiliary_model import AuxiliaryModel, PredictedVariable, Tables
+from svyeff._auxiliaries.terms import AuxiliaryTerms
+from svyeff._base import Array, Sample, SvyeffError, quoted
+from svyeff._design.frame import Frame
 from svyeff._expressions import tree
-from svyeff._formula.auxiliary import AuxiliaryTerms
 from svyeff._formula.factor import Variable
+from svyeff._formula.layout import Layout
 from svyeff._formula.terms import Side
 from svyeff._inference.population import Population
-from svyeff._models.layout import Layout
-from svyeff._models.unknowns import Auxiliary, Tables, Unknown
 from svyeff._targets.frames import FrameGaps, FrameTables
 from svyeff._targets.responses import Response
 from svyeff._targets.setup import Setup
@@ -23,7 +23,7 @@ from svyeff._targets.setup import Setup
 _FEW_GAPS = 0.01  # more might mean that the column was measured for the sample alone
 
 
-class Lacking:
+class LackingVariables:
     """The variables of a regression that need a column beyond those `held`."""
 
     def __init__(self, layout: Layout, response: Response, held: list[str]) -> None:
@@ -46,16 +46,16 @@ class Lacking:
         is_kept: bool,
         columns: Callable[[pd.DataFrame, str], Array],
         words: str,
-    ) -> Auxiliary:
+    ) -> AuxiliaryModel:
         response = self._response
         offset = np.asarray(sample.rows.offset)
-        return Auxiliary(
+        return AuxiliaryModel(
             self._layout,
             tables,
             is_kept,
             columns,
-            Unknown.of_factors(self._factors, sample.rows.data),
-            Unknown("the offset", offset[:, None]) if self._offsets else None,
+            PredictedVariable.of_factors(self._factors, sample.rows.data),
+            PredictedVariable("the offset", offset[:, None]) if self._offsets else None,
             response.unknown if self.has_response else response.read,
             np.exp if response.is_logged else np.asarray,
             words,
@@ -76,7 +76,7 @@ def _require_everywhere(frame: Frame, names: list[str], setup: Setup) -> None:
     ]
     if absent and setup.sampling.two_phase:
         raise SvyeffError(
-            f"The auxiliary {listing(absent)} is missing or constant outside the subsample, but "
+            f"The auxiliary {quoted(absent)} is missing or constant outside the subsample, but "
             "must be known for the whole cohort. Remove it from auxiliaries."
         )
     frame.require(names, "an auxiliary, which must be known for every unit")
@@ -130,7 +130,7 @@ def with_auxiliaries(
                 )
     population = setup.population(layout, tables, set(layout.frame_columns) <= set(held))
 
-    lacking = Lacking(layout, response, held)
+    lacking = LackingVariables(layout, response, held)
     # What the frame holds of a variable such as log(a / b) helps to predict it.
     parts: list[tree.Node] = [
         tree.column(n) for v in lacking.variables for n in v.columns if n in held
@@ -146,7 +146,7 @@ def with_auxiliaries(
                 "would mean something else in the frame. Compute it there first."
             )
     by = "" if estimator is None else f", with {type(estimator).__name__} cross-fitted"
-    words = f"{text}; predicting {listing(lacking.names)}{by}"
+    words = f"{text}; predicting {quoted(lacking.names)}{by}"
     words = words if lacking.names else "none needed: the frame holds the whole model"
     auxiliary = lacking.predictor(sample, tables, tables.is_kept, terms.with_gaps, words)
     if estimator is not None:

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 
 from svyeff._base import Sample, SvyeffError
-from svyeff._models.categorical import CategoricalModel, MultinomialModel, OrdinalModel
-from svyeff._models.layout import Layout
-from svyeff._targets.likelihood import Density
+from svyeff._formula.layout import Layout
+from svyeff._models.categorical_model import CategoricalModel, MultinomialModel, OrdinalModel
+from svyeff._targets.mle import Mle
 from svyeff._targets.responses import Response, categorical_response
 from svyeff._targets.setup import Setup
-from svyeff.families.categorical import Categorical, OrdinalLaw
+from svyeff.families.ordinal_multinomial import Categorical, OrdinalLaw
 
 
 @dataclass
-class Categories(Density):
+class CategoricalMle(Mle):
     family: Categorical
 
     def __post_init__(self) -> None:

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Rows, SvyeffError, listing
+from svyeff._base import Array, Rows, SvyeffError, quoted
 from svyeff._design.agreement import FrameAudit, PopulationDisagrees
-from svyeff._design.population import PLACE, Frame
+from svyeff._design.frame import PLACE, Frame
 from svyeff._expressions.variables import gaps_of, missing_values
 from svyeff._formula.factor import Variable
-from svyeff._models.layout import Layout
+from svyeff._formula.layout import Layout
 
 if TYPE_CHECKING:
     from svyeff._targets.setup import Setup
 
-_MOST_KEPT_CELLS = 4_000_000
-_MOST_MERGED_ROWS = 100_000
+_MAX_KEPT_CELLS = 4_000_000
+_MAX_MERGED_ROWS = 100_000
 
 Batch = tuple[pd.DataFrame, Array]
 
@@ -57,14 +57,14 @@ class FrameTables:
             audit.add(table, counts)
             if kept is not None:
                 kept.append((table, counts))
-                if _repeats(table) and all(len(t) <= _MOST_MERGED_ROWS for t, _ in kept[:-1]):
+                if _repeats(table) and all(len(t) <= _MAX_MERGED_ROWS for t, _ in kept[:-1]):
                     table, counts = _merged(kept)
                     kept = [(layout.conformed(table, columns, PLACE), counts)]
-                if sum(len(t) for t, _ in kept) * width > _MOST_KEPT_CELLS:
+                if sum(len(t) for t, _ in kept) * width > _MAX_KEPT_CELLS:
                     kept = None
         self.size, self._kept, self.is_kept = audit.size, kept, kept is not None
         if not self.size:
-            labels = listing(condition.label for condition in frame.conditions)
+            labels = quoted(condition.label for condition in frame.conditions)
             raise PopulationDisagrees(
                 f"No unit of {PLACE} is in the domain {labels}, though the sample has some. Give "
                 "both the same coding; the frame must cover the whole population."

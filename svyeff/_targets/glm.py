@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from svyeff._base import Sample, SvyeffError
 from svyeff._expressions import tree
+from svyeff._formula.layout import Layout
 from svyeff._formula.matrix import Terms
 from svyeff._models import dispersion
-from svyeff._models.equation_model import Function, named_start
-from svyeff._models.layout import Layout
+from svyeff._models.equation_model import UserFunction, named_start
 from svyeff._models.mean_function import LinearMean, UserMean
 from svyeff._models.mean_model import MeanModel
-from svyeff._targets.linear_predictor import Regression
+from svyeff._targets.regression import Regression
 from svyeff._targets.responses import Response, grouped_response
 from svyeff._targets.setup import Setup
 from svyeff.families.glm import GlmFamily
@@ -21,7 +21,7 @@ from svyeff.families.links import link_name
 class Glm(Regression):
     family: GlmFamily
     variance: str
-    function: Function | None
+    function: UserFunction | None
     start: object
 
     def __post_init__(self) -> None:
@@ -56,7 +56,7 @@ class Glm(Regression):
             terms = Terms(self.working, setup.variables.namespace)
             terms.fit(setup.table)
             words = f"dispersion log-linear in {self.variance}"
-            form = dispersion.Form(words, lambda rows, mu: terms.matrix(rows.data))
+            form = dispersion.DispersionForm(words, lambda rows, mu: terms.matrix(rows.data))
         if self.function is None:
             return MeanModel(LinearMean(layout, self.family, sample), self.family, form, trials)
         mean = UserMean(self.function, named_start(self.start), layout.columns, sample)

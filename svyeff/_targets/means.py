@@ -6,17 +6,17 @@ import numpy as np
 
 from svyeff._base import Array, Sample, tidy
 from svyeff._base.pieces import pieces
-from svyeff._base.sizes import MOST_COLUMNS, refuse_too_large
+from svyeff._base.sizes import MAX_COLUMNS, refuse_too_large
 from svyeff._design.design import Design
 from svyeff._expressions import spelling
 from svyeff._expressions.tree import Node
 from svyeff._inference.proportions import Counts
 from svyeff._models.equation_model import Equations
-from svyeff._targets.equation import Descriptive, in_whole_sample
+from svyeff._targets.descriptive import Descriptive, in_whole_sample
 from svyeff._targets.setup import Setup
 
 
-class Means(Equations):
+class MeanEquations(Equations):
     is_category: Array
 
     def __init__(self, names: list[str], y: Array, is_category: Array | None = None) -> None:
@@ -56,7 +56,7 @@ class Means(Equations):
 @dataclass
 class Mean(Descriptive):
     formula: str
-    noun = "Means"
+    noun = "MeanEquations"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,17 +65,17 @@ class Mean(Descriptive):
     def equations(self, setup: Setup) -> tuple[str, Equations]:
         return f"{self.noun}: {self.formula}", self.means(setup)
 
-    def means(self, setup: Setup) -> Means:
+    def means(self, setup: Setup) -> MeanEquations:
         parts = [self.variables(setup, [node]) for node in self.study]
         names, flags, levels = [name for own, _ in parts for name in own], [], []
-        refuse_too_large("The formula", len(names), len(setup.table), MOST_COLUMNS)
+        refuse_too_large("The formula", len(names), len(setup.table), MAX_COLUMNS)
         for node, (own, y) in zip(self.study, parts, strict=True):
             prefix = f"{spelling.label(node, setup.table.columns)}["
             is_labels = own[0].startswith(prefix)
             levels += [name[len(prefix) : -1] if is_labels else "" for name in own]
             flags += [is_labels or _is_flag(setup, node, y, self.call.design)] * len(own)
         y = parts[0][1] if len(parts) == 1 else np.concatenate([y.T for _, y in parts]).T
-        means = Means(names, y, np.array(flags))
+        means = MeanEquations(names, y, np.array(flags))
         means.levels = levels
         means.groups = np.repeat(np.arange(len(parts)), [len(own) for own, _ in parts])
         return means

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from svyeff._base import Array, Messages, SvyeffError, listing
+from svyeff._base import Array, Messages, SvyeffError, quoted
 from svyeff._base.arrays import rounding_in_sum
-from svyeff._inference.estimate import Calibration, Estimate
-from svyeff._inference.joint import Joint
+from svyeff._inference.estimate import Estimate, SolvingWeights
+from svyeff._inference.joint import JointFit
 from svyeff._inference.method import METHODS, Options
 from svyeff._inference.parameters import Limits, Parameters, critical_values
 from svyeff._inference.procedure import Procedure
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
-from svyeff._targets.means import Mean, Means
+from svyeff._targets.means import Mean, MeanEquations
 from svyeff._targets.setup import Setup
-from svyeff.results.context import Context
+from svyeff.results.fit import Context
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
-_ROWS_PER_BIN, _MOST_BINS = 2_000, 1_000
+_ROWS_PER_BIN, _MAX_BINS = 2_000, 1_000
 
 
 class Distribution:
@@ -30,7 +30,7 @@ class Distribution:
     """
 
     def __init__(self, y: Array, weight: Array, shift: float = 0.0) -> None:
-        count = min(len(y) // _ROWS_PER_BIN, _MOST_BINS) if weight.min() >= 0 else 0
+        count = min(len(y) // _ROWS_PER_BIN, _MAX_BINS) if weight.min() >= 0 else 0
         low, high = np.quantile(y[:: max(len(y) // 1000, 1)], [0.01, 0.99]) if count else (0, 0)
         self._bin = ((np.clip(y, low, high) - low) / ((high - low) or 1) * count).astype(np.int16)
         self._before = np.append(0, np.bincount(self._bin, weight).cumsum())
@@ -52,11 +52,11 @@ class Distribution:
         return float(values[min(int(np.searchsorted(sums, wanted)), len(values) - 1)])
 
 
-class SharesBelow(Means):
+class SharesBelow(MeanEquations):
     """The share of each column of `data` at or below its quantile under these weights."""
 
     def __init__(
-        self, names: list[str], data: Array, shares: Array, groups: Array, solved: Calibration
+        self, names: list[str], data: Array, shares: Array, groups: Array, solved: SolvingWeights
     ) -> None:
         """Columns in one of the `groups` are of one variable."""
         self.data, self.shares = data, shares
@@ -77,7 +77,7 @@ def _each_share(variables: list[str], values: Array, shares: Array, w: Array) ->
     names = [f"{name}[{share:g}]" for name in variables for share in shares]
     groups = np.repeat(np.arange(len(variables)), len(shares))
     wanted = np.tile(shares, len(variables))
-    return SharesBelow(names, values.T[groups].T, wanted, groups, Calibration(w, 0.0))
+    return SharesBelow(names, values.T[groups].T, wanted, groups, SolvingWeights(w, 0.0))
 
 
 def _inverse(curves: list[Distribution], shares: Array) -> Array:
@@ -120,14 +120,14 @@ class Quantile(Mean):
             model = EquationModel(quartiles, model.population, model.kind)
             ht = model.weighted(sample)
         estimate = Procedure(model, options).run(sample, ht, Messages())[1]
-        solved = estimate.calibration
+        solved = estimate.solved_with
         assert solved is not None
         if model.equations is not below:
             by_column = solved.weight.ndim > 1
             weight = (
                 solved.weight[:, below.groups * len(_QUARTILES)] if by_column else solved.weight
             )
-            solved = Calibration(weight, 0.0)
+            solved = SolvingWeights(weight, 0.0)
         below = SharesBelow(below.names, below.data, below.shares, below.groups, solved)
         return EquationModel(below, model.population, model.kind, estimate.shares)
 
@@ -147,7 +147,7 @@ class Quantile(Mean):
         alike = replace(plain, cov_type=solution.cov_type)
         ht_alike = by_ht
         if by_ht.cov_type != solution.cov_type:
-            shares = Joint(plain_model, context.sample, ht, setup.sampling, alike, Messages())
+            shares = JointFit(plain_model, context.sample, ht, setup.sampling, alike, Messages())
             ht_alike = _inverted(shares.ht_solution(), plain_model.equations, Messages())
         found = _inverted(solution, below, setup.messages)
         return replace(found, ht=by_ht, ht_alike=ht_alike, anchor=ht_alike)
@@ -161,7 +161,7 @@ def _inverted(solution: Solution, below: SharesBelow, messages: Messages) -> Sol
     stretch = errors / np.where(shares.errors > 0, shares.errors, 1)
     if (open_ended := np.isnan(errors) & (shares.df > 0) & ~np.isnan(shares.errors)).any():
         messages.warn(
-            f"The interval for {listing(np.array(shares.names)[open_ended])} reaches past the "
+            f"The interval for {quoted(np.array(shares.names)[open_ended])} reaches past the "
             "data, so that limit and the standard error are NaN. Ask for a less extreme quantile.",
             "open interval",
         )

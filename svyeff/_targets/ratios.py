@@ -7,11 +7,11 @@ import numpy as np
 from svyeff._base import Array, ConvergenceError, Sample
 from svyeff._inference.proportions import Counts
 from svyeff._models.equation_model import Equations
-from svyeff._targets.equation import Descriptive
+from svyeff._targets.descriptive import Descriptive
 from svyeff._targets.setup import Setup
 
 
-class Ratios(Equations):
+class RatioEquations(Equations):
     def __init__(
         self, names: list[str], top: Array, bottom: Array, are_shares: bool = False
     ) -> None:
@@ -59,7 +59,9 @@ class Ratio(Descriptive):
     def equations(self, setup: Setup) -> tuple[str, Equations]:
         (tops, above), (bottoms, below) = (self.variables(setup, part) for part in self.parts)
         names = [f"{a}/{b}" for b in bottoms for a in tops]
-        ratios = Ratios(names, np.tile(above, len(bottoms)), np.repeat(below, len(tops), axis=1))
+        ratios = RatioEquations(
+            names, np.tile(above, len(bottoms)), np.repeat(below, len(tops), axis=1)
+        )
         # A factor's levels go together, so that their ratios still add up.
         pairs = [(a.split("[")[0], b) for b in bottoms for a in tops]
         ratios.groups = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()

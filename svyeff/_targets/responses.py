@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, listing, tidy
+from svyeff._auxiliaries.auxiliary_model import PredictedVariable
+from svyeff._auxiliaries.working_regression import Scale
+from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, quoted, tidy
 from svyeff._expressions import spelling, tree
 from svyeff._formula.factor import SAMPLE, Variable
-from svyeff._models.unknowns import Unknown
-from svyeff._models.working import Scale
-from svyeff._targets.equation import levels_of
+from svyeff._targets.descriptive import levels_of
 from svyeff._targets.setup import Setup
 
-MOST_CATEGORIES = 30
+MAX_CATEGORIES = 30
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Response:
     variables: Sequence[Variable]
     y: Array
     read: Callable[[pd.DataFrame, str], Array]  # y, on any rows
-    unknown: Unknown  # what is predicted where it is lacking
+    unknown: PredictedVariable  # what is predicted where it is lacking
     is_logged: bool = False  # that is its log, in which its score is linear
     as_features: Callable[[Array], Array] = np.asarray  # for predicting a covariate from it
     event: str = ""  # how its labels are coded, in words
@@ -46,7 +46,7 @@ def numeric_response(node: tree.Node, setup: Setup, family: Any) -> Response:
         levels = labels.occurring(y)
         if len(levels) > 2:
             raise SvyeffError(
-                f"The response {name!r} holds the labels {listing(levels)}. It must be numbers or "
+                f"The response {name!r} holds the labels {quoted(levels)}. It must be numbers or "
                 f"two labels: write I({name} == {levels[-1]!r}). Or give svymle_eff the family "
                 "'ordinal' or 'multinomial'."
             )
@@ -60,7 +60,7 @@ def numeric_response(node: tree.Node, setup: Setup, family: Any) -> Response:
     scale: Scale = (
         "logit" if is_share else "log" if support.low == 0 and not is_logged else "identity"
     )
-    unknown = Unknown(name, (np.log(y) if is_logged else y)[:, None], scale)
+    unknown = PredictedVariable(name, (np.log(y) if is_logged else y)[:, None], scale)
     return Response(name, [variable], y, read, unknown, is_logged, event=event)
 
 
@@ -82,7 +82,7 @@ def grouped_response(node: tree.Call, setup: Setup) -> Response:
 
     y, trials = counts(setup.table, SAMPLE)
     _refuse_constant(y, name)
-    unknown = Unknown(name, y[:, None], "logit")
+    unknown = PredictedVariable(name, y[:, None], "logit")
     return Response(name, parts, y, lambda *given: counts(*given)[0], unknown, trials=trials)
 
 
@@ -93,17 +93,17 @@ def categorical_response(node: tree.Node, setup: Setup, is_ordered: bool) -> Res
     given, name = vector.values, variable.name
     values = tidy.as_labels(given)
     levels = labels.occurring(values)
-    if len(levels) > MOST_CATEGORIES:
+    if len(levels) > MAX_CATEGORIES:
         raise SvyeffError(
             f"The response {name!r} has {len(levels):,} categories, and the limit is "
-            f"{MOST_CATEGORIES}. Merge them, with cut() say."
+            f"{MAX_CATEGORIES}. Merge them, with cut() say."
         )
     y = labels.codes_among(values, levels).astype(float)
     _refuse_constant(y, name)
     if is_ordered and not _has_order(node, values, setup):
         raise SvyeffError(
             f"The response {name!r} has no order, which 'ordinal' needs. Write ordered(y, c(...)) "
-            f"with its labels ({listing(levels, 8)}) from lowest to highest, make it an ordered "
+            f"with its labels ({quoted(levels, 8)}) from lowest to highest, make it an ordered "
             "Categorical, or use 'multinomial'."
         )
     if vector.contrasts and vector.contrasts[0] is not None:
@@ -114,7 +114,7 @@ def categorical_response(node: tree.Node, setup: Setup, is_ordered: bool) -> Res
     if empty := [level for level in declared if level not in levels]:
         is_reference = declared[0] in empty and not is_ordered
         setup.messages.warn(
-            f"No row in the fit has the category {listing(empty)} of {name}, so the model leaves "
+            f"No row in the fit has the category {quoted(empty)} of {name}, so the model leaves "
             "it out"
             + f", and the reference is {levels[0]!r} instead" * is_reference
             + ". Merge it with another to keep it.",
@@ -125,7 +125,7 @@ def categorical_response(node: tree.Node, setup: Setup, is_ordered: bool) -> Res
     def indicators(codes: Array) -> Array:
         return (codes[:, None] == np.arange(len(levels))) * 1.0
 
-    unknown = Unknown(name, indicators(y), "logit", choices=tuple(np.arange(len(levels))))
+    unknown = PredictedVariable(name, indicators(y), "logit", choices=tuple(np.arange(len(levels))))
     read, event = partial(_codes, variable, levels), f"{name}: {event}"
     return Response(name, [variable], y, read, unknown, False, indicators, event, levels)
 
@@ -164,7 +164,7 @@ def _refuse_constant(y: Array, name: str) -> None:
 def _codes(variable: Variable, levels: list[Any], table: pd.DataFrame, place: str) -> Array:
     values = tidy.as_labels(variable.vector(table, place).values)
     if ((codes := labels.codes_among(values, levels)) < 0).any():
-        unknown = listing(labels.occurring(values[codes < 0]))
+        unknown = quoted(labels.occurring(values[codes < 0]))
         raise SvyeffError(
             f"The response {variable.name!r} has the label {unknown} in {place}, which the "
             "sample lacks. Give both the same coding."

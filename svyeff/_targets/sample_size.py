@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from svyeff._base import Array, Messages, listing
+from svyeff._base import Array, Messages, quoted
 from svyeff._design.variance import Sampling
 from svyeff._inference.solution import Solution
 
@@ -33,7 +33,7 @@ def ask(names: list[str], fixed: Array, random: Array, taken: str, messages: Mes
     other = "random, it would be larger" if taken == "fixed" else "fixed, it would be smaller"
     messages.warn(
         f"Was the sample's size fixed in advance? The standard error of "
-        f"{listing(np.array(names)[matters])} takes it as {taken}. If it was {other}, perhaps by "
+        f"{quoted(np.array(names)[matters])} takes it as {taken}. If it was {other}, perhaps by "
         "far. Give the design fixed_size=True, or fixed_size=False if each unit entered "
         "independently (Poisson sampling).",
         TOPIC,

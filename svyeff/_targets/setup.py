@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Sample
-from svyeff._base.errors import Messages, SvyeffError, TooFewRows, counted, listing
+from svyeff._base.errors import Messages, SvyeffError, TooFewRows, counted, quoted
 from svyeff._design import agreement
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.columns import label_codes, one_column
@@ -17,14 +17,14 @@ from svyeff._design.design import Design, describe_sampling
 from svyeff._design.deviations import SamplingVariance
 from svyeff._expressions.tree import Node
 from svyeff._expressions.variables import RESPONSE, Variables
+from svyeff._formula.layout import Layout
 from svyeff._formula.matrix import Terms
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Model
 from svyeff._inference.method import Options
 from svyeff._inference.population import Population
-from svyeff._models.layout import Layout
 from svyeff._targets.frames import FrameTables
-from svyeff.results.context import Context, EveryRow
+from svyeff.results.fit import CompleteRows, Context
 
 _UNKNOWN_DOMAIN = (
     "the population's size says nothing of the domain's, and no frame identifies the domain's "
@@ -81,7 +81,7 @@ class Setup:
             variables.learn(design.domain_rows)
             if self.dropped and (late := variables.learning_late()):
                 self.messages.note(
-                    f"{listing(late)} is computed on the rows fitted. R computes it before it "
+                    f"{quoted(late)} is computed on the rows fitted. R computes it before it "
                     "drops rows, so its coefficients differ."
                 )
         self.table = variables.table(self.sampling.rows)
@@ -93,13 +93,13 @@ class Setup:
         others = [name for name in self.working_columns if name not in covariates]
         if leaked := [name for name in others if name in outcomes]:
             raise SvyeffError(
-                f"A working model uses the response's column {listing(leaked)}, which would "
+                f"A working model uses the response's column {quoted(leaked)}, which would "
                 f"bias the fit. In a weight formula write {RESPONSE} for the response, and "
                 "in a KnownWeights function use its argument y."
             )
         if others:
             self.messages.warn(
-                f"A working model uses {listing(others)}, which the outcome model does "
+                f"A working model uses {quoted(others)}, which the outcome model does "
                 "not. The fit is biased unless that says nothing more about the response. "
                 "Add it to the outcome model, or remove it."
             )
@@ -253,10 +253,17 @@ class Setup:
 
     def context(self, title: str, model: Model, layout: Layout, sample: Sample) -> Context:
         words = self.sample_words()
-        about = self.sampling, self.index, self.every_row(sample.y), words, self.setting, self.size
+        about = (
+            self.sampling,
+            self.index,
+            self.complete_rows(sample.y),
+            words,
+            self.setting,
+            self.size,
+        )
         weights, inside = self.sampling.weights, self.design.inside
         mean_weight = float((weights if inside is None else weights[inside]).mean())
         return Context(title, model, layout, sample, *about, mean_weight, self.design.domain)
 
-    def every_row(self, y: Array) -> EveryRow:
-        return EveryRow(y, self.sampling, self.index, np.zeros(len(y), dtype=bool))
+    def complete_rows(self, y: Array) -> CompleteRows:
+        return CompleteRows(y, self.sampling, self.index, np.zeros(len(y), dtype=bool))

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, listing, tidy
+from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, quoted, tidy
 from svyeff._expressions import spelling, tree
 from svyeff._formula.factor import SAMPLE, Variable
 from svyeff._models.risk_sets import TIED, Spells
-from svyeff._targets.equation import in_whole_sample
+from svyeff._targets.descriptive import in_whole_sample
 from svyeff._targets.setup import Setup
 
 _TRUTHS = {"T": True, "TRUE": True, "True": True, "F": False, "FALSE": False, "False": False}
@@ -71,7 +71,7 @@ class SpellReader:
         values = event.values(setup.table)
         if tidy.is_labels(values):
             raise SvyeffError(
-                f"The event {event.name!r} holds the labels {listing(labels.occurring(values))}. "
+                f"The event {event.name!r} holds the labels {quoted(labels.occurring(values))}. "
                 f"Say which is the event: Surv(time, {event.name} == 'its label')."
             )
         whole = in_whole_sample(setup, event.expression.node)
@@ -120,7 +120,7 @@ class SpellReader:
         if not np.isin(event, (0, 1)).all():
             name = self._parts["event"].name
             raise SvyeffError(
-                f"The event {name!r} holds {listing(np.unique(event + self._censored))} in "
+                f"The event {name!r} holds {quoted(np.unique(event + self._censored))} in "
                 f"{place}. It comes last in Surv(), and must be 1 for an event and 0 for "
                 "censored. Recode it, with any missing code as NaN."
             )

@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from svyeff._base import Array, Sample, SvyeffError, TooFewRows, listing
-from svyeff._design.adjustments.margins import ROUNDED_SHARES, Unmatched, match
-from svyeff._design.adjustments.totals import read_totals
+from svyeff._base import Array, Sample, SvyeffError, TooFewRows, quoted
+from svyeff._design.adjustments.known_totals import read_totals
+from svyeff._design.adjustments.margins import ROUNDED_SHARES, UnmatchedCells, match
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.proportions import Counts
 from svyeff._models.equation_model import Equations
-from svyeff._targets.means import Mean, Means
-from svyeff._targets.ratios import Ratios
+from svyeff._targets.means import Mean, MeanEquations
+from svyeff._targets.ratios import RatioEquations
 from svyeff._targets.setup import Setup
-from svyeff.results.context import Context
+from svyeff.results.fit import Context
 
 
-class CellMeans(Ratios):
+class CellMeans(RatioEquations):
     """theta has each variable's mean in each cell."""
 
-    def __init__(self, means: Means, cell: Array, shares: Array) -> None:
+    def __init__(self, means: MeanEquations, cell: Array, shares: Array) -> None:
         inside = np.tile(cell[:, None] == np.arange(len(shares)), len(means.names)) * 1.0
         super().__init__(means.names, np.repeat(means.y, len(shares), axis=1) * inside, inside)
         self.mapping = np.kron(np.eye(len(means.names)), shares)
@@ -56,8 +56,8 @@ class Standardized(Mean):
                 "or for a part of the reference population divide them by their sum."
             )
 
-    def pose(self, setup: Setup) -> tuple[Context, Estimate]:
-        context, ht = super().pose(setup)
+    def build_model(self, setup: Setup) -> tuple[Context, Estimate]:
+        context, ht = super().build_model(setup)
         shares = self.known.values / self.known.values.sum()
         words = ", ".join(
             f"{share:.4g}"
@@ -69,7 +69,7 @@ class Standardized(Mean):
         used = setup.sampling.on_every_row(np.ones((len(setup.table), 1)))[:, 0] > 0
         try:
             margin = match(self.known, setup.design.source, used, self.call.scope, setup.messages)
-        except Unmatched as error:
+        except UnmatchedCells as error:
             raise TooFewRows(_unmatched(error)) from None
         except SvyeffError as error:
             raise TooFewRows(f"These rows cannot be standardized. {error}") from None
@@ -80,16 +80,16 @@ class Standardized(Mean):
         return f"Means, standardized by {margin.name}: {self.formula}", cells
 
 
-def _unmatched(error: Unmatched) -> str:
+def _unmatched(error: UnmatchedCells) -> str:
     text = "These rows cannot be standardized."
     if not error.unsampled:
         return (
-            f"{text} They have {listing(error.uncounted)}, which the reference lacks. Leave those "
+            f"{text} They have {quoted(error.uncounted)}, which the reference lacks. Leave those "
             "rows out with design.subset(), or add their share."
         )
     if not error.uncounted:
         return (
-            f"{text} The reference has {listing(error.unsampled)}, but no row does. Merge that "
+            f"{text} The reference has {quoted(error.unsampled)}, but no row does. Merge that "
             "level with another, and keep the standardizing variable out of by=."
         )
     return f"{text} {error}"

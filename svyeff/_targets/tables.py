@@ -15,12 +15,12 @@ from svyeff._formula.factor import Variable
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
-from svyeff._targets.equation import Descriptive, levels_of
-from svyeff._targets.means import Means
-from svyeff._targets.ratios import Ratios
+from svyeff._targets.descriptive import Descriptive, levels_of
+from svyeff._targets.means import MeanEquations
+from svyeff._targets.ratios import RatioEquations
 from svyeff._targets.setup import Setup
 from svyeff._targets.totals import TotalModel
-from svyeff.results.context import Context, CrossTable, Fit
+from svyeff.results.fit import Context, CrossTable, Fit
 
 Normalize = Literal["cell", "row", "column", "all", "index", "columns"]
 _SYNONYMS = {"all": "cell", "index": "row", "columns": "column", True: "cell", False: None}
@@ -33,7 +33,7 @@ _TITLES = {
 
 
 @dataclass
-class Cells(Descriptive):
+class TableCells(Descriptive):
     formula: str
     normalize: Any
 
@@ -67,10 +67,10 @@ class Cells(Descriptive):
         inside = (cells[:, None] == np.ravel_multi_index(codes, shape)).T * 1.0
         parts = ([f"{name}={level}" for level in levels] for name, levels in axes.items())
         names, title = [", ".join(cell) for cell in product(*parts)], _TITLES[self.normalize]
-        equations: Equations = Means(names, inside, np.ones(len(cells), dtype=bool))
+        equations: Equations = MeanEquations(names, inside, np.ones(len(cells), dtype=bool))
         if given is not None:
             among = (np.unravel_index(cells, shape)[given][:, None] == codes[given]).T * 1.0
-            equations = Ratios(names, inside, among, are_shares=True)
+            equations = RatioEquations(names, inside, among, are_shares=True)
         equations.axes, equations.groups = axes, np.zeros(len(cells), dtype=np.intp)
         equations.is_category = np.ones(len(cells), dtype=bool)
         return f"{title}: {self.formula}", equations
@@ -79,14 +79,14 @@ class Cells(Descriptive):
         """A row's shares have that row's degrees of freedom, as a domain's do."""
         found, sampling = super().finished(solution, context, as_r), context.sampling
         equations = context.equations
-        if not isinstance(equations, Ratios) or sampling.replicates is not None:
+        if not isinstance(equations, RatioEquations) or sampling.replicates is not None:
             return found
         rows = np.arange(len(sampling.w)) if sampling.rows is None else sampling.rows
         own = [replace(sampling, rows=rows[among > 0]).df for among in equations.bottom.T]
         return replace(found, df=np.minimum(found.df, own))
 
 
-class Tabulation(Cells):
+class Tabulation(TableCells):
     """A two-way table also holds the shares and the counts that its tests need."""
 
     def fit(self, design: Design) -> Fit:
@@ -94,7 +94,7 @@ class Tabulation(Cells):
         for kind in ("cell", None) if len(self.study) == 2 else ():
             other = copy.copy(self)
             other.normalize = kind
-            own = fit if kind == self.normalize else Cells.fit(other, design)
+            own = fit if kind == self.normalize else TableCells.fit(other, design)
             shape = tuple(map(len, own.context.equations.axes.values()))
             tested[kind] = shape, own.solution.reported, own.ht.solution.reported
         cross = CrossTable(fit.context.equations.axes, tested)

@@ -8,23 +8,23 @@ from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.design import Design
 from svyeff._formula.factor import UnseenLevel
 from svyeff._inference.estimate import Estimate
-from svyeff._inference.joint import Joint
+from svyeff._inference.joint import JointFit
 from svyeff._inference.method import METHODS, REPLICATES, Options
-from svyeff._inference.ranges import doubt_intervals
+from svyeff._inference.ranges import warn_of_odd_intervals
 from svyeff._inference.solution import Solution
-from svyeff._targets.balancing import Asked, outcome_words
+from svyeff._targets.nonresponse_balance import RespondentBalance, outcome_words
 from svyeff._targets.setup import Setup
-from svyeff.results.context import Context, Fit
+from svyeff.results.fit import Context, Fit
 from svyeff.weights.auto import AutoWeights
 
-NO_FREEDOM = (
+NO_DF = (
     "These rows have no degrees of freedom (one PSU for each stratum), so there is no interval or "
     "p-value, and the standard error means little."
 )
 
 
 @dataclass(frozen=True)
-class Call:
+class VerbCall:
     """What every verb is given."""
 
     design: Design
@@ -37,18 +37,18 @@ class Call:
 class Target:
     """Something to estimate. It reads its formula once, and is then fitted to each domain."""
 
-    call: Call
+    call: VerbCall
 
     def setup(self, design: Design) -> Setup:
         """Say which variables are needed, and so which rows."""
         raise NotImplementedError
 
-    def pose(self, setup: Setup) -> tuple[Context, Estimate]:
+    def build_model(self, setup: Setup) -> tuple[Context, Estimate]:
         """The model on those rows, and its HT fit."""
         raise NotImplementedError
 
     def solve(self, context: Context, ht: Estimate, setup: Setup, options: Options) -> Solution:
-        joint = Joint(context.model, context.sample, ht, setup.sampling, options, setup.messages)
+        joint = JointFit(context.model, context.sample, ht, setup.sampling, options, setup.messages)
         return options.method.conclude(joint)
 
     def completed(self, solution: Solution, context: Context, messages: Messages) -> Solution:
@@ -57,8 +57,8 @@ class Target:
 
     def balanced(self, setup: Setup, context: Context, ht: Estimate) -> Design:
         """The design, with respondents balanced on a prediction of this target's score."""
-        asked = Asked(setup)
-        return asked.balanced(asked.linear())
+        balance = RespondentBalance(setup)
+        return balance.balanced(balance.linear())
 
     def fit(self, design: Design) -> Fit:
         try:
@@ -66,9 +66,11 @@ class Target:
         except UnseenLevel as error:
             if not design.domain or design.frame is None:
                 raise
-            said = design.messages + Messages()
-            said.warn(f"Of the frame, only this domain's size is used. {error}", "unseen level")
-            return self._fit(replace(design, size=design.known_size(), frame=None, messages=said))
+            messages = design.messages + Messages()
+            messages.warn(f"Of the frame, only this domain's size is used. {error}", "unseen level")
+            return self._fit(
+                replace(design, size=design.known_size(), frame=None, messages=messages)
+            )
 
     def _fit(self, design: Design) -> Fit:
         options, plain = self.call.options, None
@@ -77,10 +79,10 @@ class Target:
         ):
             plain = self.setup(design)
             plain.options = replace(options, method=METHODS["ht"])
-            ht_context, plain_ht = self.pose(plain)
+            ht_context, plain_ht = self.build_model(plain)
             design = self.balanced(plain, ht_context, plain_ht)
         setup = self.setup(design)
-        context, ht = self.pose(setup)
+        context, ht = self.build_model(setup)
         solution = self.solve(context, ht, setup, options)
         if plain is not None:  # HT itself keeps the weights that the user sees
             by_r = alike = self.solve(ht_context, plain_ht, plain, plain.options)
@@ -93,7 +95,7 @@ class Target:
         context = replace(context, frame_means=setup.tables.means if setup.tables else None)
         _warn_of_design(solution, context.model.rank, setup)
         _warn_of_options(options, setup.messages)
-        doubt_intervals(solution.reported, setup.messages)
+        warn_of_odd_intervals(solution.reported, setup.messages)
         options.method.advise(solution, context.size or design.whole.steps.size, setup.messages)
         next_step = options.method.next_step(solution, context.model.population)
         return Fit(context.without_frame(), solution, setup.messages, next_step)
@@ -119,7 +121,7 @@ def _warn_of_design(solution: Solution, coefficients: int, setup: Setup) -> None
             "residual df",
         )
     elif sampling.df < 1:
-        messages.warn(NO_FREEDOM, "no df")
+        messages.warn(NO_DF, "no df")
     supplied = sampling.replicates is not None and sampling.replicates.supplied
     if (
         supplied

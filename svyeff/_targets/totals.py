@@ -4,16 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from svyeff._base import Array, Messages, Sample, listing
+from svyeff._base import Array, Messages, Sample, quoted
 from svyeff._base.arrays import mapped_rows, whitener
-from svyeff._base.regression import Regression
-from svyeff._design.adjustments.calibration import Calibration as Calibrating
+from svyeff._base.least_squares import LeastSquares
+from svyeff._design.adjustments.calibration import Calibration
 from svyeff._design.variance import Sampling
 from svyeff._inference import mixing
-from svyeff._inference.estimate import Calibration, Estimate, FitWeights, SlopeError, Totals
+from svyeff._inference.estimate import (
+    Estimate,
+    FitWeights,
+    ReplicateTotals,
+    SlopeError,
+    SolvingWeights,
+)
 from svyeff._inference.population import Population
 from svyeff._models.equation_model import EquationModel
-from svyeff._targets.means import Mean, Means
+from svyeff._targets.means import Mean, MeanEquations
 
 _EXACTLY = 1e-7  # of a variable's length
 
@@ -21,10 +27,10 @@ _EXACTLY = 1e-7  # of a variable's length
 class TotalModel(EquationModel):
     """Totals: the plain weighted sum; or where N is known, N times an estimate of the mean."""
 
-    equations: Means
+    equations: MeanEquations
     is_total = True
 
-    def __init__(self, equations: Means, population: Population, kind: str) -> None:
+    def __init__(self, equations: MeanEquations, population: Population, kind: str) -> None:
         super().__init__(equations, population, kind)
         self.sums_rows = population.size is None
 
@@ -33,8 +39,8 @@ class TotalModel(EquationModel):
         blocks = super().weighted(sample).leverage
         return Estimate(values.sum(axis=0), values, blocks, held_out=values)
 
-    def reweighted(self, sample: Sample, pilot: Estimate, totals: Totals) -> Array:
-        return totals(pilot.influence)
+    def reweighted(self, sample: Sample, ht: Estimate, totals: ReplicateTotals) -> Array:
+        return totals(ht.influence)
 
     def comparable(self, sample: Sample) -> Estimate:
         return super().weighted(sample)
@@ -45,38 +51,38 @@ class TotalModel(EquationModel):
     def unweighted(self, sample: Sample) -> Estimate:
         return self._times(sample.w.sum(), super().unweighted(sample))
 
-    def efficient(self, sample: Sample, pilot: Estimate, fit_weights: FitWeights) -> Estimate:
+    def efficient(self, sample: Sample, ht: Estimate, fit_weights: FitWeights) -> Estimate:
         if self.population.size is None:
-            return pilot
+            return ht
         mean = super().efficient(sample, self.comparable(sample), fit_weights)
-        return self._from_mean(sample, pilot, mean)
+        return self._from_mean(sample, ht, mean)
 
-    def census(self, sample: Sample, pilot: Estimate) -> Estimate:
+    def census(self, sample: Sample, ht: Estimate) -> Estimate:
         if self.population.size is None:
-            return pilot
-        return self._from_mean(sample, pilot, super().census(sample, self.comparable(sample)))
+            return ht
+        return self._from_mean(sample, ht, super().census(sample, self.comparable(sample)))
 
-    def _starts(self, sample: Sample, pilot: Estimate) -> list[Estimate]:
+    def _starts(self, sample: Sample, ht: Estimate) -> list[Estimate]:
         """In proportion to size, the weighted sum can be far better than N times the mean."""
         if self.population.calibrated:
-            return super()._starts(sample, pilot)
+            return super()._starts(sample, ht)
         assert self.population.size is not None
         by_ht = self._times(1 / self.population.size, self.weighted(sample))
         return [
-            replace(by_ht, held_out=None, calibration=Calibration(sample.mass, 0.0)),
-            *super()._starts(sample, pilot),
+            replace(by_ht, held_out=None, solved_with=SolvingWeights(sample.mass, 0.0)),
+            *super()._starts(sample, ht),
         ]
 
-    def _from_mean(self, sample: Sample, pilot: Estimate, mean: Estimate) -> Estimate:
+    def _from_mean(self, sample: Sample, ht: Estimate, mean: Estimate) -> Estimate:
         population = self.population
         assert population.size is not None
         total, kept = self._times(population.size, mean), self.calibrated_parts(sample)
         if kept.all() or not kept.any():
-            return pilot if kept.any() else total
+            return ht if kept.any() else total
         error = total.slope_error and SlopeError(
             total.slope_error.variance * np.outer(~kept, ~kept), total.slope_error.held_out * ~kept
         )
-        return replace(mixing.mixed(total, pilot, sample, kept * 1.0), slope_error=error)
+        return replace(mixing.mixed(total, ht, sample, kept * 1.0), slope_error=error)
 
     def must_add_up(self, sampling: Sampling) -> bool:
         return bool(parts_of_known_totals(sampling, self.equations).any())
@@ -84,7 +90,7 @@ class TotalModel(EquationModel):
     def advise(self, sample: Sample, messages: Messages) -> None:
         if self.population.size is not None and (kept := self.calibrated_parts(sample)).any():
             messages.note(
-                f"The frame is not used for {listing(np.array(self.names)[kept])}, so that the "
+                f"The frame is not used for {quoted(np.array(self.names)[kept])}, so that the "
                 "domains add up to the calibrated total.",
                 "adds up",
             )
@@ -95,13 +101,15 @@ class TotalModel(EquationModel):
         return parts_of_known_totals(design.sampling, self.equations, self.controls(sample).z)
 
 
-def parts_of_known_totals(sampling: Sampling, means: Means, z: Array | None = None) -> Array:
+def parts_of_known_totals(
+    sampling: Sampling, means: MeanEquations, z: Array | None = None
+) -> Array:
     """Which variables are, in this domain, parts of a total that calibration fixed.
 
     Those that the columns `z` give exactly do not count, since the frame makes them add up too.
     """
     found, last = np.zeros(len(means.names), dtype=bool), sampling.steps.members[-1:]
-    if sampling.domain is None or not (last and isinstance(last[0], Calibrating)):
+    if sampling.domain is None or not (last and isinstance(last[0], Calibration)):
         return found
     inside = sampling.on_every_row(np.ones((len(means.y), 1)))[:, 0]
     fitted = last[0].columns.fitted(inside, sampling.on_every_row(means.y))
@@ -113,13 +121,13 @@ def parts_of_known_totals(sampling: Sampling, means: Means, z: Array | None = No
         _, sizes, directions = np.linalg.svd(left[:, groups == group] @ root, full_matrices=False)
         known = y @ root @ directions[sizes < _EXACTLY].T
         if z is not None and known.size:
-            known = known - mapped_rows(z, Regression(z, np.ones(len(y))).coefficients(known).T)
+            known = known - mapped_rows(z, LeastSquares(z, np.ones(len(y))).coefficients(known).T)
         found[groups == group] = np.linalg.norm(known) > _EXACTLY
     return found
 
 
 class Total(Mean):
-    noun = "Totals"
+    noun = "ReplicateTotals"
 
     def model_class(self) -> type[EquationModel]:
         return TotalModel

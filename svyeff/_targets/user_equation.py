@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, ConvergenceError, SvyeffError, unknown_column
-from svyeff._base.solver import NoRoot, Point, inverse, solve
+from svyeff._base.solver import Evaluation, NoRoot, inverse, solve
 from svyeff._design.design import Design
-from svyeff._models.equation_model import Equations, Function, named_start
-from svyeff._models.numeric import jacobian, natural_units
-from svyeff._targets.equation import Descriptive
+from svyeff._models.derivatives import jacobian, natural_units
+from svyeff._models.equation_model import Equations, UserFunction, named_start
+from svyeff._targets.descriptive import Descriptive
 from svyeff._targets.setup import Setup
 
 
 @dataclass
 class UserEquation(Descriptive):
-    estfun: Function
+    estfun: UserFunction
     start: Any
 
     tests_zero = True
@@ -41,7 +41,7 @@ class UserEquation(Descriptive):
         return title, UserEquations(self.estfun, named_start(self.start), data)
 
 
-def user_values(function: Function, theta: Array, data: pd.DataFrame) -> Array:
+def user_values(function: UserFunction, theta: Array, data: pd.DataFrame) -> Array:
     try:
         with np.errstate(all="ignore"):
             answer = function(theta.copy(), data.copy(deep=False))
@@ -62,7 +62,7 @@ def user_values(function: Function, theta: Array, data: pd.DataFrame) -> Array:
 
 
 class UserEquations(Equations):
-    def __init__(self, function: Function, start: pd.Series, data: pd.DataFrame) -> None:
+    def __init__(self, function: UserFunction, start: pd.Series, data: pd.DataFrame) -> None:
         self.names, self._start = list(start.index), start.to_numpy(dtype=float)
         self._function, self._data = function, data
         if not np.isfinite(self.values(self._start)).all():
@@ -85,14 +85,17 @@ class UserEquations(Equations):
 
     def _search(
         self, weight: Array, shift: Array | float, start: Array, tolerance: float
-    ) -> tuple[Array, Point]:
+    ) -> tuple[Array, Evaluation]:
         unit = self._units(start)
 
         def total(theta: Array) -> Array:
             return weight @ self.values(theta) + shift
 
         return solve(
-            lambda at: Point(total(at), -jacobian(total, at, unit)), start, 10 * unit, tolerance
+            lambda at: Evaluation(total(at), -jacobian(total, at, unit)),
+            start,
+            10 * unit,
+            tolerance,
         )
 
     def solve(

@@ -6,16 +6,16 @@ from itertools import combinations
 import numpy as np
 
 from svyeff._base import Array, TooFewRows
-from svyeff._inference.estimate import Listing
+from svyeff._formula.layout import Listing
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import Equations
-from svyeff._targets.means import Mean, Means
+from svyeff._targets.means import Mean, MeanEquations
 from svyeff._targets.setup import Setup
-from svyeff.results.context import Context
+from svyeff.results.fit import Context
 
 
-class Covariances(Equations):
+class CovarianceEquations(Equations):
     """The means follow the covariances in theta, and are not reported."""
 
     def __init__(self, variables: list[str], y: Array) -> None:
@@ -23,7 +23,7 @@ class Covariances(Equations):
             raise TooFewRows("A variance needs two or more rows.")
         pairs = [*((j, j) for j in range(len(variables))), *combinations(range(len(variables)), 2)]
         names = [variables[j] if j == k else f"{variables[j]}:{variables[k]}" for j, k in pairs]
-        self.pairs, self._means = np.array(pairs).T, Means(variables, y)
+        self.pairs, self._means = np.array(pairs).T, MeanEquations(variables, y)
         self.names = [*names, *variables]
         self.listing = Listing(names, [*range(len(names))], [False] * len(names))
 
@@ -48,11 +48,11 @@ class Covariances(Equations):
 class Variance(Mean):
     def equations(self, setup: Setup) -> tuple[str, Equations]:
         variables = self.variables(setup, self.study, labels_allowed=False)
-        return f"Variances: {self.formula}", Covariances(*variables)
+        return f"Variances: {self.formula}", CovarianceEquations(*variables)
 
     def finished(self, solution: Solution, context: Context, as_r: bool) -> Parameters:
         found = super().finished(solution, context, as_r)
-        assert isinstance(context.equations, Covariances)
+        assert isinstance(context.equations, CovarianceEquations)
         first, second = context.equations.pairs
         is_positive = (first == second) & (found.values > 0)
         return found if as_r else replace(found, scales=np.where(is_positive, "log", ""))

@@ -32,14 +32,14 @@ def _interpolated(skew: Array, excess: float) -> tuple[Array, Array]:
     position = np.minimum(np.arcsinh(skew) * 40, len(_SKEWS) - 1.001)
     cell = position.astype(np.intp)
     share = (position - cell)[:, None]
-    nodes, chances = (t[cell] * (1 - share) + t[cell + 1] * share for t in _table(excess))
-    nodes -= (nodes * chances).sum(axis=1, keepdims=True)
-    return nodes / np.sqrt((nodes**2 * chances).sum(axis=1, keepdims=True)), chances
+    nodes, probs = (t[cell] * (1 - share) + t[cell + 1] * share for t in _table(excess))
+    nodes -= (nodes * probs).sum(axis=1, keepdims=True)
+    return nodes / np.sqrt((nodes**2 * probs).sum(axis=1, keepdims=True)), probs
 
 
 def normal_rule(mu: Array, variance: Array) -> tuple[Array, Array]:
-    nodes, chances = _table(0.0)
-    return nodes[:1], chances[:1]
+    nodes, probs = _table(0.0)
+    return nodes[:1], probs[:1]
 
 
 def poisson_rule(mu: Array, variance: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svyeff._base import Array, SvyeffError, counted, listing
+from svyeff._base import Array, SvyeffError, counted, quoted
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Support:
             raise SvyeffError(
                 f"The {family} family needs a response that is {self.words}, but "
                 f"{response!r} is not in {counted(int(bad.sum()), 'row')}, with values "
-                f"such as {listing(np.unique(y[bad])[:3])}. Recode it, or choose "
+                f"such as {quoted(np.unique(y[bad])[:3])}. Recode it, or choose "
                 "another family."
             )
 

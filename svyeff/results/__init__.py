@@ -3,17 +3,17 @@
 from svyeff._base import Summary
 from svyeff._inference.check import Check
 from svyeff.results.categorical import CategoricalResults
+from svyeff.results.cox import CoxResults
 from svyeff.results.curves import SurvivalCurves
 from svyeff.results.diagnostics import Diagnostics
 from svyeff.results.domains import DomainResults
 from svyeff.results.estimates import Estimates
-from svyeff.results.fit import SurveyResults
-from svyeff.results.hazards import CoxResults
 from svyeff.results.hypothesis import HypothesisTest, WaldTest
 from svyeff.results.pooled import PooledResults
 from svyeff.results.prediction import Prediction
 from svyeff.results.quantiles import QuantileResults
 from svyeff.results.regression import RegressionResults
+from svyeff.results.survey_results import SurveyResults
 from svyeff.results.table_one import Description
 from svyeff.results.tables import TableResults, VarianceResults
 from svyeff.results.weight_model import WeightModelResults

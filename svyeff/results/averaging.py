@@ -7,8 +7,8 @@ import numpy as np
 
 from svyeff._base import Array
 from svyeff._base.arrays import gram
-from svyeff._base.regression import Regression
-from svyeff.results.context import Fit
+from svyeff._base.least_squares import LeastSquares
+from svyeff.results.fit import Fit
 
 
 class Average(NamedTuple):
@@ -19,7 +19,7 @@ class Average(NamedTuple):
 def averaged(fit: Fit, averages: Mapping[str, Average]) -> tuple[Array, Array, Array]:
     """The values, their derivatives in theta, and their covariance."""
     context, solution = fit.context, fit.solution
-    every, table = context.every_row, np.array([each.mean for each in averages.values()])
+    every, table = context.complete_rows, np.array([each.mean for each in averages.values()])
     values, gradient, share = table[:, 0], table[:, 1:], every.w / every.w.sum()
     covariance = gradient @ solution.covariance @ gradient.T
     rows = np.array([np.broadcast_to(each.by_row, len(share)) for each in averages.values()]).T
@@ -28,7 +28,7 @@ def averaged(fit: Fit, averages: Mapping[str, Average]) -> tuple[Array, Array, A
         # The frame knows the mean of x, so only what is not linear in x is left to chance.
         x = context.sample.rows.blocks[0]
         x, gap = x - share @ x, context.frame_means - share @ x
-        slopes = Regression(x * (np.ptp(x, axis=0) > 1e-9), share).coefficients(rows)
+        slopes = LeastSquares(x * (np.ptp(x, axis=0) > 1e-9), share).coefficients(rows)
         values, rows = values + gap @ slopes, rows - x @ slopes
         if not context.sampling.finite:
             covariance = covariance + gram(x @ slopes, share) / context.size
@@ -37,7 +37,7 @@ def averaged(fit: Fit, averages: Mapping[str, Average]) -> tuple[Array, Array, A
 
 def _from_sampling_x(fit: Fit, rows: Array, gradient: Array) -> Array:
     """R takes the coefficients and the covariates as independent, as in a right model they are."""
-    solution, every = fit.solution, fit.context.every_row
+    solution, every = fit.solution, fit.context.complete_rows
     sampling, count = every.sampling, rows.shape[1]
     if solution.scheme is not None and solution.deviations is not None:
         used, scheme = slice(None) if sampling.rows is None else sampling.rows, solution.scheme

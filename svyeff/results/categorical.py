@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from svyeff._base import SvyeffError, require_choice
-from svyeff._models.categorical import CategoricalModel, OneCategory, OrdinalModel
+from svyeff._models.categorical_model import CategoricalModel, OneCategory, OrdinalModel
 from svyeff.families.links import as_link
 from svyeff.results.prediction import Prediction
-from svyeff.results.regression import Mean, RegressionResults
+from svyeff.results.regression import PredictedMean, RegressionResults
 
 
 class CategoricalResults(RegressionResults):
@@ -34,10 +34,10 @@ class CategoricalResults(RegressionResults):
         assert isinstance(self._context.model, CategoricalModel)
         return self._context.model
 
-    def _means(self) -> Iterator[Mean]:
-        y = self._context.every_row.y
+    def _means(self) -> Iterator[PredictedMean]:
+        y = self._context.complete_rows.y
         for j, level in enumerate(self._model.family.levels):
-            yield Mean(f"{level}: ", OneCategory(self._model, j), (y == j) * 1.0)
+            yield PredictedMean(f"{level}: ", OneCategory(self._model, j), (y == j) * 1.0)
 
     @property
     def resid(self) -> pd.DataFrame:
@@ -63,7 +63,7 @@ class CategoricalResults(RegressionResults):
         rows, index, complete = self._new_rows(exog, offset, exposure)
         model, theta, heads = self._model, self._solution.theta, list(self._model.family.levels)
         if which == "mean":
-            found = model.chances(theta, rows)
+            found = model.probs(theta, rows)
         elif isinstance(model, OrdinalModel):  # the first cut point is minus the intercept
             found = rows.blocks[0] @ theta[: model.coefficients] + model.report(theta)[0][0]
             found, heads = (found + rows.offset)[:, None], []
@@ -98,11 +98,11 @@ class CategoricalResults(RegressionResults):
         levels = self._model.family.levels
         full = np.full((3, len(index), len(levels)), np.nan)
         for j, mean in enumerate(self._means()):
-            chance, gradient = mean.model.fitted(self._solution.theta, rows)
-            chance = np.clip(chance, 1e-300, 1 - 1e-16)
+            prob, gradient = mean.model.fitted(self._solution.theta, rows)
+            prob = np.clip(prob, 1e-300, 1 - 1e-16)
             variance = np.einsum("ij,ij->i", gradient @ self._solution.covariance, gradient)
-            error = np.sqrt(np.maximum(variance, 0)) / (chance * (1 - chance))
-            full[:, complete, j] = special.logit(chance), error, self._df_of(gradient)
+            error = np.sqrt(np.maximum(variance, 0)) / (prob * (1 - prob))
+            full[:, complete, j] = special.logit(prob), error, self._df_of(gradient)
         logits, errors, df = full.reshape(3, -1)
         names = [index.name, self._context.response]
         both = pd.MultiIndex.from_product([index.to_flat_index(), levels], names=names)

@@ -44,8 +44,10 @@ class Comparison(Summary):
         ]
         self._places = pd.concat(layout(record_of(fit)) for fit in fits.values())
         self._tables, self._are_ratios = tables, exponentiate
-        said = {term: {own[term] for own in shown.values() if term in own} for term in table.index}
-        self._labels = {term: min(texts) for term, texts in said.items() if len(texts) == 1}
+        messages = {
+            term: {own[term] for own in shown.values() if term in own} for term in table.index
+        }
+        self._labels = {term: min(texts) for term, texts in messages.items() if len(texts) == 1}
         super().__init__(
             title,
             [(f"Response {name}".strip(), event) for name, event in events.items()],

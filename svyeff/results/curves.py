@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, Reportable, Summary, SvyeffError, listing
+from svyeff._base import Array, Messages, Reportable, Summary, SvyeffError, quoted
 from svyeff._base.arrays import rounding_in_sum
 from svyeff._base.errors import raised
 from svyeff._base.facade import Facade
 from svyeff._design.variance import Sampling
 from svyeff._inference.parameters import Parameters, survival_limits
-from svyeff._inference.ranges import doubt_intervals
+from svyeff._inference.ranges import warn_of_odd_intervals
 from svyeff._inference.solution import Solution
-from svyeff._models.curves import Curve
+from svyeff._models.survival_curves import Curve
 from svyeff.results import plots
-from svyeff.results.context import Portable, Table, analysis_of
 from svyeff.results.estimates import Estimates
+from svyeff.results.fit import CloudPickled, Table, analysis_of
 
 Levels = tuple[tuple[str, Any], ...]
-_MOST_CELLS = 30_000_000  # rows times the times at which errors are worked out unasked
+_MAX_CELLS = 30_000_000  # rows times the times at which errors are worked out unasked
 _FEW_AT_RISK = 5
-_FEWEST_TIMES, _PLOTTED_TIMES, _TIMES_AT_ONCE = 30, 200, 16
+_MIN_TIMES, _PLOTTED_TIMES, _TIMES_AT_ONCE = 30, 200, 16
 
 
 @dataclass(frozen=True)
-class Curves(Portable):
+class Curves(CloudPickled):
     title: str
     members: Mapping[Levels, tuple[Curve, float]]  # each with its degrees of freedom
     sampling: Sampling
@@ -75,7 +75,7 @@ def curve_df(curve: Curve, sampling: Sampling, most: float) -> float:
     return 0.0 if len(rows) and df_of_rows(sampling, rows) < 1 else most
 
 
-def doubt_curves(curves: Mapping[Levels, tuple[Curve, float]], messages: Messages) -> None:
+def warn_of_thin_curves(curves: Mapping[Levels, tuple[Curve, float]], messages: Messages) -> None:
     def has_thin_start(curve: Curve) -> bool:
         if curve.spells.entry is None or not len(curve.times):
             return False
@@ -84,7 +84,7 @@ def doubt_curves(curves: Mapping[Levels, tuple[Curve, float]], messages: Message
         return bool(((at_risk < _FEW_AT_RISK) & (later >= _FEW_AT_RISK * at_risk)).any())
 
     def named(is_meant: Callable[[Curve, float], bool]) -> str:
-        return listing(label(levels) for levels, member in curves.items() if is_meant(*member))
+        return quoted(label(levels) for levels, member in curves.items() if is_meant(*member))
 
     if names := named(lambda curve, _: not len(curve.times)):
         messages.warn(f"The curve {names} has no events, so it has no interval.")
@@ -140,7 +140,7 @@ class SurvivalCurves(Reportable, Facade[Curves]):
 
     def _own_times(self, curve: Curve, most: int) -> Array:
         """Its event times, or evenly many of them if their errors would take too long."""
-        most = min(most, max(_MOST_CELLS // len(self._record.sampling.w), _FEWEST_TIMES))
+        most = min(most, max(_MAX_CELLS // len(self._record.sampling.w), _MIN_TIMES))
         if len(curve.times) <= most:
             return curve.times
         return curve.times[np.linspace(0, len(curve.times) - 1, most).astype(np.intp)]
@@ -203,7 +203,7 @@ class SurvivalCurves(Reportable, Facade[Curves]):
         tables = [
             self._table(
                 levels,
-                self._own_times(curve, _MOST_CELLS) if times is None else self._times(times),
+                self._own_times(curve, _MAX_CELLS) if times is None else self._times(times),
                 alpha,
             )
             for levels, (curve, _) in self._record.members.items()
@@ -243,12 +243,12 @@ class SurvivalCurves(Reportable, Facade[Curves]):
         df = np.repeat([own for _, own in members.values()], len(times))
         covariance, scales = of_logs * np.outer(values, values), np.full(len(names), "log-log")
         found = Parameters(names, values, covariance, df, df.min(), scales=scales, tests_zero=False)
-        record, said = self._record, Messages()
-        doubt_intervals(found, said)
+        record, messages = self._record, Messages()
+        warn_of_odd_intervals(found, messages)
         rows = len(record.sampling.weights)
         analysis = *analysis_of(record.title, record.domain, rows), record.constants
         return Estimates(
-            Table(record.title, found, "", record.messages + raised(said), analysis=analysis)
+            Table(record.title, found, "", record.messages + raised(messages), analysis=analysis)
         )
 
     def quantile(self, share: float = 0.5, alpha: float = 0.05) -> pd.DataFrame:
@@ -305,8 +305,8 @@ class SurvivalCurves(Reportable, Facade[Curves]):
             np.isinf(table).any(axis=None)
         )
         facts = [fact for fact in record.facts.items() if fact[1]]
-        said = record.messages
-        return Summary(record.title, facts, table, shown, key, said.warnings, said.notes)
+        messages = record.messages
+        return Summary(record.title, facts, table, shown, key, messages.warnings, messages.notes)
 
     def plot(self, alpha: float | None = 0.05) -> Any:
         """Draw the curves, with bands unless `alpha` is None, and return the matplotlib Figure.

@@ -7,9 +7,9 @@ import pandas as pd
 
 from svyeff._base import Reportable, Summary
 from svyeff._base.arrays import effective_rows
-from svyeff._inference import covariance, structure
+from svyeff._inference import covariance, score_tests
 from svyeff._inference.check import Check, Difference
-from svyeff.results.context import Context
+from svyeff.results.fit import Context
 from svyeff.results.weight_model import WeightModelResults
 
 
@@ -38,7 +38,7 @@ def _curvature(context: Context) -> Check | None:
     model, sample = context.model, context.sample
     if not model.coefficients:
         return None
-    return structure.curvature(model, sample, context.sampling, model.weighted(sample).theta)
+    return score_tests.curvature(model, sample, context.sampling, model.weighted(sample).theta)
 
 
 class Diagnostics(Reportable):

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from svyeff._base import Array, Messages, SvyeffError, labels, listing
+from svyeff._base import Array, Messages, SvyeffError, labels, quoted
 from svyeff._design.design import describe_setting
 from svyeff._design.variance import Sampling
-from svyeff._inference.grouped import with_own_blocks
+from svyeff._inference.domain_ratios import with_own_blocks
 from svyeff._inference.parameters import Limits, Parameters, PsusOfDomain
 from svyeff._inference.proportions import Counts
 from svyeff.results import verdict
-from svyeff.results.context import Context, Fit, Section, Table
-from svyeff.results.fit import FitTable, SurveyResults, shared_facts
+from svyeff.results.fit import Context, Fit, Section, Table
+from svyeff.results.survey_results import FitTable, SurveyResults, shared_facts
 
 R = TypeVar("R", bound=SurveyResults)
 
@@ -52,7 +52,7 @@ def _limits(fitted: Array, parts: list[Parameters], alpha: float) -> Limits:
     return _joined(fitted, low), _joined(fitted, high)
 
 
-def levels_of(domains: Domains, key: Any) -> tuple[tuple[str, Any], ...]:
+def domain_levels(domains: Domains, key: Any) -> tuple[tuple[str, Any], ...]:
     return tuple(zip(domains.variables, key if len(domains.variables) > 1 else [key], strict=True))
 
 
@@ -61,7 +61,7 @@ def _sections(domains: Domains, fits: list[Fit]) -> tuple[Section, ...]:
     every = list(dict.fromkeys(name for fit in fits for name in fit.solution.reported.names))
     sections = []
     for key, label, fit in domains.members:
-        own = Section(None, every, f"{label}: ", levels_of(domains, key))
+        own = Section(None, every, f"{label}: ", domain_levels(domains, key))
         if isinstance(fit, Fit):
             own = own._replace(context=fit.context, names=fit.solution.reported.names)
         sections.append(own)
@@ -218,7 +218,7 @@ class DomainResults(FitTable, Generic[R]):
             if key == wanted and isinstance(outcome, str):
                 raise SvyeffError(f"The domain {label} has no fit. {outcome}")
         if wanted not in self._keys():
-            raise SvyeffError(f"There is no domain {level!r}. They are {listing(self, 12)}.")
+            raise SvyeffError(f"There is no domain {level!r}. They are {quoted(self, 12)}.")
         return self._kind(self._fit_of(wanted))
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svyeff._base import Array, Reportable, Summary, SvyeffError, listing, require_choice, warn
+from svyeff._base import Array, Reportable, Summary, SvyeffError, quoted, require_choice, warn
 from svyeff._base.arrays import whitener
 from svyeff._base.errors import Messages, raised
 from svyeff._base.facade import Facade
@@ -15,9 +15,8 @@ from svyeff._base.report import p_value
 from svyeff._formula.hypotheses import as_function, is_log, restrictions
 from svyeff._inference.parameters import Limits, Parameters
 from svyeff._inference.proportions import IntervalName
-from svyeff._inference.ranges import doubt_intervals
-from svyeff._models.numeric import jacobian
-from svyeff.results.context import Table
+from svyeff._inference.ranges import warn_of_odd_intervals
+from svyeff._models.derivatives import jacobian
 from svyeff.results.export import (
     ForTableMakers,
     Labels,
@@ -27,9 +26,10 @@ from svyeff.results.export import (
     printed,
     warn_of_stray_labels,
 )
+from svyeff.results.fit import Table
 from svyeff.results.forest import Reference, intervals, layout
 from svyeff.results.hypothesis import WaldTest
-from svyeff.results.naming import named
+from svyeff.results.old_parameter_names import named
 
 
 class Estimates(Reportable, ForTableMakers, Facade[Table]):
@@ -251,10 +251,16 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
         >>> "N unknown" in str(svyglm_eff("log(payroll) ~ 1", design).summary())
         True
         """
-        table, said = self._record, self._record.messages
+        table, messages = self._record, self._record.messages
         facts = [fact for fact in {"Response": table.event, **self._facts()}.items() if fact[1]]
         tidy, shown = self.tidy(alpha), self._shown(alpha)
-        closing = self._findings(), said.warnings, said.notes, self._next_step(), self._fold()
+        closing = (
+            self._findings(),
+            messages.warnings,
+            messages.notes,
+            self._next_step(),
+            self._fold(),
+        )
         return Summary(table.title, facts, tidy, shown, *closing)
 
     def plot(
@@ -283,11 +289,11 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
 
     def _derived(self, title: str, parameters: Parameters, logs: Any, of: str = "") -> "Contrasts":
         """`of` says what was derived, where the names do not."""
-        doubt_intervals(parameters, said := Messages())
+        warn_of_odd_intervals(parameters, messages := Messages())
         record, logs = self._record, tuple(logs)
         analysis = *record.analysis, of
         return Contrasts(
-            Table(title, parameters, record.event, raised(said), logs=logs, analysis=analysis)
+            Table(title, parameters, record.event, raised(messages), logs=logs, analysis=analysis)
         )
 
     def t_test(self, r_matrix: Any) -> "Contrasts":
@@ -357,7 +363,7 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
         square = np.nan
         if np.isnan(covariance).any():
             unknown = np.array(self._names)[np.isnan(self._found.errors) & matrix.any(axis=0)]
-            warn(f"The test is NaN, since {listing(unknown)} has no estimate or no error.")
+            warn(f"The test is NaN, since {quoted(unknown)} has no estimate or no error.")
         else:
             white = (values - null) @ whitener(covariance, 1e-13)
             if not len(white):
@@ -428,7 +434,7 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
         if isinstance(null, Mapping) and not set(null) - set(functions):
             null = [null.get(name, 0.0) for name in functions]
         if np.asarray(null).dtype.kind not in "fiu" or np.size(null) not in (1, len(parts)):
-            raise SvyeffError(f"null must be a number, or one for each of {listing(functions)}.")
+            raise SvyeffError(f"null must be a number, or one for each of {quoted(functions)}.")
         given = np.zeros(len(parts)) + np.ravel(null)
         nulls = np.array([a if b is None else b for a, b in zip(given, own_nulls, strict=True)])
         known = ~np.isnan(self._found.values)

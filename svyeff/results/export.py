@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, SvyeffError, listing, suggestion, warn
+from svyeff._base import Array, SvyeffError, quoted, suggestion, warn
 from svyeff.families.links import link_name
-from svyeff.results.context import Context, Section, Table
+from svyeff.results.fit import Context, Section, Table
 
 Labels = bool | Mapping[str, str]
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}
@@ -48,7 +48,7 @@ def ratios(table: Table) -> tuple[str, Array]:
     contexts = [section.context for section in table.sections if section.context]
     if not contexts:
         if not (logs := are_logs(table)).all():
-            names = listing(np.array(table.parameters.names)[~logs])
+            names = quoted(np.array(table.parameters.names)[~logs])
             raise SvyeffError(
                 f"exponentiate=True is for logs, and {names} is not one. Leave it out, or for a "
                 "ratio take contrast('log(a / b)') first."

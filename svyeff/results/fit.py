@@ -1,263 +1,180 @@
-"""The result of a fit: estimates, with the design, HT's answer and the warnings."""
+"""The records behind the results."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-import numpy as np
+import cloudpickle
 import pandas as pd
 
-from svyeff._base import Array
-from svyeff._design.design import describe_setting
-from svyeff._inference.check import Check
-from svyeff._inference.parameters import Limits, Parameters, gain
+from svyeff._base import Array, Messages, Sample, SvyeffError, warn
+from svyeff._base.version import __version__
+from svyeff._design.variance import Sampling
+from svyeff._formula.layout import Layout
+from svyeff._inference.estimate import Model
+from svyeff._inference.parameters import Parameters
+from svyeff._inference.population import Population
 from svyeff._inference.solution import Solution
-from svyeff.results import verdict
-from svyeff.results.context import Context, Fit, Section, Table
-from svyeff.results.diagnostics import Diagnostics
-from svyeff.results.estimates import Estimates
-from svyeff.results.weight_model import WeightModelResults, describe_weights
+from svyeff._models.equation_model import EquationModel, Equations
+from svyeff._models.regression_model import RegressionModel
+from svyeff._models.risk_sets import Spells
 
-_COV_TYPES = {
-    "linearized": "linearized",
-    "adjusted": "linearized with small-sample adjustment",
-    "bootstrap": "bootstrap",
-    "replicate": "from the replicate weights",
-}
+NEW_DATA = "the new data"
 
 
-def describe_df(values: Array) -> str:
-    known = np.maximum(values[~np.isnan(values)], 0)
-    if not len(known):
-        return "no"
-    low, high = (f"{value:,.0f}" for value in (known.min(), known.max()))
-    return low if low == high else f"{low} to {high}"
+def analysis_of(title: str, domain: tuple[str, ...], rows: int) -> tuple[str, ...]:
+    return title, " and ".join(domain) or "no domain", f"{rows:,} rows"
 
 
-def _references(context: Context) -> str:
-    factors = context.layout.modelled[0].factors if context.link is not None else []
-    coded = (factor for factor in factors if len(factor.levels) > 1 and not factor.is_logical)
-    labels = (factor.printed(True, {})[0] for factor in coded)
-    return "; ".join(
-        f"{t.split(': ')[0]} = {t.rsplit(' vs ', 1)[1]}" for t in labels if " vs " in t
-    )
+class CloudPickled:
+    """Pickles through cloudpickle, since formulas may hold lambdas and modules."""
+
+    def __getstate__(self) -> tuple[str, bytes]:
+        return __version__, cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: tuple[str, bytes]) -> None:
+        if state[0] != __version__:
+            warn(
+                f"This result was pickled by svyeff {state[0]}, not {__version__}, and "
+                "may not work. Fit it again; to keep results, save fit.tidy()."
+            )
+        try:
+            self.__dict__.update(cloudpickle.loads(state[1]))
+        except (ImportError, AttributeError) as error:
+            raise SvyeffError(f"This result needs svyeff {state[0]} to load: {error}.") from error
 
 
-def shared_facts(fit: Fit, df: Array) -> dict[str, str]:
-    """The lines above a summary's table, of which the empty ones are left out."""
-    context, solution = fit.context, fit.solution
-    target = "finite population" if context.sampling.finite else "superpopulation"
-    target = "process behind the cohort, with both phases" if context.sampling.two_phase else target
-    steps, is_weighted = context.sampling.steps, solution.method.uses_weights
-    setting = describe_setting(fit.setting, context.size, True, steps.fixes_totals and is_weighted)
-    if fit.setting and context.auxiliary_words:  # the frame may then lack the covariates
-        setting = f"Setting 1: a frame of the whole population (N = {context.size:,.0f})"
-    models = dict.fromkeys(describe_weights(fitted) for fitted, _ in solution.weights)
-    return {
-        "Method": solution.method.description,
-        "Sample": context.sample_words,
-        "Domains": "",
-        "Reference": _references(context),
-        "Weights": steps.words() * is_weighted,
-        "Nonresponse": context.outcome_words and f"prediction model: {context.outcome_words}",
-        "Setting": setting,
-        "Auxiliaries": context.auxiliary_words if fit.setting else "",
-        "Weight model": "; ".join(models),
-        "Variance": solution.working_variance if models else "",
-        "Errors": f"{_COV_TYPES[solution.cov_type]}; {describe_df(df)} df; about the {target}",
-    }
+@dataclass(frozen=True)
+class CompleteRows:
+    """The complete rows, with any that a regression fits perfectly and so sets aside."""
 
-
-def _simple_variance(ht: Fit) -> Array:
-    w, solution = ht.context.sample.w, ht.solution
-    values = solution.as_reported(solution.influence) / w[:, None]
-    values -= w @ values / w.sum()
-    among = None if ht.context.cross is None else ht.context.equations.among
-    size, rows = (w.sum(), len(w)) if among is None else (w @ among, among.sum(axis=0))
-    return size * (w @ values**2) / np.maximum(rows - 1, 1)
-
-
-class FitTable(Estimates):
-    """What a single fit and a set of domain fits have in common."""
-
-    def __init__(self, table: Table, fits: list[Fit], ht: Self | None) -> None:
-        super().__init__(table)
-        solution, settings = fits[0].solution, {fit.setting for fit in fits}
-        self._ht, self._every_fit = ht, fits
-        self.method, self.cov_type = solution.method.name, solution.cov_type
-        self.setting = settings.pop() if len(settings) == 1 else None
-        self.nobs = sum(len(fit.context.every_row.y) for fit in fits)
+    y: Array
+    sampling: Sampling
+    index: pd.Index
+    separated: Array
 
     @property
-    def ht(self) -> Self:
-        """The HT fit to the same rows."""
-        return self._ht or self
+    def w(self) -> Array:
+        return self.sampling.w
+
+
+class Timeline(NamedTuple):
+    """What a Cox fit keeps for its survival curves."""
+
+    spells: Spells
+    levels: list[tuple[Any, ...]]  # of each stratum
+    reader: Any  # finds the strata of new rows
+
+
+class CrossTable(NamedTuple):
+    axes: dict[str, list[Any]]  # each variable's levels
+    # For cell shares, and for counts under None: the shape, the method's estimates and HT's.
+    tested: dict[str | None, tuple[tuple[int, ...], Parameters, Parameters]]
+
+
+@dataclass(frozen=True)
+class Context(CloudPickled):
+    title: str
+    model: Model
+    layout: Layout
+    sample: Sample
+    sampling: Sampling
+    index: pd.Index  # the user's labels for the rows
+    complete_rows: CompleteRows
+    sample_words: str
+    setting: int | None
+    size: float | None
+    mean_weight: float  # in the domain, before any row is dropped
+    domain: tuple[str, ...]  # its conditions, in words
+    link: Any = None
+    response: str = ""
+    auxiliary_words: str = ""
+    standard: str = ""  # the reference population, of a standardized mean
+    event: str = ""  # what a response of two labels counts as 1
+    outcome_words: str = ""  # the model that predicts nonrespondents
+    frame_means: Array | None = None  # of the first linear predictor's columns
+    cross: CrossTable | None = None
+    timeline: Timeline | None = None
+    of_ht: "Context | None" = None  # if HT's weights differ
+    offset_columns: dict[str, str | None] = field(default_factory=dict)
 
     @property
-    def efficiency(self) -> pd.Series:
-        """The squared ratio of HT's 95% interval to this fit's, with the same `cov_type`."""
-        return self._series(gain(self._found, self._beside(lambda s: s.ht_alike or s)))
-
-    def _spread(self, parts: list[Array], fill: Any = np.nan) -> Array:
-        """A value for each parameter, from those of each fit."""
-        return parts[0]
-
-    def _beside(self, choose: Callable[[Solution], Solution]) -> Parameters:
-        """The estimates and intervals of a fit that each solution carries."""
-        parts = [choose(fit.solution).reported for fit in self._every_fit]
-
-        def limits(alpha: float) -> Limits:
-            low, high = zip(*(part.limits(alpha) for part in parts), strict=True)
-            return self._spread(list(low)), self._spread(list(high))
-
-        values = self._spread([part.values for part in parts])
-        variances = np.diag(self._spread([part.errors for part in parts]) ** 2)
-        return replace(self._found, values=values, covariance=variances, interval=limits)
+    def equations(self) -> Equations:
+        """Of a mean, a table or the like."""
+        assert isinstance(self.model, EquationModel)
+        return self.model.equations
 
     @property
-    def warnings(self) -> list[str]:
-        """The warnings that the fit raised."""
-        return list(self._record.messages.warnings)
+    def regression(self) -> RegressionModel:
+        assert isinstance(self.model, RegressionModel)
+        return self.model
 
     @property
-    def deff(self) -> pd.Series:
-        """The design effect: each variance over that of a simple random sample of these rows.
+    def analysis(self) -> tuple[str, ...]:
+        offsets = (f"the offset {each.name}" for each in self.layout.offsets)
+        rows = len(self.sampling.weights)
+        constants = self.sample.namespace.constants() if self.sample.namespace else ""
+        own = "; ".join(offsets), self.standard, constants
+        return *analysis_of(self.title, self.domain, rows), *own
 
-        That sample is drawn with replacement, as in R's ``deff="replace"``.
-        """
-        simple = self._simple_variances()
-        return self._series(self._found.errors**2 / np.where(simple > 0, simple, np.nan))
-
-    def _simple_variances(self) -> Array:
-        return self._spread([_simple_variance(fit.ht) for fit in self._every_fit])
-
-    def _more_columns(self) -> dict[str, Any]:
-        found = {}
-        if self._ht is not None:
-            found = {"ht_estimate": self.ht.params, "ht_std_error": self.ht.bse}
-            found["efficiency"] = self.efficiency
-        if (counts := self._found.counts) is not None:
-            found |= {"deff": self.deff, "cv": self.cv, "n": counts.rows}
-            found |= {} if np.isnan(counts.events).all() else {"count": counts.events}
-        return {name: np.asarray(values) for name, values in found.items()}
-
-    def _fold(self) -> str:
-        names = (verdict.reference(fit.solution).method.label for fit in self._every_fit)
-        return " or ".join(dict.fromkeys(names))
-
-    def _shown(self, alpha: float) -> pd.DataFrame:
-        shown, counts = super()._shown(alpha), self._found.counts
-        if counts is not None:
-            for head, rows in (("count", counts.events), ("n", counts.rows)):
-                if not np.isnan(rows).all():
-                    shown[head] = ["" if np.isnan(each) else f"{each:,.0f}" for each in rows]
-            shown["deff"] = [f"{each:.2f}" for each in self.deff]
-        if self._ht is None:
-            return shown
-        beside, label = self._beside(verdict.reference), self._fold()
-        shown[label] = beside.values
-        for end, limit in zip(shown.columns[2:4], beside.limits(alpha), strict=True):
-            shown[f"{label} {end}"] = limit
-        cells = [verdict.cells(fit.solution, alpha) for fit in self._every_fit]
-        for head in cells[0]:
-            column = self._spread([each[head] for each in cells], "")
-            if (column != "").any():
-                shown[head] = column
-        return shown
-
-    def _plotted(self) -> dict[str, Estimates]:
-        beside = replace(self._record, parameters=self._beside(lambda s: s.ht_alike or s))
-        return {self.method: self, "ht": Estimates(beside)}
+    def without_frame(self) -> "Context":
+        """A result should not keep a frame alive."""
+        words = getattr(self.model.population.auxiliary, "description", "")
+        return replace(self, model=self.model.given(Population()), auxiliary_words=words)
 
 
-class SurveyResults(FitTable):
-    """A fitted mean, total, ratio or estimating equation.
+class Section(NamedTuple):
+    """The part of a table that one fit, or one domain, fills."""
 
-    It has everything that `Estimates` has, and the following.
+    context: Context | None
+    names: list[str]
+    prefix: str = ""  # of those names in the table
+    levels: tuple[tuple[str, Any], ...] = ()  # each variable of `by`, and its level
 
-    Attributes
-    ----------
-    method, cov_type : str
-    setting : {1, 2, None}
-        The setting that the fit used.
-    nobs : int
-    ht : SurveyResults
-        The HT fit. Its errors are R's, unless `cov_type` was given.
-    efficiency : Series
-        How many times larger a sample HT would need, with the same `cov_type`, for
-        intervals as short. That of an efficient regression is real only if its model is right.
-    deff, cv : Series
-        The design effect and the coefficient of variation. For means and the like, ``tidy()`` has
-        both, with the rows behind each estimate (``n``) and those in its category (``count``).
-    model_free : SurveyResults
-        What holds without the outcome model. For an efficient regression it is HT with
-        this fit's `cov_type`, or the census fit if there are auxiliaries.
-    weight_model : WeightModelResults or None
-        The fitted weight model, where the method has one.
-    check : Check or None
-        For efficient and guarded regressions, the test of the model.
-    warnings : list of str
 
-    Examples
-    --------
-    >>> from svyeff import SurveyDesign, svymean_eff
-    >>> from svyeff.datasets import load_wes, load_wes_frame
-    >>> design = SurveyDesign(load_wes(), "weight", strata="strat", population=load_wes_frame())
-    >>> fit = svymean_eff("payroll ~ employment", design)
-    >>> fit.setting, bool(fit.efficiency["payroll"] > 1)
-    (1, True)
-    """
+@dataclass(frozen=True)
+class Table:
+    """Estimates, with what is said above and below them."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, self._context, self._solution = fit, fit.context, fit.solution
-        section = Section(fit.context, fit.solution.reported.names)
-        table = Table(
-            fit.context.title,
-            fit.solution.reported,
-            fit.context.event,
-            fit.messages,
-            (section,),
-            analysis=fit.context.analysis,
+    title: str
+    parameters: Parameters
+    event: str = ""
+    messages: Messages = field(default_factory=Messages)
+    sections: tuple[Section, ...] = ()  # none for contrasts
+    # The rest is for tables without sections.
+    logs: tuple[bool, ...] = ()  # whether each estimate is the log of something
+    facts: tuple[tuple[str, str], ...] = ()  # of the fit behind it
+    references: Mapping[str, Any] = field(default_factory=dict)  # each variable's first level
+    analysis: tuple[str, ...] = ()  # what fits must share to be pooled, in words
+
+    @property
+    def context(self) -> Context | None:
+        """Of a single fit."""
+        return self.sections[0].context if self.sections and not self.sections[0].prefix else None
+
+
+@dataclass(frozen=True)
+class Fit(CloudPickled):
+    context: Context
+    solution: Solution
+    messages: Messages
+    next_step: str = ""
+
+    @property
+    def ht(self) -> "Fit":
+        context = self.context.of_ht or self.context
+        return Fit(context, self.solution.ht, Messages()) if self.solution.ht else self
+
+    @property
+    def model_free(self) -> "Fit":
+        """Its anchor, unless this fit needs no model itself."""
+        anchor = self.solution.anchor
+        return (
+            Fit(self.context, anchor, Messages())
+            if anchor and self.solution.assumes_model
+            else self
         )
-        super().__init__(table, [fit], type(self)(fit.ht) if fit.solution.ht else None)
-        self.check: Check | None = fit.solution.check
-        self.weight_model = WeightModelResults(fit) if fit.solution.weights else None
-
-    def __reduce__(self) -> tuple[type, tuple[Fit]]:
-        return type(self), (self._fit,)
 
     @property
-    def model_free(self) -> Self:
-        """The fit that holds without the outcome model, which may be this one."""
-        return type(self)(self._fit.model_free) if self._solution.assumes_model else self
-
-    def _facts(self) -> dict[str, str]:
-        return shared_facts(self._fit, self._found.df)
-
-    def _findings(self) -> list[tuple[str, str]]:
-        return verdict.findings(self._solution, self.nobs)
-
-    def _next_step(self) -> str:
-        return self._fit.next_step
-
-    def diagnostics(self) -> Diagnostics:
-        """Whether the weights matter, how well they are modelled, and which rows count most.
-
-        Returns
-        -------
-        Diagnostics
-
-        Examples
-        --------
-        >>> from svyeff import SurveyDesign, svyglm_eff
-        >>> from svyeff.datasets import load_wes
-        >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
-        >>> fit = svyglm_eff("log(payroll) ~ log(employment)", design)
-        >>> fit.diagnostics().influence.shape
-        (142, 2)
-        """
-        scaled = self._solution.as_reported(self._solution.influence) / np.where(
-            self._found.errors > 0, self._found.errors, np.inf
-        )
-        influence = pd.DataFrame(scaled, self._context.index, self._names)
-        return Diagnostics(self._context, influence, self.weight_model)
+    def setting(self) -> int | None:
+        return self.context.setting if self.solution.method.uses_population else None

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import SvyeffError
-from svyeff.results.context import Table
 from svyeff.results.export import within_sections
+from svyeff.results.fit import Table
 from svyeff.results.plots import GREY, as_plain_text, new_figure
 
 Reference = float | Literal["auto"] | None

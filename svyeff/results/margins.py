@@ -11,7 +11,7 @@ from svyeff._base import Array, SvyeffError, labels, require_choice, tidy, unkno
 from svyeff._expressions.tree import Name, Node
 from svyeff._formula.factor import Factor, NoValue
 from svyeff.results.averaging import Average
-from svyeff.results.context import Context
+from svyeff.results.fit import Context
 
 _PLACE = "marginal effects"
 _STEP = 1e-5  # of a column's spread
@@ -24,7 +24,7 @@ class MarginalEffects:
     def __init__(self, context: Context, model: Any, y: Array, theta: Array, dummy: bool) -> None:
         self._layout, self._model, self._theta = context.layout, model, theta
         self._has_index = context.link is not None
-        self._observed, every = context.layout.table, context.every_row
+        self._observed, every = context.layout.table, context.complete_rows
         self._share, self._separated, self._y = every.w / every.w.sum(), every.separated, y
         self._factors = self._layout.modelled[0].factors
         self._names = list(dict.fromkeys(n for factor in self._factors for n in factor.columns))

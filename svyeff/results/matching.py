@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from svyeff._base import Array, Messages, SvyeffError, listing
+from svyeff._base import Array, Messages, SvyeffError, quoted
 from svyeff._design.conditions import ROWS_GIVEN
 from svyeff._formula.factor import SAMPLE, Factor
 from svyeff._inference.parameters import Parameters
-from svyeff.results.context import Context, Section, Table
+from svyeff.results.fit import Context, Section, Table
 
 # A level stands in quotes, in brackets or after a domain's "="; any other word is a column's name.
 _PIECES = re.compile(
@@ -39,14 +39,16 @@ def common_text(texts: Sequence[str]) -> str | None:
     return "".join(same[0] if len(set(same)) == 1 else "" for same in zip(*split, strict=True))
 
 
-def lined_up(tables: list[Table], said: Messages) -> tuple[list[Parameters], tuple[Section, ...]]:
+def lined_up(
+    tables: list[Table], messages: Messages
+) -> tuple[list[Parameters], tuple[Section, ...]]:
     """Each fit's parameters under the same names, and the pooled table's sections."""
     _require_one_coding(tables)
     parts = [table.parameters for table in tables]
     if len({tuple(map(_without_columns, part.names)) for part in parts}) == 1 and any(
         set(part.names) != set(parts[0].names) for part in parts
     ):
-        return _under_common_names(tables, said)
+        return _under_common_names(tables, messages)
     fullest = max(tables, key=lambda table: len(table.parameters.names))
     sections = _united([fullest, *tables])
     names = [section.prefix + name for section in sections for name in section.names]
@@ -56,7 +58,7 @@ def lined_up(tables: list[Table], said: Messages) -> tuple[list[Parameters], tup
         lacking = [name for name in names if name not in part.names]
         if odd := [n for n in lacking if _LEVELS.sub("", n) not in kinds or _has_bins(n, part)]:
             raise SvyeffError(
-                f"The fits have different parameters: fit {j} lacks {listing(odd)}. Pool one "
+                f"The fits have different parameters: fit {j} lacks {quoted(odd)}. Pool one "
                 "model, with the same thresholds, bins and categories in every imputation."
             )
     return [_with_every_name(table, names, sections) for table in tables], sections
@@ -74,7 +76,7 @@ def _require_one_coding(tables: list[Table]) -> None:
     events = [table.event for table in tables]
     if common_text(events) is None:
         raise SvyeffError(
-            f"The fits are of different events: {listing(dict.fromkeys(events), 2)}. Give the "
+            f"The fits are of different events: {quoted(dict.fromkeys(events), 2)}. Give the "
             "response the same levels, in one order, in every imputation. Merge a level that some "
             "lack with another."
         )
@@ -92,7 +94,7 @@ def _require_one_coding(tables: list[Table]) -> None:
             mend = "Choose a reference level that every imputation has, with relevel()."
             raise SvyeffError(
                 f"The fits have different parameters, since {name} is measured from "
-                f"{listing(sorted(baselines))} by turns. "
+                f"{quoted(sorted(baselines))} by turns. "
                 + ("Give cut() the same breaks in each." if "cut(" in name else mend)
             )
 
@@ -107,16 +109,16 @@ def _baseline(factor: Factor) -> str:
 
 
 def _under_common_names(
-    tables: list[Table], said: Messages
+    tables: list[Table], messages: Messages
 ) -> tuple[list[Parameters], tuple[Section, ...]]:
     """For plausible values, whose columns differ in their number."""
 
     def common(spellings: Sequence[str]) -> str:
         if (name := common_text(spellings)) is not None:
             return name
-        if "unlike names" not in said.topics.values():
-            said.warn(
-                f"{listing(dict.fromkeys(spellings))} were pooled as one parameter, under the "
+        if "unlike names" not in messages.topics.values():
+            messages.warn(
+                f"{quoted(dict.fromkeys(spellings))} were pooled as one parameter, under the "
                 "first name. That is right only if they are imputations of one variable.",
                 "unlike names",
             )

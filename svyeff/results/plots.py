@@ -10,7 +10,7 @@ from scipy import special
 from svyeff._base import Array
 from svyeff._base.errors import import_extra
 
-_MOST_POINTS = 5_000
+_MAX_POINTS = 5_000
 _BLUE, _ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 
 
@@ -31,7 +31,7 @@ def as_plain_text(label: Any) -> str:
 
 
 def _thinned(count: int) -> slice:
-    return slice(None, None, -(-count // _MOST_POINTS))
+    return slice(None, None, -(-count // _MAX_POINTS))
 
 
 def weights(y: Array, w: Array, fitted: Array | None, response: str) -> Any:

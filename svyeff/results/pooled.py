@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Messages, SvyeffError, listing, warn
+from svyeff._base import Messages, SvyeffError, quoted, warn
 from svyeff._base.facade import record_of
 from svyeff._inference import ranges
 from svyeff._inference.rubin import Pooled, pooled
-from svyeff.results.context import Context, Table
+from svyeff.results.cox import CoxResults
 from svyeff.results.domains import DomainResults
 from svyeff.results.estimates import Estimates
-from svyeff.results.fit import describe_df
-from svyeff.results.hazards import CoxResults
+from svyeff.results.fit import Context, Table
 from svyeff.results.matching import common_text, lined_up, unlike, with_other_bases
-from svyeff.results.modelled import ModelNames
+from svyeff.results.model_results import ModelNames
 from svyeff.results.prediction import Prediction, pooled_prediction
 from svyeff.results.regression import RegressionResults
-from svyeff.results.terms import TermTests, exponentiated, term_tests
+from svyeff.results.survey_results import describe_df
+from svyeff.results.term_tests import TermTests, exponentiated, term_tests
 
 
 class PooledResults(Estimates):
@@ -48,10 +48,10 @@ class PooledResults(Estimates):
     _found: Pooled
 
     def __init__(self, fits: list[Any], df: float | None) -> None:
-        tables, said = [record_of(fit) for fit in fits], Messages()
-        parts, sections = lined_up(tables, said)
+        tables, messages = [record_of(fit) for fit in fits], Messages()
+        parts, sections = lined_up(tables, messages)
         found = pooled(parts, parts[0].names, df)
-        _doubt(found, tables, said)
+        _warn_of_pooling(found, tables, messages)
         title, event = (
             common_text(texts) or texts[0]
             for texts in ([table.title for table in tables], [table.event for table in tables])
@@ -68,7 +68,7 @@ class PooledResults(Estimates):
                 title=title,
                 parameters=found,
                 event=event,
-                messages=said,
+                messages=messages,
                 sections=sections,
                 logs=logs,
             )
@@ -287,43 +287,41 @@ def _require_same_rows(predictions: list[Any]) -> None:
         raise SvyeffError("The fits have different rows, so give the rows to predict as exog.")
 
 
-def _doubt(found: Pooled, tables: list[Table], said: Messages) -> None:
+def _warn_of_pooling(found: Pooled, tables: list[Table], messages: Messages) -> None:
     """Pooling's own warnings, then the fits', one of each kind."""
     each = found.each
     if (gone := np.isnan(each).any(axis=0) & ~np.isnan(each).all(axis=0)).any():
-        names = listing(np.array(found.names)[gone])
-        said.warn(f"Some fits have no estimate of {names}, so the pooled one is NaN.", "pool")
+        names = quoted(np.array(found.names)[gone])
+        messages.warn(f"Some fits have no estimate of {names}, so the pooled one is NaN.", "pool")
     if np.array_equal(each, np.broadcast_to(each[0], each.shape), equal_nan=True):
-        said.warn(
+        messages.warn(
             "Every fit has the same estimates, so imputation adds no variance. Check that each "
             "was given its own imputed data, unless nothing in the model was missing.",
             "pool",
         )
     if texts := unlike(tables):
-        said.warn(
-            f"The fits differ in more than their imputations: {listing(texts, 3)}. Pooling is "
+        messages.warn(
+            f"The fits differ in more than their imputations: {quoted(texts, 3)}. Pooling is "
             "right only for one model, on one sample and domain.",
             "pool",
         )
     contexts = [table.context for table in tables if table.context and table.context.response]
     if contexts and (terms := with_other_bases(contexts)):
-        said.warn(
-            f"{listing(terms)} takes its knots or its scale from each imputation, so its "
+        messages.warn(
+            f"{quoted(terms)} takes its knots or its scale from each imputation, so its "
             "coefficients mean different things. Fix them in the formula, as with knots= and "
             "Boundary.knots=. Pooled predictions and margins are right as they are.",
             "pool",
         )
-    ranges.doubt_intervals(found, own := Messages())
+    ranges.warn_of_odd_intervals(found, own := Messages())
     for text in own.warnings:
-        said.warn(text, "pool")
-    for kind, say in (("warnings", said.warn), ("notes", said.note)):
+        messages.warn(text, "pool")
+    for kind, say in (("warnings", messages.warn), ("notes", messages.note)):
         by_topic: dict[str, list[str]] = {}
-        for messages in (table.messages for table in tables):
-            for text in getattr(messages, kind):
-                if (
-                    messages.topics[text] not in ranges.TOPICS
-                ):  # the pooled intervals have their own
-                    by_topic.setdefault(messages.topics[text], []).append(text)
+        for own in (table.messages for table in tables):
+            for text in getattr(own, kind):
+                if own.topics[text] not in ranges.TOPICS:  # pooled intervals have their own
+                    by_topic.setdefault(own.topics[text], []).append(text)
         for topic, texts in by_topic.items():
             is_shared = texts == texts[:1] * len(tables)
             say(
@@ -372,7 +370,7 @@ def pool(
         raise SvyeffError(f"df={df!r} must be a positive number, or be left out.")
     kinds = {(record_of(fit).title.split(":")[0], getattr(fit, "method", "")) for fit in given}
     if len(kinds) > 1:
-        described = listing(sorted(", ".join(filter(None, kind)) for kind in kinds))
+        described = quoted(sorted(", ".join(filter(None, kind)) for kind in kinds))
         raise SvyeffError(f"The fits are of different kinds: {described}. Pool one call's results.")
     result = PooledResults(given, df)
     own = record_of(result).messages

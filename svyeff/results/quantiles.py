@@ -1,6 +1,6 @@
 """The result of `svyquantile_eff`."""
 
-from svyeff.results.fit import SurveyResults
+from svyeff.results.survey_results import SurveyResults
 
 
 class QuantileResults(SurveyResults):

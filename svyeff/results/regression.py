@@ -9,24 +9,24 @@ import pandas as pd
 
 from svyeff._base import Array
 from svyeff._base.arrays import effective_rows
-from svyeff._base.errors import Messages, SvyeffError, listing, raised, require_choice, warn
+from svyeff._base.errors import Messages, SvyeffError, quoted, raised, require_choice, warn
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.proportions import Counts
-from svyeff._inference.ranges import doubt_intervals
-from svyeff._inference.solution import listed
-from svyeff._models.base import RegressionModel
-from svyeff.results import nested, plots
+from svyeff._inference.ranges import warn_of_odd_intervals
+from svyeff._inference.solution import in_listed_order
+from svyeff._models.regression_model import RegressionModel
+from svyeff.results import deviance, plots
 from svyeff.results.averaging import Average, averaged
-from svyeff.results.context import Table
 from svyeff.results.estimates import Contrasts
 from svyeff.results.export import is_logged
+from svyeff.results.fit import Table
 from svyeff.results.margins import Effect, MarginalEffects
-from svyeff.results.modelled import ModelResults
+from svyeff.results.model_results import ModelResults
 from svyeff.results.prediction import Prediction
-from svyeff.results.terms import exponentiated
+from svyeff.results.term_tests import exponentiated
 
 
-class Mean(NamedTuple):
+class PredictedMean(NamedTuple):
     """Something that a model predicts, of which margins can be taken."""
 
     prefix: str  # of its margins' names
@@ -61,12 +61,12 @@ class RegressionResults(ModelResults):
 
     @property
     def resid(self) -> pd.Series:
-        return self._context.every_row.y - self.fittedvalues
+        return self._context.complete_rows.y - self.fittedvalues
 
     def _df_of(self, gradient: Array) -> Array:
         """The degrees of freedom of functions with this derivative in theta."""
         gradient = gradient @ np.linalg.inv(self._solution.mapping)
-        return self._found.combined_df(listed(gradient, self._solution.places, 0.0))
+        return self._found.combined_df(in_listed_order(gradient, self._solution.places, 0.0))
 
     def get_prediction(
         self, exog: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
@@ -119,7 +119,7 @@ class RegressionResults(ModelResults):
             pd.Series(full[0], index), full[1], full[2], scale, self._record.event, is_probability
         )
         if exog is None and which == "mean" and not complete.all():  # the limits of separated rows
-            found.predicted_mean[~complete] = self._context.every_row.y[~complete]
+            found.predicted_mean[~complete] = self._context.complete_rows.y[~complete]
         return found
 
     def predict(
@@ -207,11 +207,11 @@ class RegressionResults(ModelResults):
         return self._doubted(replace(table, references=references))
 
     def _doubted(self, table: Table) -> Contrasts:
-        doubt_intervals(table.parameters, said := Messages())
-        return Contrasts(replace(table, messages=table.messages + raised(said)))
+        warn_of_odd_intervals(table.parameters, messages := Messages())
+        return Contrasts(replace(table, messages=table.messages + raised(messages)))
 
-    def _means(self) -> Iterator[Mean]:
-        yield Mean("", self._model, self._context.every_row.y)
+    def _means(self) -> Iterator[PredictedMean]:
+        yield PredictedMean("", self._model, self._context.complete_rows.y)
 
     def _of_each_mean(
         self, dummy: bool, find: Callable[[MarginalEffects], Iterator[Effect]]
@@ -226,17 +226,17 @@ class RegressionResults(ModelResults):
         return found, effects.references
 
     def _averaged(self, title: str, averages: dict[str, Average], noun: str, cause: str) -> Table:
-        (values, gradient, covariance), said = averaged(self._fit, averages), Messages()
+        (values, gradient, covariance), messages = averaged(self._fit, averages), Messages()
         if unknown := [name for name, row in averages.items() if np.isnan(row.mean[0])]:
-            said.warn(f"The {noun} of {listing(unknown)} is NaN. {cause}")
-            warn(said.warnings[0])
+            messages.warn(f"The {noun} of {quoted(unknown)} is NaN. {cause}")
+            warn(messages.warnings[0])
         df = self._df_of(np.nan_to_num(gradient))
         found = Parameters(list(averages), values, covariance, df, self.df_resid)
         facts = {"Model": self._record.title, **self._facts()}
         shown = tuple((key, facts[key]) for key in ("Model", "Method", "Sample"))
-        logs, said = (is_logged(self._context),) * len(df), self._record.messages + said
+        logs, messages = (is_logged(self._context),) * len(df), self._record.messages + messages
         analysis = *self._record.analysis, title
-        return Table(title, found, self._record.event, said, (), logs, shown, analysis=analysis)
+        return Table(title, found, self._record.event, messages, (), logs, shown, analysis=analysis)
 
     def margins(self, variables: Any = None) -> Contrasts:
         """Predictive margins: the mean response if everyone had each level of a variable.
@@ -282,7 +282,7 @@ class RegressionResults(ModelResults):
 
     def _as_probabilities(self, table: Table) -> Table:
         """Margins on the logit scale. One that separation holds at 0 or 1 has no error."""
-        found, every, said = table.parameters, self._context.every_row, Messages()
+        found, every, messages = table.parameters, self._context.complete_rows, Messages()
         ys = np.array([mean.y for mean in self._means()])
         events = np.repeat(ys.sum(axis=1), len(found.names) // len(ys))
         numbers = len(every.y), events, effective_rows(every.w), np.nan
@@ -291,14 +291,14 @@ class RegressionResults(ModelResults):
         if (is_edge := distance > -1e-12).any():
             covariance[is_edge] = covariance[:, is_edge] = np.nan
             counts.kish[distance > 1e-12] = np.nan
-            said.warn(
-                f"The margin of {listing(np.array(found.names)[is_edge])} is at or past 0 or 1, so "
+            messages.warn(
+                f"The margin of {quoted(np.array(found.names)[is_edge])} is at or past 0 or 1, so "
                 "it has no standard error or interval. After separation, svymean_eff with by= "
                 "gives that level one. Otherwise use the logit link."
             )
         interval = "wald" if self._solution.method.follows_r else "logit"
         found = replace(found, covariance=covariance, counts=counts, share_interval=interval)
-        return replace(table, parameters=found, messages=table.messages + raised(said))
+        return replace(table, parameters=found, messages=table.messages + raised(messages))
 
     def pseudo_rsquared(
         self, kind: Literal["cox-snell", "nagelkerke", "deviance"] | None = None
@@ -324,7 +324,7 @@ class RegressionResults(ModelResults):
         >>> 0 < svyglm_eff("diabetes ~ age", design, "binomial").ht.pseudo_rsquared() < 1
         True
         """
-        return nested.pseudo_rsquared(self._fit, kind)
+        return deviance.pseudo_rsquared(self._fit, kind)
 
     def _fitted_in_sample(self) -> Array:
         return self._model.fitted(self._solution.theta, self._context.sample.rows)[0]

@@ -37,7 +37,7 @@ class Description(Summary):
         labels: dict[str, str],
         spread: str,
         facts: list[tuple[str, str]],
-        said: Messages,
+        messages: Messages,
         is_weighted: bool,
     ) -> None:
         lines = [("n", [*(f"{size:,}" for size in sizes.values()), ""])]
@@ -49,7 +49,7 @@ class Description(Summary):
         if len(sizes) > 1:
             key += f" p is from {', '.join(_TESTS[k] for k in _TESTS if k in set(table['kind']))}."
         shown = shown if len(sizes) > 1 else shown.iloc[:, :-1]
-        closing = [("Key", key)], said.warnings, said.notes
+        closing = [("Key", key)], messages.warnings, messages.notes
         title = f"Characteristics of the {'population' if is_weighted else 'sample'}"
         super().__init__(title, facts, table, shown, *closing)
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from svyeff._base import SvyeffError, require_choice, warn
 from svyeff._inference import association
-from svyeff.results.context import CrossTable
-from svyeff.results.fit import SurveyResults
+from svyeff.results.fit import CrossTable
 from svyeff.results.hypothesis import HypothesisTest
+from svyeff.results.survey_results import SurveyResults
 
 Statistic = Literal["F", "Chisq", "Wald", "adjWald"]
 _TITLES = {

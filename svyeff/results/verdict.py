@@ -5,7 +5,7 @@ import numpy as np
 from svyeff._base import Array
 from svyeff._base.report import number, p_relation
 from svyeff._inference.check import Check
-from svyeff._inference.parameters import gain
+from svyeff._inference.parameters import relative_efficiency
 from svyeff._inference.solution import Solution
 
 _NO_GAIN = 1.05  # the errors are themselves noisier than this
@@ -41,7 +41,7 @@ def cells(solution: Solution, alpha: float) -> dict[str, Array]:
     blank = np.full(len(solution.reported.names), "", dtype=object)
     found = dict.fromkeys(("gain", "bias up to", "matters"), blank)
     if _claims_gain(solution) and not _why_no_gain(solution):
-        gains = gain(solution.reported, reference(solution).reported, alpha)
+        gains = relative_efficiency(solution.reported, reference(solution).reported, alpha)
         found["gain"] = np.array([f"{each:.2f}" for each in gains], dtype=object)
     if _bounds_bias(solution) and solution.check and solution.check.table is not None:
         table = solution.check.table
@@ -72,8 +72,8 @@ def key(solutions: list[Solution]) -> list[tuple[str, str]]:
 
 def _gain_words(solution: Solution, rows: int) -> str:
     other = reference(solution)
-    gains = solution.gain_over(other)
-    if (typical := solution.typical_gain_over(other)) < 1 / _NO_GAIN:
+    gains = solution.efficiency_over(other)
+    if (typical := solution.typical_efficiency_over(other)) < 1 / _NO_GAIN:
         return f"none: on the whole these intervals are wider than {other.method.label}'s"
     if typical < _NO_GAIN:
         return "none to speak of, taking the estimates together"

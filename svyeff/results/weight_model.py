@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Reportable, Rows, Summary, SvyeffError, labels, listing, tidy
+from svyeff._base import Array, Reportable, Rows, Summary, SvyeffError, labels, quoted, tidy
 from svyeff._base.arrays import effective_rows
 from svyeff._base.pieces import in_pieces
 from svyeff.results import plots
-from svyeff.results.context import NEW_DATA, Fit
+from svyeff.results.fit import NEW_DATA, Fit
 from svyeff.weights.base import FittedWeights
 from svyeff.weights.crossfit import CrossFitted
 
@@ -90,7 +90,7 @@ class WeightModelResults(Reportable):
         if levels := self._context.sample.levels:
             y = labels.positions(np.ravel(np.array(y, dtype=object)), levels)
             if (y < 0).any():
-                raise SvyeffError(f"y must hold the response's categories, {listing(levels, 12)}.")
+                raise SvyeffError(f"y must hold the response's categories, {quoted(levels, 12)}.")
         y = np.broadcast_to(np.asarray(y, dtype=float), len(data))
         return pd.Series(self._expected(rows, y), data.index)
 

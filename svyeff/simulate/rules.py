@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, SvyeffError, listing
+from svyeff._base import Array, SvyeffError, quoted
 from svyeff._base.arrays import rows_of_groups
 from svyeff._design.columns import label_codes, nonnegative, one_column
 
@@ -37,18 +37,18 @@ def _probabilities(sizes: Array, n: float) -> Array:
         )
     certain = np.zeros(len(sizes), dtype=bool)
     while True:
-        chances = np.where(
+        probs = np.where(
             certain, 1, (n - certain.sum()) * sizes / max(sizes[~certain].sum(), 1e-300)
         )
-        if (chances <= 1).all():
-            return chances
-        certain |= chances >= 1
+        if (probs <= 1).all():
+            return probs
+        certain |= probs >= 1
 
 
-def _systematic(chances: Array, rng: np.random.Generator) -> Array:
+def _systematic(probs: Array, rng: np.random.Generator) -> Array:
     """A sample of fixed size with these probabilities, from a shuffled list."""
-    order = rng.permutation(len(chances))
-    ends = np.cumsum(chances[order])
+    order = rng.permutation(len(probs))
+    ends = np.cumsum(probs[order])
     hits = np.searchsorted(ends, rng.random() + np.arange(round(ends[-1])))
     return np.sort(order[np.minimum(hits, len(order) - 1)])
 
@@ -86,15 +86,15 @@ def poisson(size: Any = None, n: float | None = None) -> Rule:
     """
 
     def draw(population: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        chances = _sizes(size, population)
+        probs = _sizes(size, population)
         if n is not None:
-            chances = _probabilities(chances, n)
-        elif size is None or chances.max() > 1:
+            probs = _probabilities(probs, n)
+        elif size is None or probs.max() > 1:
             raise SvyeffError(
                 "Without n, size must hold probabilities. Give n, the expected sample size."
             )
-        rows = np.flatnonzero(rng.random(len(chances)) < chances)
-        return _drawn(population, rows, 1 / chances[rows], fixed_size=False)
+        rows = np.flatnonzero(rng.random(len(probs)) < probs)
+        return _drawn(population, rows, 1 / probs[rows], fixed_size=False)
 
     return draw
 
@@ -128,12 +128,12 @@ def pps(size: Any, n: int, replace: bool = False) -> Rule:
     def draw(population: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
         sizes = _sizes(size, population)
         if replace:
-            chances = n * sizes / sizes.sum()
-            rows = rng.choice(len(sizes), n, p=chances / n)
+            probs = n * sizes / sizes.sum()
+            rows = rng.choice(len(sizes), n, p=probs / n)
         else:
-            chances = _probabilities(sizes, n)
-            rows = _systematic(chances, rng)
-        return _drawn(population, rows, 1 / chances[rows], fixed_size=True)
+            probs = _probabilities(sizes, n)
+            rows = _systematic(probs, rng)
+        return _drawn(population, rows, 1 / probs[rows], fixed_size=True)
 
     return draw
 
@@ -169,10 +169,10 @@ def stratified(strata: str, n: int | Mapping[Any, int], size: Any = None) -> Rul
         codes, labels = label_codes(*one_column(strata, population, "strata"))
         counts = n if isinstance(n, Mapping) else dict.fromkeys(labels, n)
         if absent := [label for label in labels if label not in counts]:
-            raise SvyeffError(f"n gives no sample size for stratum {listing(absent)}. Add it.")
+            raise SvyeffError(f"n gives no sample size for stratum {quoted(absent)}. Add it.")
         groups = [(code, counts[label]) for code, label in enumerate(labels)]
-        rows, chances = _within(codes, groups, _sizes(size, population), rng)
-        return _drawn(population, rows, 1 / chances, strata=strata)
+        rows, probs = _within(codes, groups, _sizes(size, population), rng)
+        return _drawn(population, rows, 1 / probs, strata=strata)
 
     return draw
 
@@ -221,11 +221,11 @@ def _within(
     codes: Array, groups: list[tuple[int, int]], sizes: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Rows drawn within each (group, sample size), and their probabilities."""
-    rows, chances = [], []
+    rows, probs = [], []
     members = rows_of_groups(codes, np.array([code for code, _ in groups]))
     for units, (_, count) in zip(members, groups, strict=True):
         probabilities = _probabilities(sizes[units], count)
         chosen = _systematic(probabilities, rng)
         rows.append(units[chosen])
-        chances.append(probabilities[chosen])
-    return np.concatenate(rows), np.concatenate(chances)
+        probs.append(probabilities[chosen])
+    return np.concatenate(rows), np.concatenate(probs)

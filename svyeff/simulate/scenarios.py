@@ -61,8 +61,8 @@ def _beta_population(logit: tuple[float, ...], rng: np.random.Generator) -> pd.D
     x, z, error = rng.normal(0, np.sqrt(0.5), (3, _SIZE))
     y = x - z + error
     m = expit(np.dot(logit, [np.ones(_SIZE), x, y, z, y**2]))
-    chances = rng.beta(m * _PRECISION, (1 - m) * _PRECISION)
-    return pd.DataFrame({"x": x, "y": y, "z": z, "prob": np.maximum(chances, 1e-12)})
+    probs = rng.beta(m * _PRECISION, (1 - m) * _PRECISION)
+    return pd.DataFrame({"x": x, "y": y, "z": z, "prob": np.maximum(probs, 1e-12)})
 
 
 def _curved_population(d: float, rng: np.random.Generator) -> pd.DataFrame:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._api.fitting import svyglm_eff
-from svyeff._base import SvyeffError, listing, require_count, tidy, warn
+from svyeff._api.regression import svyglm_eff
+from svyeff._base import SvyeffError, quoted, require_count, tidy, warn
 from svyeff._base.caller import caller_variables, lending
 from svyeff._base.errors import SvyeffWarning
 from svyeff._base.facade import record_of
 from svyeff._base.parallel import run_tasks
 from svyeff._design.drawing import About
-from svyeff._design.survey import SurveyDesign
+from svyeff._design.survey_design import SurveyDesign
 from svyeff._expressions.evaluate import columns_in
 from svyeff._formula.parse import parse
 from svyeff.simulate.outcome import Study
@@ -93,7 +93,7 @@ def _without(population: pd.DataFrame, lacks: Any, keywords: Any, formula: str) 
         lacks = [] if left is None else columns_in(left, population.columns)
     names = [lacks] if isinstance(lacks, str) else list(lacks)
     if absent := [name for name in names if name not in population]:
-        raise SvyeffError(f"frame_lacks names {listing(absent)}, which the population lacks too.")
+        raise SvyeffError(f"frame_lacks names {quoted(absent)}, which the population lacks too.")
     return population.drop(columns=names)
 
 

@@ -8,7 +8,7 @@ from svyeff._base import Array, ConvergenceError, Sample
 from svyeff._expressions.variables import RESPONSE
 from svyeff.weights.base import FittedWeights, WeightModel, prediction_loss
 from svyeff.weights.beta import BetaWeights
-from svyeff.weights.features import LINEAR, Curve, Features
+from svyeff.weights.features import LINEAR, Features, ResponseCurve
 from svyeff.weights.loglinear import LogLinearWeights
 from svyeff.weights.strata import StrataWeights, observed_strata
 
@@ -22,7 +22,7 @@ _ROWS_PER_COLUMN = 50  # with fewer, the covariates may cost more than they expl
 class _LogLinearIn(LogLinearWeights):
     """Log-linear in chosen curves of y, with or without the covariates."""
 
-    def __init__(self, curves: Sequence[Curve], covariates: bool = True) -> None:
+    def __init__(self, curves: Sequence[ResponseCurve], covariates: bool = True) -> None:
         super().__init__()
         self.curves, self.covariates = curves, covariates
 
@@ -97,14 +97,16 @@ def _candidates(sample: Sample) -> Iterator[tuple[WeightModel, float]]:
         yield StrataWeights(), -_CLEAR if sample.strata.any() else _CLEAR
     if not sample.levels and ((y > y.min()) & (y < y.max())).any():
         centre, spread = y.mean(), y.std()
-        square = Curve(f"z({RESPONSE})^2", lambda at: ((at - centre) / spread) ** 2)
+        square = ResponseCurve(f"z({RESPONSE})^2", lambda at: ((at - centre) / spread) ** 2)
         yield _LogLinearIn([LINEAR, square]), _CLEAR
         if y.min() >= 0 and spread > centre / 2:
             shift = float(y.min() == 0) * y[y > 0].min()
             floor = (y.min() + shift) / 2
             name = f"log({RESPONSE}{f' + {shift:g}' if shift else ''})"
             yield (
-                _LogLinearIn([Curve(name, lambda at: np.log(np.maximum(at + shift, floor)))]),
+                _LogLinearIn(
+                    [ResponseCurve(name, lambda at: np.log(np.maximum(at + shift, floor)))]
+                ),
                 _CLEAR,
             )
     if 1 < sample.w.min() < _NEAR_ONE:

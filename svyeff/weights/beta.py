@@ -5,12 +5,12 @@ import pandas as pd
 from scipy import special
 
 from svyeff._base import Array, Rows, Sample, SvyeffError, counted
-from svyeff._base.solver import NoRoot, Point
+from svyeff._base.solver import Evaluation, NoRoot
 from svyeff.weights import beta_law
 from svyeff.weights.base import FittedWeights, SingleIndex, WeightModel
 from svyeff.weights.features import Features
 
-_MOST_INFINITE = 0.2  # the share of rows where the fitted law may have no mean
+_MAX_INFINITE = 0.2  # the share of rows where the fitted law may have no mean
 
 
 class BetaWeights(WeightModel):
@@ -70,7 +70,7 @@ class _FittedBeta(FittedWeights):
         self._mean = Features(sample, model.formula)
         self._precision = Features(sample, model.precision, curves=(), covariates=False)
         self.description = f"beta regression, {self._mean.formula}"
-        self._point: Point | None = None
+        self._point: Evaluation | None = None
         if certain := int((sample.w <= 1).sum()):
             self._fit_moments(sample, f"w = 1 in {counted(certain, 'row')}")
             return
@@ -84,7 +84,7 @@ class _FittedBeta(FittedWeights):
         assert self._point.loss is not None
         self.loglike = -self._point.loss()
         m = special.expit(self._mean.matrix @ self._beta)
-        if np.mean(m * np.exp(self._precision.matrix @ self._gamma) <= 1) > _MOST_INFINITE:
+        if np.mean(m * np.exp(self._precision.matrix @ self._gamma) <= 1) > _MAX_INFINITE:
             self._fit_moments(sample, "it makes E(W | x, y) infinite for many rows")
 
     def _fit_moments(self, sample: Sample, reason: str) -> None:

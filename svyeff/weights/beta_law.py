@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from svyeff._base import Array
-from svyeff._base.solver import NoRoot, Point, solve
+from svyeff._base.solver import Evaluation, NoRoot, solve
 
 PHI_MEANING = (
     "how closely the chances of being sampled gather about m; their variance is "
@@ -46,11 +46,13 @@ def _trigamma(x: Array) -> Array:
     return 1 / (x * x) + r * (1 + r * (0.5 + r / 6))
 
 
-def fit(w: Array, freq: Array, by_mean: Array, by_precision: Array) -> tuple[Array, Array, Point]:
+def fit(
+    w: Array, freq: Array, by_mean: Array, by_precision: Array
+) -> tuple[Array, Array, Evaluation]:
     """Maximum likelihood for logit(m) and log(phi); both matrices start with 1."""
     split = by_mean.shape[1]
 
-    def evaluate(theta: Array) -> Point:
+    def evaluate(theta: Array) -> Evaluation:
         m, phi = (special.expit(by_mean @ theta[:split]), np.exp(by_precision @ theta[split:]))
         a, b, turn = (1 - m) * phi, m * phi, phi * m * (1 - m)
         of_a, of_b = _trigamma(a), _trigamma(b + 1)
@@ -60,7 +62,7 @@ def fit(w: Array, freq: Array, by_mean: Array, by_precision: Array) -> tuple[Arr
         spread = a * a * of_a + b * b * of_b - phi**2 * _trigamma(phi + 1)
         # The expected curvature in log(phi) vanishes with m phi; a floor keeps steps sane.
         precision = (by_precision.T * (freq * np.maximum(spread, 0.05))) @ by_precision
-        return Point(
+        return Evaluation(
             np.concatenate([(freq * scores[0]) @ by_mean, (freq * scores[1]) @ by_precision]),
             np.block([[mean, mixed], [mixed.T, precision]]),
             lambda: -float(freq @ log_density(w, m, phi)),

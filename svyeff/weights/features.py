@@ -17,18 +17,18 @@ from svyeff._formula.parse import parse
 
 
 @dataclass(frozen=True)
-class Curve:
+class ResponseCurve:
     """A function of y alone."""
 
     name: str
     function: Callable[[Array], Array]
 
 
-LINEAR = Curve(RESPONSE, np.asarray)
+LINEAR = ResponseCurve(RESPONSE, np.asarray)
 
 
-def _indicator(code: int, level: Any) -> Curve:
-    return Curve(f"{RESPONSE}[T.{level}]", lambda y: (y == code) * 1.0)
+def _indicator(code: int, level: Any) -> ResponseCurve:
+    return ResponseCurve(f"{RESPONSE}[T.{level}]", lambda y: (y == code) * 1.0)
 
 
 class Features:
@@ -41,7 +41,7 @@ class Features:
         self,
         sample: Sample,
         formula: str | None = None,
-        curves: Sequence[Curve] = (LINEAR,),
+        curves: Sequence[ResponseCurve] = (LINEAR,),
         covariates: bool = True,
     ) -> None:
         rows, self._levels = sample.rows, sample.levels

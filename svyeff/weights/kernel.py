@@ -11,7 +11,7 @@ from svyeff.weights.base import FittedWeights
 from svyeff.weights.crossfit import CrossFitted, GridWeights
 
 _PAPER_PENALTIES = np.arange(1, 101) / 100
-_MOST_LANDMARKS = 3_000
+_MAX_LANDMARKS = 3_000
 
 
 class KernelWeights(CrossFitted):
@@ -64,9 +64,9 @@ class KernelWeights(CrossFitted):
         super().__init__(splits, formula, aggregate)
         require_choice("variant", variant, ("separate", "weighted"))
         require_count("landmarks", landmarks, 10)
-        if landmarks > _MOST_LANDMARKS:
+        if landmarks > _MAX_LANDMARKS:
             raise SvyeffError(
-                f"landmarks={landmarks:,} is above the limit of {_MOST_LANDMARKS:,}: an "
+                f"landmarks={landmarks:,} is above the limit of {_MAX_LANDMARKS:,}: an "
                 "exact kernel needs memory in the square of that number. Lower it."
             )
         if penalties is not None and not (len(penalties) and min(penalties) > 0):

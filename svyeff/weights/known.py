@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Rows, Sample, SvyeffError, listing, tidy
+from svyeff._base import Array, Rows, Sample, SvyeffError, quoted, tidy
 from svyeff._expressions import tree
 from svyeff.weights.base import FittedWeights, WeightModel
 
@@ -98,7 +98,7 @@ class _FittedKnown(FittedWeights):
         except KeyError as error:
             raise SvyeffError(
                 f"The KnownWeights function asks for {error}, but its data has the "
-                f"columns {listing(data.columns, 12)}. The response is its argument y."
+                f"columns {quoted(data.columns, 12)}. The response is its argument y."
             ) from error
         if values.size not in (1, len(y)):
             raise SvyeffError(

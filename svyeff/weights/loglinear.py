@@ -5,7 +5,7 @@ import pandas as pd
 
 from svyeff._base import Array, Rows, Sample
 from svyeff._base.arrays import gram
-from svyeff._base.solver import Point, solve
+from svyeff._base.solver import Evaluation, solve
 from svyeff.weights.base import FittedWeights, SingleIndex, WeightModel
 from svyeff.weights.features import Features
 
@@ -65,11 +65,11 @@ class _FittedLogLinear(FittedWeights):
         ridge = (noise + 1e-9) * slopes
         start[0] += np.log(np.average(np.exp(log_w - z @ start), weights=freq))
 
-        def evaluate(coefficients: Array) -> Point:
+        def evaluate(coefficients: Array) -> Evaluation:
             fitted, gradient = self._bounded(z @ coefficients)
             ratio = np.exp(log_w - fitted)
             residual, gradient = ratio - 1, ratio * gradient
-            return Point(
+            return Evaluation(
                 (freq * residual * gradient) @ z - ridge @ coefficients,
                 gram(z, freq * gradient**2) + ridge,
                 lambda: freq @ residual**2 + coefficients @ ridge @ coefficients,

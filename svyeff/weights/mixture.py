@@ -16,7 +16,7 @@ from svyeff.weights.mixture_em import Mixture, MixtureLikelihood
 from svyeff.weights.multinomial import softmax
 from svyeff.weights.strata import merge_strata
 
-_MOST_CLASSES = 6
+_MAX_CLASSES = 6
 
 
 class MixtureWeights(WeightModel):
@@ -161,9 +161,9 @@ class _FittedMixture(FittedWeights):
                 "values. Ask for fewer classes."
             )
         # Where the weights are few and exact, tight classes are the truth.
-        exact = distinct <= _MOST_CLASSES
+        exact = distinct <= _MAX_CLASSES
         fits = []
-        counts = [model.classes] if model.classes else range(1, min(distinct, _MOST_CLASSES) + 1)
+        counts = [model.classes] if model.classes else range(1, min(distinct, _MAX_CLASSES) + 1)
         for classes in counts:
             likelihood = self._likelihood(sample, classes)
             for labels in _partitions(np.log(sample.w), classes, model.starts, sample.seed):

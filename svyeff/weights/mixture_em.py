@@ -7,7 +7,7 @@ from scipy import special
 
 from svyeff._base import Array
 from svyeff.weights import beta_law
-from svyeff.weights.multinomial import RIDGE, Multinomial
+from svyeff.weights.multinomial import RIDGE, MultinomialLogit
 
 # A class may not be tighter than a 3% scatter in w - 1: on tied weights the
 # likelihood would otherwise grow without bound.
@@ -90,7 +90,7 @@ class MixtureLikelihood:
         means[0] = [logit[inside].mean() for inside in membership]
         scatter = np.array([logit[inside].var() for inside in membership])
         soft = 0.98 * membership + 0.02 / self.classes
-        logits = Multinomial(self.by_share, soft, self.freq).coefficients
+        logits = MultinomialLogit(self.by_share, soft, self.freq).coefficients
         logits[0] += special.log_expit(means[0, 0]) - special.log_expit(means[0])
         tightness = -np.log(scatter + 0.01)
         return np.concatenate([logits[:, 1:].ravel(), means.ravel(), tightness])

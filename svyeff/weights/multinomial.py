@@ -3,7 +3,7 @@
 import numpy as np
 
 from svyeff._base import Array
-from svyeff._base.solver import Point, solve
+from svyeff._base.solver import Evaluation, solve
 
 RIDGE = 0.002
 
@@ -14,7 +14,7 @@ def softmax(logits: Array) -> Array:
     return odds / odds.sum(axis=0)
 
 
-class Multinomial:
+class MultinomialLogit:
     """Fits `membership`, of shape (classes, rows); the first class is the baseline."""
 
     def __init__(self, z: Array, membership: Array, freq: Array) -> None:
@@ -25,22 +25,22 @@ class Multinomial:
             return
         ridge = np.tile(RIDGE * (np.arange(width) > 0) + 1e-8, free)
 
-        def evaluate(theta: Array) -> Point:
+        def evaluate(theta: Array) -> Evaluation:
             logits = np.vstack([np.zeros(len(z)), theta.reshape(free, width) @ z.T])
-            chance = softmax(logits)
-            weighted = (chance[1:, None, :] * z.T).reshape(-1, len(z))
+            prob = softmax(logits)
+            weighted = (prob[1:, None, :] * z.T).reshape(-1, len(z))
             slope = np.diag(ridge) - (weighted * freq) @ weighted.T
             diagonal = (weighted * freq) @ z
             for start in range(0, len(theta), width):
                 block = slice(start, start + width)
                 slope[block, block] += diagonal[block]
-            return Point(
-                (((membership - chance)[1:] * freq) @ z).ravel() - ridge * theta,
+            return Evaluation(
+                (((membership - prob)[1:] * freq) @ z).ravel() - ridge * theta,
                 slope,
                 lambda: (
-                    ridge @ theta**2 / 2 - freq @ (membership * np.log(chance + 1e-300)).sum(axis=0)
+                    ridge @ theta**2 / 2 - freq @ (membership * np.log(prob + 1e-300)).sum(axis=0)
                 ),
-                chance,
+                prob,
             )
 
         start = np.zeros((free, width))
@@ -54,13 +54,13 @@ class Multinomial:
         z, logits = self._z, (self._z @ self.coefficients).T
         free, width = len(logits) - 1, z.shape[1]
         if free:
-            chance = self._point.state[1:].T
+            prob = self._point.state[1:].T
             inverse = np.linalg.inv(self._point.slope).reshape(free, width, free, width)
             half = z @ inverse.transpose(1, 0, 2, 3).reshape(width, -1)
             reach = (half.reshape(len(z), free * free, width) @ z[:, :, None]).reshape(
                 -1, free, free
             )
-            spread = chance[:, :, None] * (np.eye(free) - chance[:, None, :])
-            pull = reach @ (self._membership[1:].T - chance)[:, :, None]
+            spread = prob[:, :, None] * (np.eye(free) - prob[:, None, :])
+            pull = reach @ (self._membership[1:].T - prob)[:, :, None]
             logits[1:] -= np.linalg.solve(1.0001 * np.eye(free) - reach @ spread, pull)[..., 0].T
         return logits

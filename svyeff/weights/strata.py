@@ -9,9 +9,9 @@ from svyeff._base import Array, Rows, Sample, TooFewRows, require_count
 from svyeff.weights import beta_law
 from svyeff.weights.base import FittedWeights, WeightModel
 from svyeff.weights.features import Features
-from svyeff.weights.multinomial import Multinomial, softmax
+from svyeff.weights.multinomial import MultinomialLogit, softmax
 
-_FEWEST_ROWS = 5
+_MIN_ROWS = 5
 
 
 class StrataWeights(WeightModel):
@@ -78,7 +78,7 @@ def merge_strata(strata: Array, log_w: Array, most: int) -> Array:
     means = np.bincount(strata, log_w) / sizes
     cells = np.round((means - means.min()) / (np.ptp(means) + 1e-9) * 100).astype(int)
     classes = np.unique(cells, return_inverse=True)[1]
-    fewest = min(_FEWEST_ROWS, len(strata) // 4)
+    fewest = min(_MIN_ROWS, len(strata) // 4)
     while True:
         size = np.bincount(classes, sizes)
         mean = np.bincount(classes, sizes * means) / size
@@ -98,7 +98,7 @@ class _FittedStrata(FittedWeights):
         self._features = Features(sample, model.formula)
         self._classes = classes
         membership = np.arange(classes.max() + 1)[:, None] == classes
-        self._logit = Multinomial(self._features.matrix, membership * 1.0, sample.freq)
+        self._logit = MultinomialLogit(self._features.matrix, membership * 1.0, sample.freq)
         # Normalised weights have no beta law; on a scale where they do, moments agree.
         self._scale = 1.0 if sample.w.min() >= 1 else 1e6 / sample.w.min()
         laws = [

@@ -34,7 +34,7 @@ def test_every_operation_is_that_of_the_built_matrix(terms, has_intercept):
         table[name] = pd.Categorical(rng.integers(count, size=rows))
     model = Terms(parse(" + ".join([*terms, str(int(has_intercept))]), table).side, Namespace())
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(tall, "FEWEST_CELLS", 0)
+        patched.setattr(tall, "MIN_CELLS", 0)
         patched.setattr(pieces, "_CACHE_CELLS", 1)
         stored, built = model.fit(table, is_kept=True), model.matrix(table)
         assert isinstance(stored, tall.Tall)

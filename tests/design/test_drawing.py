@@ -96,10 +96,10 @@ def test_joint_probabilities_give_an_unbiased_variance(fixed_size):
     """Every sample of three from six, with chances in proportion to a product."""
     y, size = np.array([9.0, 1, 14, 2, 3, 30]), np.array([1.0, 1.2, 1.4, 1.6, 1.8, 2])
     samples = [list(each) for each in itertools.combinations(range(6), 3)]
-    chances = np.array([size[each].prod() for each in samples])
-    chances /= chances.sum()
+    probs = np.array([size[each].prod() for each in samples])
+    probs /= probs.sum()
     inside = np.array([np.isin(range(6), each) for each in samples]) * 1.0
-    joint = (inside.T * chances) @ inside
+    joint = (inside.T * probs) @ inside
     fits = [
         svytotal_eff(
             "~ y",
@@ -109,8 +109,8 @@ def test_joint_probabilities_give_an_unbiased_variance(fixed_size):
         for s in samples
     ]
     totals, variances = np.array([[f.params.iloc[0], f.bse.iloc[0] ** 2] for f in fits]).T
-    assert_allclose(chances @ totals, y.sum())
-    assert_allclose(chances @ variances, chances @ (totals - y.sum()) ** 2)
+    assert_allclose(probs @ totals, y.sum())
+    assert_allclose(probs @ variances, probs @ (totals - y.sum()) ** 2)
 
 
 def independent(data):
@@ -120,7 +120,7 @@ def independent(data):
 
 def test_joint_probabilities_serve_every_fit(data, known):
     matrix = pd.DataFrame(independent(data)).iloc[::-1, ::-1]  # matched by its labels
-    exact, said = (
+    exact, messages = (
         SurveyDesign(data, "w", **k, **known) for k in ({"joint_probs": matrix}, POISSON)
     )
     for fit in (
@@ -128,8 +128,8 @@ def test_joint_probabilities_serve_every_fit(data, known):
         lambda d: svytotal_eff("y ~ x", d, by="g"),
         lambda d: svymean_eff("y ~ x", d.calibrate({"x": 0}, N=6000)),
     ):
-        assert_allclose(fit(exact).cov_params(), fit(said).cov_params(), rtol=1e-6, atol=1e-6)
-    curves = (svykm_eff("Surv(time, b) ~ 1", d, by="g").tidy() for d in (exact, said))
+        assert_allclose(fit(exact).cov_params(), fit(messages).cov_params(), rtol=1e-6, atol=1e-6)
+    curves = (svykm_eff("Surv(time, b) ~ 1", d, by="g").tidy() for d in (exact, messages))
     pd.testing.assert_frame_equal(*curves)
 
 
@@ -178,20 +178,20 @@ def test_a_total_asks_once_where_the_size_matters(data, known):
     assert asks(lambda: svytable_eff("~ I(x > -1)", unsaid, method="ht")) == 1
     assert not asks(lambda: svytotal_eff("~ I(x - 0.1)", unsaid, method="ht"))
     assert not asks(lambda: svymean_eff("~ age", unsaid))
-    for said in ({"fixed_size": True}, {"fixed_size": False}, {"strata": "h"}):
-        assert not asks(lambda: svytotal_eff("~ age", SurveyDesign(data, "w", **said)))  # noqa: B023
+    for messages in ({"fixed_size": True}, {"fixed_size": False}, {"strata": "h"}):
+        assert not asks(lambda: svytotal_eff("~ age", SurveyDesign(data, "w", **messages)))  # noqa: B023
     assert_allclose(ht_variance(unsaid), ht_variance(SurveyDesign(data, "w", fixed_size=True)))
 
 
 def test_given_n_a_domains_total_has_a_random_size_too(data, population):
-    unsaid, said = (SurveyDesign(data, "w", N=6000, fixed_size=f) for f in (None, False))
+    unsaid, messages = (SurveyDesign(data, "w", N=6000, fixed_size=f) for f in (None, False))
     for fit in (
         lambda d: svytotal_eff("~ age", d.subset("x > -1")),
         lambda d: svytotal_eff("~ age", d, by="g"),
         lambda d: svytotal_eff("~ age", d),
     ):
-        assert_allclose(fit(unsaid).cov_params(), fit(said).cov_params(), atol=1e-3)
-        assert_allclose(fit(unsaid).efficiency, fit(said).efficiency)
+        assert_allclose(fit(unsaid).cov_params(), fit(messages).cov_params(), atol=1e-3)
+        assert_allclose(fit(unsaid).efficiency, fit(messages).efficiency)
 
 
 def test_the_weights_scale_does_not_matter_with_an_fpc(data):

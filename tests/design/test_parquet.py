@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from svyeff import SurveyDesign, SvyeffError, svyglm_eff, svymean_eff, svymle_eff
-from svyeff._design import population as reader
+from svyeff._design import frame as reader
 from svyeff._design.parquet import ParquetFrame
 from svyeff._targets import frames
 
@@ -22,7 +22,7 @@ def test_parquet_equals_the_frame_in_memory(
     expected = fit("y ~ x + g", SurveyDesign(data, "w", population=population).subset("age > 30"))
     if streamed:
         monkeypatch.setattr(reader, "_BATCH_ROWS", 1000)
-        monkeypatch.setattr(frames, "_MOST_KEPT_CELLS", 100)
+        monkeypatch.setattr(frames, "_MAX_KEPT_CELLS", 100)
     population.set_axis(population.index[::-1]).to_parquet(
         tmp_path / "frame", partition_cols=partitions
     )

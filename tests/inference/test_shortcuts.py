@@ -23,8 +23,8 @@ from svyeff import (
 )
 from svyeff._api import run
 from svyeff._base import tall
-from svyeff._inference import leverage, resampling
-from svyeff.results.grouped import GroupedResults
+from svyeff._inference import leverage, replicate_fits
+from svyeff.results.domains_in_one_pass import OnePassResults
 
 
 def supplied(d):
@@ -74,7 +74,7 @@ def assert_same(one, other, tolerance=1e-8):
 )
 def test_stored_columns_give_the_fit_of_a_built_matrix(design, fit, monkeypatch):
     built = fit(design)
-    monkeypatch.setattr(tall, "FEWEST_CELLS", 0)
+    monkeypatch.setattr(tall, "MIN_CELLS", 0)
     assert_same(fit(design), built, 1e-6)
 
 
@@ -90,14 +90,14 @@ def test_stored_columns_give_the_fit_of_a_built_matrix(design, fit, monkeypatch)
     ],
 )
 def test_one_pass_gives_the_domains_own_fits(design, fit, method, monkeypatch):
-    at_once = fit(design, method=method)
-    monkeypatch.setattr(run, "fit_at_once", lambda *_: None)
+    one_pass = fit(design, method=method)
+    monkeypatch.setattr(run, "fit_in_one_pass", lambda *_: None)
     one_by_one = fit(design, method=method)
-    assert isinstance(at_once, GroupedResults) and not isinstance(one_by_one, GroupedResults)
-    assert_same(at_once, one_by_one)
-    assert_same(at_once.ht, one_by_one.ht)
-    assert_allclose(at_once.conf_int(0.1), one_by_one.conf_int(0.1), 1e-8, 1e-12)
-    assert at_once.summary().facts == one_by_one.summary().facts
+    assert isinstance(one_pass, OnePassResults) and not isinstance(one_by_one, OnePassResults)
+    assert_same(one_pass, one_by_one)
+    assert_same(one_pass.ht, one_by_one.ht)
+    assert_allclose(one_pass.conf_int(0.1), one_by_one.conf_int(0.1), 1e-8, 1e-12)
+    assert one_pass.summary().facts == one_by_one.summary().facts
 
 
 def test_domains_from_one_pass_have_fits_of_their_own(outcomes):
@@ -143,7 +143,7 @@ def test_one_newton_step_is_used_only_where_it_agrees_with_refits(
     large, fit, is_stepped, monkeypatch
 ):
     refitted = fit(large)
-    monkeypatch.setattr(resampling, "MANY_ROWS", 0)
+    monkeypatch.setattr(replicate_fits, "MANY_ROWS", 0)
     stepped = fit(large)
     assert ("one Newton step" in str(stepped)) == is_stepped
     assert_allclose(stepped.bse, refitted.bse, 0.03 if is_stepped else 1e-12)

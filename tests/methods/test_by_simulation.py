@@ -92,8 +92,8 @@ def test_the_guard_lies_between_and_allows_for_its_move(data, known):
 @pytest.mark.parametrize("limit", [0.3, 0.45, 0.8, 1.2])
 def test_the_guards_large_sample_risk_is_bounded_for_any_bias(limit):
     noise = np.linspace(-8, 8, 3201)  # the worst case: the efficient fit has none of its own
-    chance = np.exp(-(noise**2) / 2) / np.exp(-(noise**2) / 2).sum()
-    risks = [chance @ (limited(noise + bias, limit) - noise) ** 2 for bias in np.arange(0, 40, 0.5)]
+    prob = np.exp(-(noise**2) / 2) / np.exp(-(noise**2) / 2).sum()
+    risks = [prob @ (limited(noise + bias, limit) - noise) ** 2 for bias in np.arange(0, 40, 0.5)]
     unfaded = 2 * ((1 + limit**2) * norm.sf(limit) - limit * norm.pdf(limit))
     assert unfaded - 1e-4 < risks[0] < unfaded + 0.02
     assert max(risks) <= 1.01 + limit**2 and abs(risks[-1] - 1) < 0.01

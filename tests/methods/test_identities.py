@@ -87,9 +87,9 @@ def s2_weight(x, y):
 
 
 def normal_nodes(x, a, b, variance):
-    z, chance = np.polynomial.hermite_e.hermegauss(60)
+    z, prob = np.polynomial.hermite_e.hermegauss(60)
     error = np.sqrt(variance) * z
-    return (s2_weight(x[:, None], a + b * x[:, None] + error), error, chance / chance.sum())
+    return (s2_weight(x[:, None], a + b * x[:, None] + error), error, prob / prob.sum())
 
 
 def s2_fit(fit, setting, **keywords):
@@ -126,11 +126,11 @@ def test_route_b_is_the_papers_formula(setting):
     variance = np.average((y - a - b * x) ** 2, weights=w)
 
     def parts(x):
-        weight, error, chance = normal_nodes(x, a, b, variance)
+        weight, error, prob = normal_nodes(x, a, b, variance)
         m0, m1, m2 = (
-            (weight - 1) @ chance,
-            weight @ (chance * error),
-            weight @ (chance * error**2),
+            (weight - 1) @ prob,
+            weight @ (prob * error),
+            weight @ (prob * error**2),
         )
         slope = np.column_stack([np.ones_like(x), x])
         return (
@@ -162,9 +162,9 @@ def test_route_c_is_the_papers_formula(setting):
         return np.stack(parts, -1) / variance
 
     def moments(x, theta):
-        weight, error, chance = normal_nodes(x, *theta)
-        q = np.einsum("ik,ikj->ij", chance / weight, score(x[:, None], error, theta[2]))
-        return (chance / weight).sum(axis=1, keepdims=True), q
+        weight, error, prob = normal_nodes(x, *theta)
+        q = np.einsum("ik,ikj->ij", prob / weight, score(x[:, None], error, theta[2]))
+        return (prob / weight).sum(axis=1, keepdims=True), q
 
     frozen = s2_fit(svymle_eff, None).params.to_numpy()
     (p, q), (frame_p, frame_q) = (

@@ -79,7 +79,7 @@ def test_derivatives_are_the_numerical_ones(link, count, seed):
     law = as_law("ordinal" if link else "multinomial", link).on(range(count))
     eta, y = np.random.default_rng(seed).normal(0, 0.7, (count - 1, 1)), np.array([seed % count])
     first, second = law.derivatives(y, list(eta), None)
-    assert law.chances(list(eta)).sum() == pytest.approx(1)
+    assert law.probs(list(eta)).sum() == pytest.approx(1)
     for j, step in enumerate(1e-5 * np.eye(count - 1)[:, :, None]):
         up, down = list(eta + step), list(eta - step)
         slope = (law.log_density(y, up) - law.log_density(y, down)) / 2e-5

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 from svyeff import SurveyDesign, SvyeffError, pool, svyglm_eff, svymean_eff, svymle_eff
-from svyeff._inference.quadratic import upper_tail
+from svyeff._inference.saddlepoint import upper_tail
 
 
 def test_the_overall_margin_of_a_logistic_fit_is_the_mean_with_its_error(people):

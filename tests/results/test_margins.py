@@ -76,8 +76,8 @@ def test_at_as_in_statsmodels(data, at):
         expected = theirs.get_margeff(at)
     effects = ours.get_margeff(at)
     assert_allclose(effects.params[["x", "age"]], expected.margeff[1:], rtol=1e-6)
-    chances = theirs.predict()
-    slopes = np.outer(chances * (1 - chances), theirs.params[["x", "age"]])
+    probs = theirs.predict()
+    slopes = np.outer(probs * (1 - probs), theirs.params[["x", "age"]])
     of_x = slopes.var(axis=0) / len(data) * (at == "overall")  # which statsmodels holds fixed
     assert_allclose(effects.bse[["x", "age"]], np.sqrt(expected.margeff_se[1:] ** 2 + of_x), 2e-3)
     assert effects.params.equals(ours.get_margeff(at=at).params)

@@ -46,8 +46,8 @@ def ordinal(cdf):
     return lambda eta: categories(np.diff(cdf(np.array([-np.inf, 0, 1.2, np.inf]) - eta)))
 
 
-def categories(chances):
-    return stats.rv_discrete(values=(range(len(chances)), chances))
+def categories(probs):
+    return stats.rv_discrete(values=(range(len(probs)), probs))
 
 
 # (fit, keywords, the law at a linear predictor, the extra parameters)
@@ -112,11 +112,11 @@ def exact_sample(law, points):
         own = law(BETA[0] + BETA[1] * x)
         if hasattr(own, "pmf"):
             y = np.arange(own.ppf(1 - 1e-12) + 1)
-            chance = own.pmf(y)
+            prob = own.pmf(y)
         else:
             z = np.linspace(-6, 6, points)
-            y, chance = own.ppf(special.ndtr(z)), stats.norm.pdf(z)
-        parts.append(pd.DataFrame({"x": x, "y": y, "share": chance / chance.sum() / len(XS)}))
+            y, prob = own.ppf(special.ndtr(z)), stats.norm.pdf(z)
+        parts.append(pd.DataFrame({"x": x, "y": y, "share": prob / prob.sum() / len(XS)}))
     grid = pd.concat(parts * (1 + 20 // len(y)), ignore_index=True)
     grid["w"] = 3 + 20 * special.expit(-grid["y"])
     return grid.assign(freq=SIZE * grid["share"] / grid["share"].sum() / grid["w"])
@@ -130,10 +130,10 @@ def root(name, setting, weights, points):
     cells = (context.layout.rows(pd.DataFrame({"x": XS}), "the frame"), np.full(4, SIZE / 4))
     population = Population(setting and SIZE, (lambda: [cells]) if setting == 1 else None)
     model = context.model.given(population)
-    pilot = model.weighted(sample)
-    estimate = model.prepared(sample, pilot).efficient(sample, pilot, weights)
+    ht = model.weighted(sample)
+    estimate = model.prepared(sample, ht).efficient(sample, ht, weights)
     assert (estimate.augmentation is None) == (setting is None)
-    assert not np.allclose(estimate.influence, pilot.influence, rtol=0.05, atol=0)
+    assert not np.allclose(estimate.influence, ht.influence, rtol=0.05, atol=0)
     found = model.report(estimate.theta)[0]
     if keywords.get("family") == "ordinal":  # the first cut point stands in the intercept's place
         return found, [extras[0], BETA[1], extras[1]]

@@ -9,17 +9,17 @@ from scipy import linalg, sparse
 
 from svyeff._base import Array, ConvergenceError
 from svyeff._base.arrays import gram, group_sums
-from svyeff._base.regression import Regression
+from svyeff._base.least_squares import LeastSquares
 from svyeff._design.stages import Stage
 
-Curve = Callable[[Array], tuple[Array, Array]]  # of an index: a factor, and its derivative
+FactorCurve = Callable[[Array], tuple[Array, Array]]  # of an index: a factor, and its derivative
 
 _TOLERANCE = 1e-11  # of a total, as a share of the sum of its terms' sizes
-_MOST_STEPS, _MOST_HALVINGS = 100, 60
-_MOST_HELD_OUT_CELLS = 5_000_000  # in a larger sample no unit has much leverage
+_MAX_STEPS, _MAX_HALVINGS = 100, 60
+_MAX_HELD_OUT_CELLS = 5_000_000  # in a larger sample no unit has much leverage
 
 
-class Unmet(ConvergenceError):
+class TotalsNotMet(ConvergenceError):
     """No factors meet the totals. `misses` has each one's relative miss."""
 
     def __init__(self, misses: Array) -> None:
@@ -28,7 +28,7 @@ class Unmet(ConvergenceError):
 
 
 @dataclass(frozen=True)
-class Columns:
+class BalanceColumns:
     """A matrix, dense or sparse, with a row for each cell. Rows that are alike share a cell."""
 
     z: Any
@@ -64,20 +64,20 @@ class Columns:
 
     def restored(self, residuals: Array, weight: Array, stage: Stage | None) -> Array:
         """The residuals of `fitted`, with the variance restored that leverage hides."""
-        if stage is None or len(weight) * self.z.shape[1] > _MOST_HELD_OUT_CELLS:
+        if stage is None or len(weight) * self.z.shape[1] > _MAX_HELD_OUT_CELLS:
             return residuals
         z, strata, weight = self.dense(), stage.strata(None), np.abs(weight)
         sizes = np.bincount(strata, weight)
         means = group_sums((z.T * weight).T, strata, len(sizes)) / (sizes + 1e-300)[:, None]
         # The design variance already allows for each stratum's own mean.
-        fit = Regression(z - means[strata], weight, gram(means, sizes))
+        fit = LeastSquares(z - means[strata], weight, gram(means, sizes))
         return fit.held_out(residuals, stage.unit, power=0.5)
 
     def solve(
         self,
         weights: Array,
         targets: Array,
-        curve: Curve,
+        curve: FactorCurve,
         start: Array | None = None,
         ridge: float = 0.0,
     ) -> Array:
@@ -91,7 +91,7 @@ class Columns:
 
         with np.errstate(all="ignore"):
             gap, factors, slopes = at(b)
-            for _ in range(_MOST_STEPS):
+            for _ in range(_MAX_STEPS):
                 terms = np.abs(mass * factors)
                 terms += np.abs(mass) * terms.sum() / np.abs(mass).sum()
                 misses = gap / (sizes.T @ terms + ridge * np.abs(b) + 1e-300)
@@ -100,7 +100,7 @@ class Columns:
                 step = _solved(self._square(mass * slopes, ridge), gap)
                 # The gap is minus a convex function's gradient, so halve until that has fallen.
                 descent = gap @ step
-                for _ in range(_MOST_HALVINGS):
+                for _ in range(_MAX_HALVINGS):
                     gap, factors, slopes = at(b + step)
                     if gap @ step >= -0.3 * descent:
                         break
@@ -108,7 +108,7 @@ class Columns:
                 if not (descent > 0 and np.isfinite(gap).all()):
                     break
                 b = b + step
-        raise Unmet(misses)
+        raise TotalsNotMet(misses)
 
 
 def _solved(square: Array, right: Array) -> Array:

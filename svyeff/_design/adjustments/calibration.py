@@ -6,17 +6,17 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from svyeff._base import Array, ConvergenceError, Messages, SvyeffError, counted, listing
+from svyeff._base import Array, ConvergenceError, Messages, SvyeffError, counted, quoted
 from svyeff._base.arrays import effective_rows
 from svyeff._base.report import number
-from svyeff._base.sizes import MOST_COLUMNS
-from svyeff._design.adjustments.balance import Columns, Unmet, cells_of
+from svyeff._base.sizes import MAX_COLUMNS
+from svyeff._design.adjustments.balance import BalanceColumns, TotalsNotMet, cells_of
 from svyeff._design.adjustments.distances import Distance
 from svyeff._design.adjustments.margins import Margin
 from svyeff._design.adjustments.steps import Step, per_unit
 from svyeff._design.stages import Stage
 
-_MOST_DENSE_COLUMNS = 30
+_MAX_DENSE_COLUMNS = 30
 _FAR = 5  # a number's total this many times its estimate, or its mean's, suggests other units
 # Rounding may move a count by this share of N, as in shares to three digits, and of itself.
 _ROUNDED_SHARE, _ROUNDED_COUNT = 0.001, 0.02
@@ -26,7 +26,7 @@ _VERBS = {"linear": "calibrated", "raking": "raked", "logit": "calibrated"}
 
 @dataclass(frozen=True)
 class Calibration(Step):
-    columns: Columns
+    columns: BalanceColumns
     names: list[str]  # of the totals
     margin: Array  # the name of each total's margin
     is_count: Array
@@ -41,13 +41,13 @@ class Calibration(Step):
 
     @property
     def label(self) -> str:  # type: ignore[override]
-        return f"{_VERBS[self.distance.name]} on {listing(dict.fromkeys(self.margin))}"
+        return f"{_VERBS[self.distance.name]} on {quoted(dict.fromkeys(self.margin))}"
 
     def on(self, before: Array, times: Array | None = None) -> Self:
         columns = self.columns
         try:
             solution = columns.solve(before, self.totals, self.distance, self.solution)
-        except Unmet as failure:
+        except TotalsNotMet as failure:
             raise ConvergenceError(self._why_unmet(before, failure.misses)) from None
         factors = columns.by_row(self.distance(columns.z @ solution)[0])
         weights = before * np.where(self._is_calibrated(), factors, 1)
@@ -80,10 +80,10 @@ class Calibration(Step):
     def _why_unmet(self, before: Array, misses: Array) -> str:
         distance, estimates = self.distance, self.columns.totals(before)
         if (empty := self.is_count & (estimates == 0)).any():
-            return f"No row has {listing(np.array(self.names)[empty])}. Merge sparse cells."
+            return f"No row has {quoted(np.array(self.names)[empty])}. Merge sparse cells."
         try:
             self.columns.solve(before, self.totals, Distance("linear"))
-        except Unmet as failure:
+        except TotalsNotMet as failure:
             return (
                 f"The totals contradict each other at {self.names[np.abs(failure.misses).argmax()]}"
                 ": in the sample the other totals fix that one, at another value. Make margins "
@@ -115,7 +115,7 @@ class Calibration(Step):
         raking = Distance("raking")
         try:
             solution = self.columns.solve(before, self.totals, raking)
-        except Unmet:
+        except TotalsNotMet:
             return " Check the totals too, since no positive weights meet them."
         factors = self.columns.by_row(raking(self.columns.z @ solution)[0])[before != 0]
         return (
@@ -123,7 +123,7 @@ class Calibration(Step):
         )
 
 
-def _columns(margins: list[Margin]) -> Columns:
+def _columns(margins: list[Margin]) -> BalanceColumns:
     cell, example = None, np.arange(len(margins[0].codes))
     if all(margin.numbers is None for margin in margins):
         cell, example = cells_of([m.codes for m in margins], [len(m.totals) for m in margins])
@@ -136,20 +136,24 @@ def _columns(margins: list[Margin]) -> Columns:
             sparse.csr_array((values, (rows, codes[rows])), (len(codes), len(margin.totals)))
         )
     z = sparse.hstack(blocks, format="csr")
-    return Columns(z.toarray(order="F") if z.shape[1] <= _MOST_DENSE_COLUMNS else z, cell)
+    return BalanceColumns(z.toarray(order="F") if z.shape[1] <= _MAX_DENSE_COLUMNS else z, cell)
 
 
 def calibrated(
-    weights: Array, margins: list[Margin], size: float | None, distance: Distance, said: Messages
+    weights: Array,
+    margins: list[Margin],
+    size: float | None,
+    distance: Distance,
+    messages: Messages,
 ) -> Calibration:
     names = [cell for margin in margins for cell in margin.cells]
-    if len(names) > MOST_COLUMNS:
+    if len(names) > MAX_COLUMNS:
         raise SvyeffError(
-            f"There are {len(names):,} totals, and the limit is {MOST_COLUMNS:,}. Merge cells."
+            f"There are {len(names):,} totals, and the limit is {MAX_COLUMNS:,}. Merge cells."
         )
     used = (margins[0].codes >= 0) & (weights != 0)
     for margin in margins:
-        _doubt_units(margin, weights * used * (size / weights[used].sum() if size else 1), said)
+        _check_units(margin, weights * used * (size / weights[used].sum() if size else 1), messages)
     lengths = [len(margin.cells) for margin in margins]
     step = Calibration(
         _columns(margins),
@@ -165,32 +169,32 @@ def calibrated(
     try:
         step = step.on(weights)
     except ConvergenceError:
-        if (totals := _without_rounding(step, said)) is None:
+        if (totals := _without_rounding(step, messages)) is None:
             raise
         step = replace(step, totals=totals).on(weights)
     if negative := int((step.weights < 0).sum()):
         worst = int(step.weights.argmin())
-        said.warn(
+        messages.warn(
             f"Linear calibration gave {counted(negative, 'row')} a negative weight (down to "
             f"{number(step.weights[worst])}), because the totals are far from the sample's. Means "
             "and totals still work, but regressions do not. Use distance='raking', or bounds=.",
             "negative weights",
         )
     elif zeros := int((step.weights[used] == 0).sum()):
-        said.warn(
+        messages.warn(
             f"Calibration gave {counted(zeros, 'row')} the weight 0, so that no fit uses "
             "them. Raise the lower bound."
         )
     sizes = [effective_rows(each[used]) for each in (weights, step.weights)]
     if sizes[0] > _COSTLY * sizes[1] and not negative:
-        said.warn(
+        messages.warn(
             f"Calibration cut the effective sample size from {sizes[0]:,.0f} to {sizes[1]:,.0f}, "
             "because the totals are far from the sample's. Check them, or merge sparse cells."
         )
     return step
 
 
-def _without_rounding(step: Calibration, said: Messages) -> Array | None:
+def _without_rounding(step: Calibration, messages: Messages) -> Array | None:
     """The nearest counts that agree wherever margins overlap, if rounding explains the change."""
     counts, z = step.is_count, step.columns.z
     if step.size is None or not counts.any():
@@ -206,14 +210,14 @@ def _without_rounding(step: Calibration, said: Messages) -> Array | None:
     allowed = np.maximum(1, np.minimum(_ROUNDED_SHARE * step.size, _ROUNDED_COUNT * given))
     if change.max() < 1e-9 * step.size or (change > allowed).any():
         return None
-    (said.note if change.max() <= 1 else said.warn)(
+    (messages.note if change.max() <= 1 else messages.warn)(
         "Margins that overlap disagree a little, as rounding makes them. They were made to agree, "
         f"which moves no total by more than {change.max():.3g}."
     )
     return totals
 
 
-def _doubt_units(margin: Margin, weights: Array, said: Messages) -> None:
+def _check_units(margin: Margin, weights: Array, messages: Messages) -> None:
     """A mean, or a total in thousands, is far from the weighted total."""
     if margin.numbers is None or margin.numbers.min() < 0 < margin.numbers.max():
         return
@@ -226,4 +230,4 @@ def _doubt_units(margin: Margin, weights: Array, said: Messages) -> None:
     if weights.sum() > _FAR**3 and 1 / _FAR < given / estimate * weights.sum() < _FAR:
         raise SvyeffError(f"{facts} If that is its mean, multiply it by the population's size.")
     if not 1 / _FAR < given / estimate < _FAR:
-        said.warn(f"{facts} Check that both are in the same units.")
+        messages.warn(f"{facts} Check that both are in the same units.")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, labels, listing, suggestion, tidy
+from svyeff._base import Array, Messages, SvyeffError, labels, quoted, suggestion, tidy
 from svyeff._base.report import number
-from svyeff._design.adjustments.totals import Known
+from svyeff._design.adjustments.known_totals import KnownTotals
 from svyeff._design.conditions import computed
 from svyeff._expressions.tree import Node
 
@@ -30,7 +30,7 @@ class Margin:
     numbers: Array | None = None  # None for counts
 
 
-class Unmatched(SvyeffError):
+class UnmatchedCells(SvyeffError):
     """Cells that the sample has and the totals lack, and the other way round."""
 
     def __init__(
@@ -45,19 +45,23 @@ def size_margin(size: float, used: Array) -> Margin:
 
 
 def match(
-    known: Known, source: tidy.Source, used: Array, scope: Mapping[str, Any], said: Messages
+    known: KnownTotals,
+    source: tidy.Source,
+    used: Array,
+    scope: Mapping[str, Any],
+    messages: Messages,
 ) -> Margin:
     """`used` marks the rows to calibrate."""
     if not known.variables:
         return size_margin(known.values[0], used)
-    columns = [_values(node, source, used, scope, said) for node in known.variables]
+    columns = [_values(node, source, used, scope, messages) for node in known.variables]
     names, numbers = [getattr(node, "name", node.text) for node in known.variables], None
     if len(columns) > len(known.cells[0]):
         numeric = [j for j, values in enumerate(columns) if values.dtype.kind in "fiub"]
         if not numeric:
             raise SvyeffError(
                 f"{names[-1]!r} holds labels or dates, so it has no total. Give a count for each "
-                f"of its levels, {listing(labels.occurring(tidy.as_labels(columns[-1])))}."
+                f"of its levels, {quoted(labels.occurring(tidy.as_labels(columns[-1])))}."
             )
         del names[numeric[-1]]
         given = pd.Series(columns.pop(numeric[-1])).to_numpy(dtype=float, na_value=np.nan)
@@ -72,14 +76,14 @@ def match(
 
 
 def _values(
-    node: Node, source: tidy.Source, used: Array, scope: Mapping[str, Any], said: Messages
+    node: Node, source: tidy.Source, used: Array, scope: Mapping[str, Any], messages: Messages
 ) -> Any:
     name = getattr(node, "name", node.text)
     if name in source.data.columns:
-        values = source.column(name, said)
+        values = source.column(name, messages)
     else:
         rows = None if used.all() else np.flatnonzero(used)
-        values = computed(node, source, rows, scope, "named in totals", said)[0]
+        values = computed(node, source, rows, scope, "named in totals", messages)[0]
     tidy.refuse_rows(
         np.asarray(pd.isna(values)) & used,
         pd.Series(index=source.data.index, dtype=float),
@@ -106,7 +110,7 @@ def _spelt_as(label: Any, levels: list[Any]) -> str:
 
 
 def _by_cell(
-    known: Known, names: list[str], columns: list[pd.Categorical], used: Array, numbers: Any
+    known: KnownTotals, names: list[str], columns: list[pd.Categorical], used: Array, numbers: Any
 ) -> Margin:
     levels = [list(values.categories) for values in columns]
     given = [
@@ -132,11 +136,11 @@ def _by_cell(
     unsampled = [words(given[j]) for j in np.flatnonzero(~is_seen & (known.values != 0))]
     empty = {given[j] for j in np.flatnonzero(known.values == 0)} if numbers is None else ()
     if uncounted := [words(cell) for cell in seen if cell not in place or cell in empty]:
-        raise Unmatched(_uncounted(known.name, uncounted, unsampled), uncounted, unsampled)
+        raise UnmatchedCells(_uncounted(known.name, uncounted, unsampled), uncounted, unsampled)
     if unsampled:
         is_sum = any(text.split("=")[-1].lower() in _SUMS for text in unsampled)
-        raise Unmatched(
-            f"The totals have {listing(unsampled)}, but no sampled row with a weight does. "
+        raise UnmatchedCells(
+            f"The totals have {quoted(unsampled)}, but no sampled row with a weight does. "
             + ("Leave out the table's own sums." if is_sum else "Merge it with a similar level, ")
             + ("" if is_sum else "in both the data and the totals."),
             unsampled=unsampled,
@@ -149,13 +153,13 @@ def _by_cell(
 
 
 def _uncounted(name: str, uncounted: list[str], unsampled: list[str]) -> str:
-    text = f"The sample has {listing(uncounted)}, which has no count in the totals for {name!r}."
+    text = f"The sample has {quoted(uncounted)}, which has no count in the totals for {name!r}."
     if not unsampled:
         return f"{text} Add its total, or merge it with another level in the data."
     if re.search(r"=[(\[].*,.*[)\]]$", unsampled[0]) and "," not in uncounted[0]:
         return f"{text} They are for bins, so bin the column too, with assign() and cut()."
     return (
-        f"{text} They have {listing(unsampled)}, which the sample lacks. Give both the same "
+        f"{text} They have {quoted(unsampled)}, which the sample lacks. Give both the same "
         f"labels. {suggestion(uncounted[0], unsampled)}"
     ).strip()
 
@@ -165,7 +169,7 @@ def on_one_size(
     sizes: dict[str, float],
     earlier: float | None,
     used: Array,
-    said: Messages,
+    messages: Messages,
 ) -> tuple[list[Margin], float | None]:
     """Turns shares into counts, and makes every margin sum to N.
 
@@ -181,7 +185,9 @@ def on_one_size(
         if abs(total - 1) < ROUNDED_SHARES or is_percent:
             shares.append(margin)
             if abs(total / (100 if is_percent else 1) - 1) > _ROUNDED_COUNTS:
-                said.note(f"The shares of {margin.name!r} sum to {total:.6g}, and were rescaled.")
+                messages.note(
+                    f"The shares of {margin.name!r} sum to {total:.6g}, and were rescaled."
+                )
         elif total < 1 or (2 * total < rows and not sizes):
             raise SvyeffError(
                 f"The totals for {margin.name!r} sum to {number(total)}, which is too few for "
@@ -209,7 +215,7 @@ def on_one_size(
             "population, or give them as shares, with N=."
         )
     if gap > 1e-9 * size:
-        said.note(f"The margins' sums differ by rounding, and were scaled to {size:,.10g}.")
+        messages.note(f"The margins' sums differ by rounding, and were scaled to {size:,.10g}.")
     scaled = [
         replace(m, totals=m.totals * size / m.totals.sum()) if m.numbers is None else m
         for m in margins

@@ -9,7 +9,7 @@ from scipy import special
 from svyeff._base import Array
 from svyeff._base.arrays import gram, whitener
 from svyeff._base.report import number
-from svyeff._design.adjustments.balance import Columns
+from svyeff._design.adjustments.balance import BalanceColumns
 from svyeff._design.adjustments.distances import Distance
 from svyeff._design.adjustments.steps import Step, per_unit
 from svyeff._design.stages import Stage
@@ -19,8 +19,8 @@ _BALANCE, _RIDGE_ROWS = Distance("logit", 0.1, 10.0), 0.1
 
 
 def _logistic(index: Array) -> tuple[Array, Array]:
-    chances = special.expit(index)
-    return chances, chances * (1 - chances)
+    probs = special.expit(index)
+    return probs, probs * (1 - probs)
 
 
 class Balance(NamedTuple):
@@ -30,21 +30,21 @@ class Balance(NamedTuple):
     either the chances are, or the predictions.
     """
 
-    columns: Columns
+    columns: BalanceColumns
     ridge: float
     words: str
 
 
 @dataclass(frozen=True)
 class Nonresponse(Step):
-    model: Columns  # of the logistic response model; zero in rows that were not asked
+    model: BalanceColumns  # of the logistic response model; zero in rows that were not asked
     model_words: str
     named: tuple[str, ...]  # the data's columns in it
-    asked: Array
+    eligible: Array
     responded: Array  # true too where a row was not asked
     before: Array
     weights: Array
-    chances: Array
+    probs: Array
     slopes: Array | None = None
     balance: Balance | None = None
     pull: Array | None = None  # each weight's derivative in the balance's index
@@ -52,15 +52,15 @@ class Nonresponse(Step):
     label = "adjusted for nonresponse"
 
     def on(self, before: Array, times: Array | None = None) -> Self:
-        model, mass = self.model, before * self.asked
+        model, mass = self.model, before * self.eligible
         slopes = model.solve(mass, model.totals(mass * self.responded), _logistic, self.slopes)
-        chances = np.where(self.asked, model.by_row(special.expit(model.z @ slopes)), 1)
-        weights, pull = per_unit(before * self.responded, chances), None
+        probs = np.where(self.eligible, model.by_row(special.expit(model.z @ slopes)), 1)
+        weights, pull = per_unit(before * self.responded, probs), None
         if self.balance is not None:
             columns, ridge, _ = self.balance
             solution = columns.solve(weights, columns.totals(before), _BALANCE, None, ridge)
             weights, pull = (weights * each for each in _BALANCE(columns.z @ solution))
-        solved = replace(self, before=before, chances=chances, slopes=slopes)
+        solved = replace(self, before=before, probs=probs, slopes=slopes)
         return replace(solved, weights=weights, pull=pull)
 
     def balanced(self, rows: Array, predictions: Array, words: str) -> Self:
@@ -69,10 +69,10 @@ class Nonresponse(Step):
         white = predictions @ whitener(gram(predictions, np.abs(mass / mass.sum())), 1e-9)
         z = np.zeros((len(self.before), white.shape[1]), order="F")
         z[rows] = white
-        return replace(self, balance=Balance(Columns(z), _RIDGE_ROWS * mass.mean(), words))
+        return replace(self, balance=Balance(BalanceColumns(z), _RIDGE_ROWS * mass.mean(), words))
 
     def traced(self, influence: Array, stage: Stage | None) -> tuple[Array, Array]:
-        before, chances = self.before[:, None], self.chances[:, None]
+        before, probs = self.before[:, None], self.probs[:, None]
         predicted: Array | float = 0.0
         if self.balance is not None and self.pull is not None:
             (columns, ridge, _), values = self.balance, per_unit(influence, self.weights)
@@ -80,18 +80,18 @@ class Nonresponse(Step):
             influence = columns.restored(values - fitted, self.pull, stage) * self.weights[:, None]
             predicted = before * fitted
         # Estimating the chances takes away the influence's projection on their score.
-        information = self.before * self.chances * (1 - self.chances)
-        by_score = before * self.model.fitted(information, influence * (1 - chances))
+        information = self.before * self.probs * (1 - self.probs)
+        by_score = before * self.model.fitted(information, influence * (1 - probs))
         responded = self.responded[:, None]
-        noise = responded * np.sqrt(1 - chances) * (influence - by_score)
-        return influence - (responded - chances) * by_score + predicted, noise
+        noise = responded * np.sqrt(1 - probs) * (influence - by_score)
+        return influence - (responded - probs) * by_score + predicted, noise
 
     def transposed(self, before: Array, noises: list[Array]) -> Array:
-        chances, information = self.chances, self.before * self.chances * (1 - self.chances)
-        noise = noises.pop() * self.responded * np.sqrt(1 - chances)
-        by_score = self.before * ((self.responded - chances) * before + noise)
+        probs, information = self.probs, self.before * self.probs * (1 - self.probs)
+        noise = noises.pop() * self.responded * np.sqrt(1 - probs)
+        by_score = self.before * ((self.responded - probs) * before + noise)
         fitted = self.model.fitted(information, by_score[:, None])[:, 0]
-        after = before + noise - (1 - chances) * fitted
+        after = before + noise - (1 - probs) * fitted
         if self.balance is None or self.pull is None:
             return after
         (columns, ridge, _), weighted = self.balance, after * self.weights
@@ -99,9 +99,9 @@ class Nonresponse(Step):
         return per_unit(weighted + self.pull * fitted, self.weights)
 
     def describe(self) -> tuple[str, str]:
-        asked, chances = int(self.asked.sum()), self.chances[self.asked]
-        answered = int((self.asked & self.responded).sum())
+        eligible, probs = int(self.eligible.sum()), self.probs[self.eligible]
+        answered = int((self.eligible & self.responded).sum())
         return "Nonresponse", (
-            f"{answered:,} of {asked:,} responded ({answered / asked:.0%}); {self.model_words}; "
-            f"chances {number(chances.min())} to {number(chances.max())}"
+            f"{answered:,} of {eligible:,} responded ({answered / eligible:.0%}); "
+            f"{self.model_words}; chances {number(probs.min())} to {number(probs.max())}"
         )

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from svyeff._base import Array, ConvergenceError
-from svyeff._design.replicates import Replicates
+from svyeff._design.replicates.scheme import Replicates
 from svyeff._design.stages import Stage
 
-_MOST_KEPT_CELLS = 50_000_000  # of replicate weights; any others are worked out each time
+_MAX_KEPT_CELLS = 50_000_000  # of replicate weights; any others are worked out each time
 
 
 class Step:
@@ -91,7 +91,7 @@ class Steps:
             found = per_unit(weights, final)
         except ConvergenceError as error:
             found = str(error)
-        if len(kept) * len(final) < _MOST_KEPT_CELLS:
+        if len(kept) * len(final) < _MAX_KEPT_CELLS:
             kept[replicate] = found
         return found
 

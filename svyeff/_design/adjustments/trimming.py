@@ -54,7 +54,7 @@ class Trimming(Step):
 
 
 def trimmed(
-    weights: Array, scope: Array, lower: Any, upper: Any, strict: bool, said: Messages
+    weights: Array, scope: Array, lower: Any, upper: Any, strict: bool, messages: Messages
 ) -> Trimming:
     low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
     are_numbers = isinstance(low, Real) and isinstance(high, Real)
@@ -74,17 +74,21 @@ def trimmed(
             "quantile. Widen them."
         )
     if beyond := int(((after < low) | (after > high)).sum()):
-        said.warn(
+        messages.warn(
             f"Sharing out the trimmed weight pushed {counted(beyond, 'row')} past the limits, as "
             f"in R: weights now run from {number(after.min())} to {number(after.max())}. "
             "strict=True trims those too."
         )
     if zeros := int((after == 0).sum()):
-        said.warn(f"Trimming gave {counted(zeros, 'row')} the weight 0, so that no fit uses them.")
+        messages.warn(
+            f"Trimming gave {counted(zeros, 'row')} the weight 0, so that no fit uses them."
+        )
     if step.trimmed:
-        said.note("Trimming trades bias for precision, and standard errors do not count that bias.")
+        messages.note(
+            "Trimming trades bias for precision, and standard errors do not count that bias."
+        )
     elif upper is None and low < 1 <= after.min():
-        said.warn(
+        messages.warn(
             f"No weight is below {low:g}, so nothing was trimmed. The limits are weights, not "
             "quantiles, and the lower comes first."
         )

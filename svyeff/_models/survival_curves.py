@@ -1,0 +1,158 @@
+"""Survival curves, each with the influence values of its log at any times."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from svyeff._base import Array
+from svyeff._models.risk_sets import RiskSets, Spells, TimeAtRisk
+
+_ROUNDING = 1e-12
+
+
+class HazardSteps(NamedTuple):
+    """For each slot, the rise in minus the log of survival, and its derivatives."""
+
+    rise: Array
+    per_event: Array  # in the weight of its events
+    per_risk: Array  # minus that in the size of its risk set
+    spared: Array  # the part of that which a tied event escapes, under Efron's rule
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A step function, which falls at its `times`. Its slots are numbered from 0."""
+
+    times: Array
+    steps: HazardSteps
+    rows: Array  # that it rests on, among the fit's
+    placed: TimeAtRisk  # those rows
+    spells: Spells
+    pull: Array  # each one's weight in a risk set
+    w: Array
+
+    @cached_property
+    def cumulative(self) -> Array:
+        """Minus the log of survival, before the first time and at each."""
+        return np.append(0, self.steps.rise.cumsum())
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The first entry and the longest follow-up, outside which the curve is unknown."""
+        entry = self.spells.entry
+        return 0.0 if entry is None else float(entry.min()), float(self.spells.stop.max())
+
+    def _as_stored(self, times: Array) -> Array:
+        """Stata's single-precision 0.3 is the 0.3 that a user types."""
+        stop = self.spells.stop[:1000]
+        return (
+            times.astype(np.float32) * np.ones(1)
+            if (stop.astype(np.float32) == stop).all()
+            else times
+        )
+
+    def slots(self, times: Array) -> Array:
+        return np.searchsorted(self.times, self._as_stored(times) * (1 + _ROUNDING), "right")
+
+    def survival(self, times: Array) -> Array:
+        values, (first, last) = np.exp(-self.cumulative[self.slots(times)]), self.span
+        stored = self._as_stored(times)
+        is_late = (stored > last * (1 + _ROUNDING)) & (values > 0)
+        return np.where(is_late | (np.maximum(stored, times) < first), np.nan, values)
+
+    def influence(self, times: Array) -> Array:
+        """Of `cumulative`, on its rows, with a column for each time."""
+        (event, since, upto), steps = self.placed, self.steps
+        running, ends = np.append(0, np.cumsum(steps.per_risk)), self.slots(times)
+        own = self.w * np.append(0, steps.per_event)[upto]
+        own = event * (own + self.pull * np.append(0, steps.spared)[upto])
+        columns = (
+            own * (upto <= end)
+            - self.pull * (running[np.minimum(upto, end)] - running[np.minimum(since, end)])
+            for end in ends
+        )
+        return np.array(list(columns)).T
+
+    def gradient(self, times: Array) -> Array | None:
+        """Of `cumulative`, in a regression's theta."""
+        return None
+
+    def at_risk(self, times: Array) -> Array:
+        """The rows that have entered before each time, and are followed up to it."""
+        entry, stop, times = *self.spells[:2], self._as_stored(times) * (1 - _ROUNDING)
+        entered = len(stop) if entry is None else np.searchsorted(np.sort(entry), times)
+        return entered - np.searchsorted(np.sort(stop), times)
+
+    def events(self, times: Array) -> Array:
+        """The rows with an event by each time."""
+        by_slot = np.bincount(self.placed.upto, self.placed.event, len(self.times) + 1)
+        return by_slot.cumsum()[self.slots(times)].astype(int)
+
+
+def _part(
+    risk: RiskSets, placed: TimeAtRisk, spells: Spells, stratum: int, steps: HazardSteps
+) -> tuple[slice, tuple[Array, HazardSteps, Array, TimeAtRisk, Spells]]:
+    """A stratum's slots, and the first fields of its curve."""
+    start, end = risk.start_of(np.array([stratum, stratum + 1]))
+    at, rows = slice(start, end), np.flatnonzero(spells.stratum == stratum)
+    own = TimeAtRisk(placed.event[rows], placed.since[rows] - start, placed.upto[rows] - start)
+    return at, (
+        risk.time[at],
+        HazardSteps(*(each[at] for each in steps)),
+        rows,
+        own,
+        spells.take(rows),
+    )
+
+
+def _event_weights(risk: RiskSets, placed: TimeAtRisk, w: Array) -> Array:
+    return np.bincount(placed.upto, w * placed.event, len(risk) + 1)[1:]
+
+
+class KaplanMeier(Curve):
+    @classmethod
+    def of_each(
+        cls, risk: RiskSets, placed: TimeAtRisk, spells: Spells, w: Array, strata: int
+    ) -> Iterator["KaplanMeier"]:
+        size, failed = risk.at_risk(placed, w[:, None])[:, 0], _event_weights(risk, placed, w)
+        # Counting rows shows exactly when none survives, which rounding in the weights would not.
+        rows_left = risk.at_risk(placed, np.ones((len(w), 1)))[:, 0]
+        rows_left -= _event_weights(risk, placed, np.ones(len(w)))
+        hazard = np.where(rows_left > 0.5, failed / size, 1)
+        with np.errstate(divide="ignore"):
+            rises, per_event = -np.log1p(-hazard), np.where(hazard < 1, 1 / (size - failed), 0)
+        steps = HazardSteps(rises, per_event, hazard * per_event, np.zeros(len(rises)))
+        for stratum in range(strata):
+            fields = _part(risk, placed, spells, stratum, steps)[1]
+            yield cls(*fields, w[fields[2]], w[fields[2]])
+
+
+@dataclass(frozen=True)
+class CoxCurve(Curve):
+    """The curve of a Cox model at one value of x."""
+
+    slopes: Array  # of `cumulative` in theta
+
+    def gradient(self, times: Array) -> Array:
+        return self.slopes[self.slots(times)]
+
+
+class Baselines(NamedTuple):
+    """The baseline hazard in each stratum of a Cox model, and what its curves need."""
+
+    risk: RiskSets
+    placed: TimeAtRisk
+    steps: HazardSteps  # at a relative hazard of 1
+    moment: Array  # each rise, times the risk set's mean of x
+    pull: Array
+    w: Array
+
+    def curve(self, spells: Spells, stratum: int, x: Array, relative: float) -> CoxCurve:
+        steps = HazardSteps(*(each * relative for each in self.steps))
+        at, fields = _part(self.risk, self.placed, spells, stratum, steps)
+        slopes = np.outer(steps.rise[at], x) - relative * self.moment[at]
+        slopes, rows = np.vstack([0 * x, slopes.cumsum(axis=0)]), fields[2]
+        return CoxCurve(*fields, self.pull[rows], self.w[rows], slopes)
