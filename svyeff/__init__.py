@@ -1,7 +1,6 @@
 """Efficient estimation for surveys whose selection depends on the outcome."""
 
 from svyeff import datasets, families, results, simulate, weights
-from svyeff._api.describe import describe
 from svyeff._api.descriptive import (
     svyee_eff,
     svymean_eff,
@@ -11,6 +10,7 @@ from svyeff._api.descriptive import (
 )
 from svyeff._api.regression import svyglm_eff, svymle_eff
 from svyeff._api.survival import svycoxph_eff, svykm_eff
+from svyeff._api.table_one import describe
 from svyeff._api.tables import svytable_eff, svyvar_eff
 from svyeff._base import ConvergenceError, SvyeffError
 from svyeff._base.errors import SvyeffWarning

@@ -16,6 +16,11 @@ if os.environ.get("SVYEFF_STORE_ALL"):  # runs every test on the matrices that l
     tall.MIN_CELLS = 0
 
 
+def pytest_configure(config):
+    # In pyproject.toml this would import svyeff before coverage starts to measure it.
+    config.addinivalue_line("filterwarnings", "ignore::svyeff.SvyeffWarning")
+
+
 @pytest.fixture(scope="session")
 def outside():
     """Reads a file of other people's data, which the repository does not hold."""

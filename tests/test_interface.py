@@ -53,9 +53,13 @@ def test_results_keep_their_released_attributes(data):
 
 @pytest.mark.parametrize("verb", VERBS, ids=lambda verb: verb.__name__)
 def test_overloads_take_the_keywords_that_the_verb_does(verb):
-    expected = list(inspect.signature(verb).parameters)
-    overloads = typing.get_overloads(verb)
-    assert [list(inspect.signature(each).parameters) for each in overloads] == [expected] * 2
+    def keywords(overload):
+        *own, shared = inspect.signature(overload).parameters.values()
+        (listed,) = typing.get_args(shared.annotation)
+        return sorted([*(each.name for each in own), *listed.__annotations__])
+
+    expected = sorted(inspect.signature(verb).parameters)
+    assert [keywords(each) for each in typing.get_overloads(verb)] == [expected] * 2
 
 
 def test_tab_offers_the_public_names_alone():

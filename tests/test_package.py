@@ -5,14 +5,18 @@ import re
 import runpy
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import svyeff
+from svyeff._inference.method import METHODS
 
 ROOT = Path(__file__).parents[1]
+SOURCES = sorted((ROOT / "svyeff").rglob("*.py"))
 LAYERS = [
     *("_base", "_expressions", "_formula", "_design", "families", "weights", "_scores"),
     *(
@@ -47,6 +51,32 @@ def test_imports_run_one_way():
             assert package != "formulaic" or own == "_expressions", path
             if package == "svyeff" and own != "__init__.py":
                 assert layer(inside[0]) <= layer(own), (path, inside)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in SOURCES}
+    imports = {
+        module: {m for name in imported_modules(path) for m in (name, name.rpartition(".")[0])}
+        for module, path in paths.items()
+    }
+    assert len(list(TopologicalSorter(imports).static_order())) > len(paths)
+
+
+def test_each_class_has_a_name_of_its_own_and_calls_are_explicit():
+    nodes = [n for p in SOURCES for n in ast.walk(ast.parse(p.read_text(encoding="utf-8")))]
+    classes = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in classes.items() if count > 1] == []
+    assert not any(isinstance(node, ast.Name) and node.id == "locals" for node in nodes)
+
+
+def test_a_method_serves_only_the_targets_that_it_lists():
+    assert not any(method.for_target("a new kind") for method in METHODS.values())
+    with pytest.raises(TypeError, match="must list the targets"):
+        type("Unlisted", (type(METHODS["efficient"]),), {"name": "unlisted"})
+
+
+def test_the_citation_has_this_version():
+    assert f"version: {svyeff.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_tests_mirror_the_package():

@@ -1,9 +1,18 @@
 """`svymean_eff` and its relatives: targets defined by an estimating equation."""
 
 from collections.abc import Iterable
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
-from svyeff._api.run import By, CovType, MethodName, Missing, Weights, read_call, run
+from svyeff._api.run import (
+    By,
+    CovType,
+    DescriptiveKeywords,
+    MethodName,
+    Missing,
+    Weights,
+    read_call,
+    run,
+)
 from svyeff._design.survey_design import SurveyDesign
 from svyeff._models.equation_model import UserFunction
 from svyeff._targets.descriptive import AugmentationName
@@ -21,36 +30,18 @@ def svymean_eff(
     formula: str,
     design: SurveyDesign,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
     standardize: Any = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> SurveyResults: ...
 @overload
 def svymean_eff(
     formula: str,
     design: SurveyDesign,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
     standardize: Any = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> DomainResults[SurveyResults]: ...
 def svymean_eff(
     formula: str,
@@ -124,8 +115,30 @@ def svymean_eff(
     >>> svymean_eff("~ factor(strat)", design).params.round(2).tolist()
     [0.04, 0.12, 0.84]
     """
-    given = read_call("equation", locals()), augmentation, auxiliaries, formula
-    target = Mean(*given) if standardize is None else Standardized(*given, standardize)
+    call = read_call(
+        "equation",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+    )
+    target = (
+        Mean(call, formula=formula, auxiliaries=auxiliaries, augmentation=augmentation)
+        if standardize is None
+        else Standardized(
+            call,
+            formula=formula,
+            auxiliaries=auxiliaries,
+            augmentation=augmentation,
+            reference=standardize,
+        )
+    )
     return run(target, SurveyResults)
 
 
@@ -134,34 +147,16 @@ def svytotal_eff(
     formula: str,
     design: SurveyDesign,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> SurveyResults: ...
 @overload
 def svytotal_eff(
     formula: str,
     design: SurveyDesign,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> DomainResults[SurveyResults]: ...
 def svytotal_eff(
     formula: str,
@@ -223,9 +218,21 @@ def svytotal_eff(
     >>> svytotal_eff("~ factor(strat)", design).params.round().tolist()
     [3432.0, 10718.0, 72364.0]
     """
-    return run(
-        Total(read_call("equation", locals()), augmentation, auxiliaries, formula), SurveyResults
+    call = read_call(
+        "equation",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
     )
+    target = Total(call, formula=formula, auxiliaries=auxiliaries, augmentation=augmentation)
+    return run(target, SurveyResults)
 
 
 @overload
@@ -234,17 +241,8 @@ def svyratio_eff(
     denominator: str,
     design: SurveyDesign,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> SurveyResults: ...
 @overload
 def svyratio_eff(
@@ -252,17 +250,8 @@ def svyratio_eff(
     denominator: str,
     design: SurveyDesign,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> DomainResults[SurveyResults]: ...
 def svyratio_eff(
     numerator: str,
@@ -326,8 +315,27 @@ def svyratio_eff(
     >>> list(svyratio_eff("~ payroll", "~ employment", design).params.index)
     ['payroll/employment']
     """
-    call = read_call("equation", locals())
-    return run(Ratio(call, augmentation, auxiliaries, numerator, denominator), SurveyResults)
+    call = read_call(
+        "equation",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+    )
+    target = Ratio(
+        call,
+        numerator=numerator,
+        denominator=denominator,
+        auxiliaries=auxiliaries,
+        augmentation=augmentation,
+    )
+    return run(target, SurveyResults)
 
 
 @overload
@@ -336,17 +344,8 @@ def svyquantile_eff(
     design: SurveyDesign,
     quantiles: float | Iterable[float] = ...,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> QuantileResults: ...
 @overload
 def svyquantile_eff(
@@ -354,17 +353,8 @@ def svyquantile_eff(
     design: SurveyDesign,
     quantiles: float | Iterable[float] = ...,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> DomainResults[QuantileResults]: ...
 def svyquantile_eff(
     formula: str,
@@ -430,8 +420,27 @@ def svyquantile_eff(
     >>> svyquantile_eff("~ payroll", design, [0.25, 0.5, 0.75]).conf_int().shape
     (3, 2)
     """
-    call = read_call("equation", locals())
-    return run(Quantile(call, augmentation, auxiliaries, formula, quantiles), QuantileResults)
+    call = read_call(
+        "equation",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+    )
+    target = Quantile(
+        call,
+        formula=formula,
+        auxiliaries=auxiliaries,
+        augmentation=augmentation,
+        quantiles=quantiles,
+    )
+    return run(target, QuantileResults)
 
 
 @overload
@@ -440,17 +449,8 @@ def svyee_eff(
     design: SurveyDesign,
     start: Any,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> SurveyResults: ...
 @overload
 def svyee_eff(
@@ -458,17 +458,8 @@ def svyee_eff(
     design: SurveyDesign,
     start: Any,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> DomainResults[SurveyResults]: ...
 def svyee_eff(
     estfun: UserFunction,
@@ -537,5 +528,20 @@ def svyee_eff(
     >>> list(svyee_eff(geometric_mean, design, start={"gm": 1e5}).params.index)
     ['gm']
     """
-    call = read_call("equation", locals())
-    return run(UserEquation(call, augmentation, auxiliaries, estfun, start), SurveyResults)
+    call = read_call(
+        "equation",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+    )
+    target = UserEquation(
+        call, estfun=estfun, start=start, auxiliaries=auxiliaries, augmentation=augmentation
+    )
+    return run(target, SurveyResults)

@@ -13,9 +13,9 @@ from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.conditions import Condition
 from svyeff._design.variance import Sampling
 from svyeff._expressions.evaluate import Expression
-from svyeff._inference import ranges
+from svyeff._inference import interval_warnings
 from svyeff._inference.domain_ratios import DomainCovariance, DomainRatios
-from svyeff._inference.dominant_units import warn_of_one_unit
+from svyeff._inference.interval_warnings import warn_of_one_unit
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.proportions import Counts, logit_errors
 from svyeff._targets import sample_size
@@ -33,7 +33,7 @@ _OWN_TOPICS = (
     "dropped",
     "no df",
     "fragile",
-    *ranges.TOPICS,
+    *interval_warnings.TOPICS,
     "failed replicates",
     "no replicates",
     sample_size.TOPIC,
@@ -57,7 +57,7 @@ def _suits(target: Target) -> bool:
     has_own_errors |= whole.stages[0].own_probs or whole.joint is not None
     if isinstance(target, Total) and sample_size.is_unsaid(whole):
         has_own_errors |= bool(whole.steps)
-    is_plain = not (has_own_errors or is_lonely or whole.two_phase)
+    is_plain = not (has_own_errors or is_lonely or whole.phases.adds_variance)
     return type(target) in (Mean, Total, Ratio) and method.is_ht_when_alone and is_plain
 
 
@@ -164,10 +164,10 @@ def _warn_of_gaps(setup: Setup, split: DomainSplit, messages: list[Messages]) ->
 
 
 def _warn_of_intervals(found: Parameters, names: list[str], messages: list[Messages]) -> None:
-    ranges.warn_of_odd_intervals(found, anywhere := Messages())
+    interval_warnings.warn_of_odd_intervals(found, anywhere := Messages())
     for j, own in enumerate(messages if anywhere.warnings else ()):
         places = j * len(names) + np.arange(len(names))
-        ranges.warn_of_odd_intervals(found.taken(places, names), own)
+        interval_warnings.warn_of_odd_intervals(found.taken(places, names), own)
 
 
 def _counts(setup: Setup, of_row: Array, top: Array, first: Fit) -> Counts:
@@ -229,7 +229,7 @@ class _Table:
             np.repeat(spread.df * 1.0, values.shape[1]),
             int(self.design_df.min()),
             int(self.design_df.sum()),
-            counts=Counts(*(each.ravel() for each in counts)),
+            counts=Counts._make(each.ravel() for each in counts),
             share_interval="wald" if as_r else "cautious",
             tests_zero=False,
         )

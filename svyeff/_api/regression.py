@@ -1,19 +1,26 @@
 """`svyglm_eff` and `svymle_eff`."""
 
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
-from svyeff._api.run import By, CovType, MethodName, Missing, Weights, read_call, run
+from svyeff._api.run import (
+    By,
+    CovType,
+    DegreesOfFreedom,
+    MethodName,
+    Missing,
+    SharedKeywords,
+    Weights,
+    read_call,
+    run,
+)
 from svyeff._design.survey_design import SurveyDesign
 from svyeff._models.equation_model import UserFunction
-from svyeff._targets.categorical import CategoricalMle
 from svyeff._targets.glm import Glm
-from svyeff._targets.mle import Mle
+from svyeff._targets.mle import CategoricalMle, Mle
 from svyeff.families.glm import as_glm_family
 from svyeff.families.law import as_law
 from svyeff.families.ordinal_multinomial import Categorical
 from svyeff.results import CategoricalResults, DomainResults, RegressionResults
-
-DegreesOfFreedom = float | Literal["design"] | None
 
 
 @overload
@@ -30,16 +37,10 @@ def svyglm_eff(
     exposure: Any = ...,
     mean: UserFunction | None = ...,
     start: Any = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
     df: DegreesOfFreedom = ...,
-    auxiliaries: str | None = ...,
     auxiliary_model: Any = ...,
+    **keywords: Unpack[SharedKeywords],
 ) -> RegressionResults: ...
 @overload
 def svyglm_eff(
@@ -55,16 +56,10 @@ def svyglm_eff(
     exposure: Any = ...,
     mean: UserFunction | None = ...,
     start: Any = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
     df: DegreesOfFreedom = ...,
-    auxiliaries: str | None = ...,
     auxiliary_model: Any = ...,
+    **keywords: Unpack[SharedKeywords],
 ) -> DomainResults[RegressionResults]: ...
 def svyglm_eff(
     formula: str,
@@ -169,10 +164,33 @@ def svyglm_eff(
     >>> bool(fit.bse["log(employment)"] < fit.ht.bse["log(employment)"])
     True
     """
-    call = read_call("mean", locals())
-    glm = as_glm_family(family, "identity" if mean and link is None else link)
-    shared = formula, offset, exposure, auxiliaries, auxiliary_model
-    return run(Glm(call, *shared, glm, variance, mean, start), RegressionResults)
+    call = read_call(
+        "mean model",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+        df=df,
+    )
+    target = Glm(
+        call,
+        formula=formula,
+        offset=offset,
+        exposure=exposure,
+        auxiliaries=auxiliaries,
+        auxiliary_model=auxiliary_model,
+        family=as_glm_family(family, "identity" if mean and link is None else link),
+        variance=variance,
+        function=mean,
+        start=start,
+    )
+    return run(target, RegressionResults)
 
 
 @overload
@@ -187,16 +205,10 @@ def svymle_eff(
     weight_model: Weights = ...,
     offset: Any = ...,
     exposure: Any = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
     df: DegreesOfFreedom = ...,
-    auxiliaries: str | None = ...,
     auxiliary_model: Any = ...,
+    **keywords: Unpack[SharedKeywords],
 ) -> RegressionResults: ...
 @overload
 def svymle_eff(
@@ -210,16 +222,10 @@ def svymle_eff(
     weight_model: Weights = ...,
     offset: Any = ...,
     exposure: Any = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
     df: DegreesOfFreedom = ...,
-    auxiliaries: str | None = ...,
     auxiliary_model: Any = ...,
+    **keywords: Unpack[SharedKeywords],
 ) -> DomainResults[RegressionResults]: ...
 def svymle_eff(
     formula: str,
@@ -304,9 +310,30 @@ def svymle_eff(
     >>> list(svymle_eff("log(payroll) ~ log(employment)", design).params.index)
     ['Intercept', 'log(employment)', 'sigma2']
     """
-    call = read_call("density", locals())
-    shared = formula, offset, exposure, auxiliaries, auxiliary_model
-    if isinstance(law := as_law(family, link), Categorical):
-        kind: type[RegressionResults] = CategoricalResults
-        return run(CategoricalMle(call, *shared, law, scale), kind)
-    return run(Mle(call, *shared, law, scale), RegressionResults)
+    call = read_call(
+        "likelihood",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+        df=df,
+    )
+    law: Any = as_law(family, link)
+    is_categorical = isinstance(law, Categorical)
+    target = (CategoricalMle if is_categorical else Mle)(
+        call,
+        formula=formula,
+        offset=offset,
+        exposure=exposure,
+        auxiliaries=auxiliaries,
+        auxiliary_model=auxiliary_model,
+        family=law,
+        scale=scale,
+    )
+    return run(target, CategoricalResults if is_categorical else RegressionResults)

@@ -1,9 +1,8 @@
 """What every verb does around its target: the shared keywords, domains and warnings."""
 
-from collections.abc import Mapping, Sized
-from dataclasses import fields
+from collections.abc import Sized
 from numbers import Real
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, TypedDict, TypeVar, get_args
 
 from svyeff import _methods  # noqa: F401  (fills METHODS)
 from svyeff._api.domains import DomainSplit, fit_domains
@@ -12,7 +11,8 @@ from svyeff._base import SvyeffError, require_choice, require_count, warn
 from svyeff._base.caller import caller_variables
 from svyeff._base.facade import record_of
 from svyeff._design.survey_design import SurveyDesign
-from svyeff._inference.method import METHODS, Kind, Options
+from svyeff._inference.method import METHODS, REPLICATES, Options, TargetKind
+from svyeff._targets.descriptive import AugmentationName
 from svyeff._targets.target import Target, VerbCall
 from svyeff.results import DomainResults, SurveyResults
 from svyeff.results.domains_in_one_pass import OnePassResults
@@ -24,13 +24,44 @@ MethodName = Literal["efficient", "ht", "unweighted", "guarded", "census"]
 CovType = Literal["linearized", "adjusted", "bootstrap", "replicate"]
 Missing = Literal["drop", "raise"]
 Weights = Literal["auto", "beta", "loglinear", "strata", "mixture", "kernel"] | WeightModel | type
+DegreesOfFreedom = float | Literal["design"] | None
 By = Sized  # text, a list or an array; never None
 
 
-def read_call(kind: Kind, arguments: Mapping[str, Any]) -> VerbCall:
-    """From a verb's own arguments, which every verb names alike."""
-    given = {field.name: arguments.get(field.name) for field in fields(Options)}
-    design, cov_type, df = arguments["design"], given["cov_type"], given["df"]
+class SharedKeywords(TypedDict, total=False):
+    """For the verbs' overloads, which tell type checkers that `by` changes the result's class."""
+
+    auxiliaries: str | None
+    cov_type: CovType | None
+    missing: Missing
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+    replicates: int
+
+
+class DescriptiveKeywords(SharedKeywords, total=False):
+    method: MethodName
+    augmentation: AugmentationName
+    weight_model: Weights
+
+
+def read_call(
+    kind: TargetKind,
+    design: SurveyDesign,
+    *,
+    method: str,
+    by: Any,
+    weight_model: Weights = "auto",
+    cov_type: CovType | None = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = REPLICATES,
+    df: DegreesOfFreedom = None,
+) -> VerbCall:
+    """Check the keywords that verbs share, and look the method up."""
     if not isinstance(design, SurveyDesign):
         raise SvyeffError(
             f"design must be a SurveyDesign, not {type(design).__name__}. Wrap the data: "
@@ -38,15 +69,14 @@ def read_call(kind: Kind, arguments: Mapping[str, Any]) -> VerbCall:
         )
     names = dict.fromkeys([*get_args(MethodName), *METHODS])
     offered = {name: found for name in names if (found := METHODS[name].for_target(kind))}
-    require_choice("method", given["method"], offered)
-    require_choice("missing", given["missing"], get_args(Missing))
-    require_count("replicates", given["replicates"], 2)
-    require_count("seed", given["seed"] or 0, 0)
-    if given["n_jobs"] == 0:
+    require_choice("method", method, offered)
+    require_choice("missing", missing, get_args(Missing))
+    require_count("replicates", replicates, 2)
+    require_count("seed", seed or 0, 0)
+    if n_jobs == 0:
         raise SvyeffError("n_jobs=0 has no meaning. Use 1 for one process, or -1 for every core.")
-    if df not in (None, "design") and not (
-        isinstance(df, Real) and df is not True and float(df) > 0
-    ):
+    is_positive = isinstance(df, Real) and df is not True and float(df) > 0
+    if df not in (None, "design") and not is_positive:
         raise SvyeffError(f"df={df!r} must be 'design' or a positive number, or be left out.")
     if cov_type is not None:
         require_choice("cov_type", cov_type, get_args(CovType))
@@ -55,9 +85,18 @@ def read_call(kind: Kind, arguments: Mapping[str, Any]) -> VerbCall:
             "cov_type='replicate' needs replicate weights. Give repweights= to the "
             "design, call design.as_replicate(), or use cov_type='bootstrap'."
         )
-    method, model = offered[arguments["method"]], as_weight_model(given["weight_model"])
-    read: Any = given | {"method": method, "weight_model": model, "seed": given["seed"] or 0}
-    return VerbCall(record_of(design), arguments["by"], Options(**read), caller_variables())
+    options = Options(
+        method=offered[method],
+        weight_model=as_weight_model(weight_model),
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed or 0,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+        df=df,
+    )
+    return VerbCall(record_of(design), by, options, caller_variables())
 
 
 def run(target: Target, result_class: type[R]) -> R | DomainResults[R]:

@@ -1,12 +1,10 @@
 """`svycoxph_eff` and `svykm_eff`."""
 
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
-from svyeff._api.regression import DegreesOfFreedom
-from svyeff._api.run import By, CovType, Missing, read_call, run
+from svyeff._api.run import By, CovType, DegreesOfFreedom, Missing, SharedKeywords, read_call, run
 from svyeff._base import warn
 from svyeff._design.survey_design import SurveyDesign
-from svyeff._inference.method import REPLICATES
 from svyeff._targets.cox import Cox, Ties
 from svyeff._targets.kaplan_meier import kaplan_meier
 from svyeff.results import CoxResults, DomainResults, SurvivalCurves
@@ -19,16 +17,10 @@ def svycoxph_eff(
     *,
     method: Literal["census", "ht", "unweighted"] = ...,
     ties: Ties = ...,
-    auxiliaries: str | None = ...,
     auxiliary_model: Any = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
     df: DegreesOfFreedom = ...,
+    **keywords: Unpack[SharedKeywords],
 ) -> CoxResults: ...
 @overload
 def svycoxph_eff(
@@ -37,16 +29,10 @@ def svycoxph_eff(
     *,
     method: Literal["census", "ht", "unweighted"] = ...,
     ties: Ties = ...,
-    auxiliaries: str | None = ...,
     auxiliary_model: Any = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
     df: DegreesOfFreedom = ...,
+    **keywords: Unpack[SharedKeywords],
 ) -> DomainResults[CoxResults]: ...
 def svycoxph_eff(
     formula: str,
@@ -113,8 +99,23 @@ def svycoxph_eff(
     >>> bool(fit.params["smoker[T.yes]"] > 0)
     True
     """
-    call = read_call("hazard", locals() | {"weight_model": "auto"})
-    return run(Cox(call, formula, None, None, auxiliaries, auxiliary_model, None, ties), CoxResults)
+    call = read_call(
+        "Cox model",
+        design,
+        method=method,
+        by=by,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+        df=df,
+    )
+    target = Cox(
+        call, formula=formula, auxiliaries=auxiliaries, auxiliary_model=auxiliary_model, ties=ties
+    )
+    return run(target, CoxResults)
 
 
 def svykm_eff(
@@ -153,7 +154,7 @@ def svykm_eff(
     >>> svykm_eff("Surv(years, died) ~ smoker", design).predict([5, 10]).shape
     (2, 2)
     """
-    call = read_call("curve", locals() | {"weight_model": "auto", "replicates": REPLICATES})
+    call = read_call("survival curve", design, method=method, by=by, missing=missing)
     curves = SurvivalCurves(kaplan_meier(call, formula))
     for text in curves.warnings[len(call.design.messages.warnings) :]:
         warn(text)

@@ -1,19 +1,37 @@
-"""Works out each line of `describe`, with the same targets as the other verbs."""
+"""`describe`, which works out each line of Table 1 with the other verbs' targets."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from svyeff._api.domains import UNSAMPLED, fit_domains
-from svyeff._base import Array, Messages, SvyeffError, TooFewRows, counted, labels, tidy
+from svyeff._api.run import CovType, MethodName, read_call
+from svyeff._base import (
+    Array,
+    Messages,
+    SvyeffError,
+    TooFewRows,
+    counted,
+    labels,
+    quoted,
+    require_choice,
+    suggestion,
+    tidy,
+    warn,
+)
 from svyeff._base.arrays import whitener
 from svyeff._base.facade import record_of
 from svyeff._design.columns import Grouping, groupings
 from svyeff._design.conditions import computed
+from svyeff._design.design import describe_sampling
+from svyeff._design.survey_design import SurveyDesign
+from svyeff._expressions import spelling
 from svyeff._expressions.tree import Node
+from svyeff._formula.parse import listed, parse
 from svyeff._inference import association
 from svyeff._targets.means import Mean
 from svyeff._targets.quantiles import Quantile
@@ -23,7 +41,7 @@ from svyeff._targets.variances import Variance
 from svyeff.results import DomainResults, SurveyResults
 from svyeff.results.domains import Domains
 from svyeff.results.fit import Fit
-from svyeff.results.table_one import OVERALL
+from svyeff.results.table_one import OVERALL, Description
 
 _GROUP, _RANK = "(group)", "(rank)"
 _QUIET = ("dropped", "no gain", "outside", "open interval")  # the table shows or omits these
@@ -79,9 +97,11 @@ class TableOne:
             self._call, design=replace(design, source=design.source.with_column(name, values))
         )
 
-    def _fits(self, kind: Any, text: str, *more: Any) -> tuple[dict[str, Fit], Domains | None]:
-        """Each group's fit, for the groups that have one."""
-        target: Target = kind(self._call, "auto", self._auxiliaries, f"~ {text}", *more)
+    def _mean(self, text: str, call: VerbCall | None = None) -> Mean:
+        return Mean(call or self._call, formula=f"~ {text}", auxiliaries=self._auxiliaries)
+
+    def _fits(self, target: Target, text: str) -> tuple[dict[str, Fit], Domains | None]:
+        """Each group's fit of the variable `text`, for the groups that have one."""
         fits, domains = {OVERALL: target.fit(self._call.design)}, None
         if self._keys:
             domains = fit_domains(target)
@@ -99,12 +119,9 @@ class TableOne:
         return fits, domains
 
     def of(self, name: str, node: Node, by_median: bool) -> list[dict[str, Any]]:
-        design, text = (
-            self._call.design,
-            f"`{name}`" if name in self._call.design.data else node.text,
-        )
-        given = design.source, design.domain_rows, self._call.scope, "in describe()", self.messages
-        values = computed(node, *given)[0]
+        design, scope = self._call.design, self._call.scope
+        text, rows = f"`{name}`" if name in design.data else node.text, design.domain_rows
+        values = computed(node, design.source, rows, scope, "in describe()", self.messages)[0]
         gaps = np.asarray(pd.isna(values))
         present = values[self._used & ~gaps]
         is_labels = tidy.is_labels(values)
@@ -131,7 +148,7 @@ class TableOne:
         ]
 
     def _means(self, text: str, kind: str) -> tuple[dict[tuple[str, str], Any], float]:
-        fits, domains = self._fits(Mean, text)
+        fits, domains = self._fits(self._mean(text), text)
         cells = {}
         for group, fit in fits.items():
             table = SurveyResults(fit).tidy()
@@ -139,7 +156,8 @@ class TableOne:
             for level, (_, row) in zip(variable, table.iterrows(), strict=True):
                 cells[group, level] = {key: row[key] for key in _COLUMNS if key in row}
         if kind == "mean" and self._needs_sd:
-            for group, fit in self._fits(Variance, text)[0].items():
+            target = Variance(self._call, formula=f"~ {text}", auxiliaries=self._auxiliaries)
+            for group, fit in self._fits(target, text)[0].items():
                 cells[group, ""]["sd"] = np.sqrt(max(fit.solution.reported.values[0], 0))
         if domains is None:
             return cells, np.nan
@@ -152,7 +170,13 @@ class TableOne:
 
     def _medians(self, text: str, values: Any) -> tuple[dict[tuple[str, str], Any], float]:
         cells = {}
-        for group, fit in self._fits(Quantile, text, [0.25, 0.5, 0.75])[0].items():
+        target = Quantile(
+            self._call,
+            formula=f"~ {text}",
+            auxiliaries=self._auxiliaries,
+            quantiles=[0.25, 0.5, 0.75],
+        )
+        for group, fit in self._fits(target, text)[0].items():
             table = SurveyResults(fit).tidy()
             quartiles = {"q1": table["estimate"].iloc[0], "q3": table["estimate"].iloc[2]}
             cells[group, ""] = {k: v for k, v in table.iloc[1].items() if k in _COLUMNS} | quartiles
@@ -163,22 +187,26 @@ class TableOne:
         place = np.unique(y[ranked], return_inverse=True)[1]
         mass = np.bincount(place, self._call.design.whole.weights[ranked])
         ranks[ranked] = ((mass.cumsum() - mass / 2) / mass.sum())[place]
-        target = Mean(self._with(_RANK, ranks), "auto", self._auxiliaries, _RANK)
-        return cells, _of_means(fit_domains(target))
+        return cells, _of_means(fit_domains(self._mean(_RANK, self._with(_RANK, ranks))))
 
     def _of_shares(self, text: str) -> float:
         call = self._with(_GROUP, self._group)
-        fit = TableCells(call, "auto", self._auxiliaries, f"~ I({text}) + `{_GROUP}`", "cell").fit(
-            call.design
-        )
+        formula = f"~ I({text}) + `{_GROUP}`"
+        target = TableCells(call, formula=formula, auxiliaries=self._auxiliaries, normalize="cell")
+        fit = target.fit(call.design)
         axes, found = fit.context.equations.axes, fit.solution.reported
-        try:
-            table = association.occupied(
-                found.values, found.covariance, tuple(map(len, axes.values()))
-            )
-        except SvyeffError:  # one level alone has nothing to differ in
-            return np.nan
-        return association.rao_scott(*table, fit.context.sampling.df, True).pvalue
+        shares = found.values.reshape([len(levels) for levels in axes.values()])
+        return _independence_p(shares, found.covariance, fit.context.sampling.df)
+
+
+def _independence_p(shares: Array, covariance: Array, df: float) -> float:
+    try:
+        shares, covariance = association.occupied(shares.ravel(), covariance, shares.shape)
+    except SvyeffError:  # one level alone has nothing to differ in
+        return np.nan
+    if np.isnan(covariance).any():
+        return np.nan
+    return association.rao_scott(shares, covariance, df, second_order=True).pvalue
 
 
 def _of_shown_shares(domains: Domains) -> float:
@@ -197,14 +225,8 @@ def _of_shown_shares(domains: Domains) -> float:
         )
     sizes = np.array([fit.context.size or fit.context.sampling.w.sum() for fit in fits])
     scale = np.repeat(sizes / sizes.sum(), values.shape[1])
-    cells = np.maximum(values.ravel(), 0) * scale, covariance * np.outer(scale, scale)
-    try:
-        table = association.occupied(*cells, values.shape)
-    except SvyeffError:
-        return np.nan
-    if np.isnan(table[1]).any():
-        return np.nan
-    return association.rao_scott(*table, _pooled_df(fits), True).pvalue
+    shares = np.maximum(values, 0) * scale.reshape(values.shape)
+    return _independence_p(shares, covariance * np.outer(scale, scale), _pooled_df(fits))
 
 
 def _pooled_df(fits: list[Fit]) -> int:
@@ -229,3 +251,103 @@ def _of_means(domains: Domains) -> float:
     if len(white) < len(known) - 1 or df < 1:
         return np.nan
     return float(special.fdtrc(len(white), df, white @ white / len(white)))
+
+
+def _variables(given: str | Sequence[str], columns: Any, role: str) -> dict[str, Node]:
+    formulas = [parse(text, columns) for text in ([given] if isinstance(given, str) else given)]
+    if any(formula.left is not None for formula in formulas):
+        raise SvyeffError(f"{role} must list variables, with nothing before a '~'.")
+    return {spelling.label(node, columns): node for f in formulas for node in listed(f.right)}
+
+
+def describe(
+    design: SurveyDesign,
+    variables: str | Sequence[str],
+    by: Any = None,
+    *,
+    medians: str | Sequence[str] = (),
+    spread: Literal["se", "sd", "ci"] = "se",
+    labels: Mapping[str, str] | None = None,
+    method: MethodName = "efficient",
+    auxiliaries: str | None = None,
+    cov_type: CovType | None = None,
+) -> Description:
+    """Make a paper's Table 1: means, medians and shares, with the groups across the top.
+
+    Each variable uses its own complete rows, and the table counts those that it lacks.
+
+    Parameters
+    ----------
+    design : SurveyDesign
+        The sample, and how it was drawn.
+    variables : list of str, or str
+        Columns or expressions, or a formula that lists them. A number gets a mean. Labels, and
+        a column of 0 and 1, get shares. For numeric codes write ``"factor(race)"``.
+    by : str, list or array, optional
+        The groups. Each variable then gets a test that the groups do not differ.
+    medians : list of str, default ()
+        Those of the variables that get a median and quartiles, in place of a mean.
+    spread : {"se", "sd", "ci"}
+        What stands beside a mean: its standard error, the standard deviation, or a 95% interval.
+        With ``"ci"``, shares get intervals too.
+    labels : dict, optional
+        What to print for each variable's name.
+    method : {"efficient", "ht", "unweighted", "census"}
+        ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
+    auxiliaries : str, optional
+        A formula such as ``"~ x"``, for Setting 1.
+    cov_type : str, optional
+        ``"linearized"``, ``"adjusted"``, ``"bootstrap"`` or ``"replicate"``; see `svyglm_eff`.
+
+    Returns
+    -------
+    Description
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, describe
+    >>> from svyeff.datasets import load_health
+    >>> design = SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
+    >>> describe(design, ["age", "smoker"], by="sex").to_frame().shape[0]
+    9
+    """
+    call = read_call("equation", design, method=method, by=by, cov_type=cov_type)
+    require_choice("spread", spread, ("se", "sd", "ci"))
+    columns = call.design.data.columns
+    wanted, skewed = (
+        _variables(variables, columns, "variables"),
+        _variables(medians, columns, "medians"),
+    )
+    if not wanted:
+        raise SvyeffError("variables names no column. Give a list such as ['age', 'sex'].")
+    if strays := set(skewed) - set(wanted):
+        raise SvyeffError(f"medians names {quoted(strays)}, which variables does not. Add it.")
+    found = TableOne(call, auxiliaries, spread == "sd")
+    table = pd.DataFrame([r for n, node in wanted.items() for r in found.of(n, node, n in skewed)])
+    groups = [group.name for group in found.groupings]
+    for stray in set(labels or ()) - {*wanted, *groups, *columns}:
+        found.messages.warn(
+            f"labels names {stray!r}, which is no column. {suggestion(stray, wanted)}".strip()
+        )
+    gaps = table[(table["group"] == OVERALL) & (table["missing"] > 0)].drop_duplicates("variable")
+    if len(gaps):
+        where = ", ".join(f"{row.variable!r}: {row.missing:,}" for row in gaps.itertuples())
+        found.messages.warn(f"Each variable leaves out the rows in which it is missing ({where}).")
+    for text in found.messages.warnings[len(call.design.messages.warnings) :]:
+        warn(text)
+    names = {
+        name: name.removeprefix("factor(")[:-1] for name in wanted if name.startswith("factor(")
+    }
+    names = {name: (labels or {}).get(bare, bare) for name, bare in names.items()} | {
+        **(labels or {})
+    }
+    facts = {
+        "Method": call.options.method.description,
+        "Sample": describe_sampling(call.design.sampling(), call.design.domain),
+        "Weights": call.design.whole.steps.words(),
+        "Groups": ", ".join(names.get(name, name) for name in groups),
+    }
+    lines = [fact for fact in facts.items() if fact[1]]
+    return Description(
+        table, found.sizes, names, spread, lines, found.messages, call.options.method.uses_weights
+    )

@@ -1,8 +1,17 @@
 """`svytable_eff` and `svyvar_eff`."""
 
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
-from svyeff._api.run import By, CovType, MethodName, Missing, Weights, read_call, run
+from svyeff._api.run import (
+    By,
+    CovType,
+    DescriptiveKeywords,
+    MethodName,
+    Missing,
+    Weights,
+    read_call,
+    run,
+)
 from svyeff._design.survey_design import SurveyDesign
 from svyeff._targets.descriptive import AugmentationName
 from svyeff._targets.tables import Normalize, Tabulation
@@ -16,17 +25,8 @@ def svytable_eff(
     design: SurveyDesign,
     normalize: Normalize | None = ...,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> TableResults: ...
 @overload
 def svytable_eff(
@@ -34,17 +34,8 @@ def svytable_eff(
     design: SurveyDesign,
     normalize: Normalize | None = ...,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> DomainResults[TableResults]: ...
 def svytable_eff(
     formula: str,
@@ -111,8 +102,27 @@ def svytable_eff(
     >>> svytable_eff("~ sex + smoker", design, "row").to_frame().sum(axis=1).round(9).tolist()
     [1.0, 1.0]
     """
-    call = read_call("equation", locals())
-    return run(Tabulation(call, augmentation, auxiliaries, formula, normalize), TableResults)
+    call = read_call(
+        "equation",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+    )
+    target = Tabulation(
+        call,
+        formula=formula,
+        auxiliaries=auxiliaries,
+        augmentation=augmentation,
+        normalize=normalize,
+    )
+    return run(target, TableResults)
 
 
 @overload
@@ -120,34 +130,16 @@ def svyvar_eff(
     formula: str,
     design: SurveyDesign,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: None = ...,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> VarianceResults: ...
 @overload
 def svyvar_eff(
     formula: str,
     design: SurveyDesign,
     *,
-    auxiliaries: str | None = ...,
-    method: MethodName = ...,
-    augmentation: AugmentationName = ...,
-    weight_model: Weights = ...,
-    cov_type: CovType | None = ...,
     by: By,
-    missing: Missing = ...,
-    seed: int = ...,
-    n_jobs: int | None = ...,
-    progress: bool | None = ...,
-    replicates: int = ...,
+    **keywords: Unpack[DescriptiveKeywords],
 ) -> DomainResults[VarianceResults]: ...
 def svyvar_eff(
     formula: str,
@@ -208,7 +200,18 @@ def svyvar_eff(
     >>> list(svyvar_eff("~ age + years", design).params.index)
     ['age', 'years', 'age:years']
     """
-    return run(
-        Variance(read_call("equation", locals()), augmentation, auxiliaries, formula),
-        VarianceResults,
+    call = read_call(
+        "equation",
+        design,
+        method=method,
+        by=by,
+        weight_model=weight_model,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
     )
+    target = Variance(call, formula=formula, auxiliaries=auxiliaries, augmentation=augmentation)
+    return run(target, VarianceResults)

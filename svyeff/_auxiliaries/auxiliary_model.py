@@ -9,11 +9,9 @@ import pandas as pd
 
 from svyeff._auxiliaries.learner import CrossFittedLearner
 from svyeff._auxiliaries.working_regression import Scale
-from svyeff._base import Array, Sample
+from svyeff._base import Array, Sample, tuning
 from svyeff._formula.factor import SAMPLE, Factor
 from svyeff._formula.layout import Layout
-
-_MAX_CASES = 12  # combinations of levels to enumerate; further factors enter as shares
 
 Tables = Callable[[], Iterable[tuple[pd.DataFrame, Array]]]
 Key = tuple[int, int]  # an unknown, and one of its columns
@@ -40,7 +38,7 @@ class PredictedVariable:
             if not factor.levels and (factor.width > 1 or len(values) != 2):
                 found.append(cls(factor.name, coded, factor=factor))
                 continue
-            if cases * len(values) <= _MAX_CASES:
+            if cases * len(values) <= tuning.MAX_COMBINATIONS:
                 cases *= len(values)
                 choices = tuple(values.reshape(-1, *coded.shape[1:]))
             elif factor.levels:

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from svyeff._auxiliaries.auxiliary_model import AuxiliaryModel, Key, PredictedVariable
-from svyeff._auxiliaries.learner import FOLDS
 from svyeff._auxiliaries.working_regression import WorkingRegression
-from svyeff._base import Array, Rows, Sample, labels, tidy
+from svyeff._base import Array, Rows, Sample, labels, tidy, tuning
 from svyeff._design.frame import PLACE
 from svyeff._expressions.tree import Name
 from svyeff._formula.factor import SAMPLE, Factor
@@ -122,7 +121,7 @@ class Imputation:
         return list(self._cases(self._table, self._features, SAMPLE, None, held_out))
 
     def _as_frame(self, table: pd.DataFrame, features: Array, place: str) -> list[ImputedRows]:
-        folds = range(FOLDS) if self._known.learned else [None]
+        folds = range(tuning.LEARNER_FOLDS) if self._known.learned else [None]
         cases = (case for fold in folds for case in self._cases(table, features, place, fold))
         return [case._replace(prob=case.prob / len(folds)) for case in cases]
 
@@ -136,7 +135,7 @@ class Imputation:
     def _frame_cases(self) -> Iterator[tuple[list[ImputedRows], Array]]:
         known = self._known
         count = math.prod(len(u.choices) or 1 for u in known.unknowns) * (
-            FOLDS if known.learned else 1
+            tuning.LEARNER_FOLDS if known.learned else 1
         )
         for table, counts in known.tables():
             step = max(len(table) // count, 10_000)  # so that memory does not grow with the cases

@@ -6,11 +6,9 @@ import numpy as np
 from scipy import special
 
 from svyeff._auxiliaries.working_regression import Scale
-from svyeff._base import Array, Sample, SvyeffError, TooFewRows
+from svyeff._base import Array, Sample, SvyeffError, TooFewRows, tuning
 from svyeff.weights.crossfit import assign_folds
 from svyeff.weights.learner import seeded_clone, weighted_fit
-
-FOLDS = 5
 
 
 class CrossFittedLearner:
@@ -36,12 +34,14 @@ class CrossFittedLearner:
                 f"auxiliary_model is a classifier, but the frame lacks {name}, which is a number. "
                 "Give a regressor."
             )
-        folds = assign_folds(sample, 0, FOLDS)
-        if len(np.unique(folds)) < FOLDS:
-            raise TooFewRows(f"auxiliary_model needs at least {FOLDS} PSUs. Leave it out.")
+        folds = assign_folds(sample, 0, tuning.LEARNER_FOLDS)
+        if len(np.unique(folds)) < tuning.LEARNER_FOLDS:
+            raise TooFewRows(
+                f"auxiliary_model needs at least {tuning.LEARNER_FOLDS} PSUs. Leave it out."
+            )
         self._fits: list[Any] = []
         self.held_out = np.empty(len(target))
-        for fold in range(FOLDS):
+        for fold in range(tuning.LEARNER_FOLDS):
             fit, rows = seeded_clone(estimator, sample.seed), folds != fold
             constant = np.ptp(target[rows]) == 0
             try:

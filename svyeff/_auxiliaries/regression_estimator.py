@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from svyeff._base import Array, ConvergenceError, Sample
+from svyeff._base import Array, ConvergenceError, Sample, tuning
 from svyeff._base.arrays import gram, mapped_rows, whitener
 from svyeff._base.least_squares import SOLE_LEVERAGE, LeastSquares
 from svyeff._design.deviations import NEARLY_FIXED, SamplingVariance
@@ -22,12 +22,6 @@ from svyeff._inference.estimate import Estimate, SlopeError, SolvingWeights
 from svyeff._scores.augmentation import Augmentation
 from svyeff._scores.estimating_equation import stable_odds
 
-# Useless controls add about this share to the variance. Below the first figure the slopes are used
-# whole, so that the estimate is linear in y. From the second on, held-out units decide.
-_HARMLESS, _DOUBTFUL = 0.03, 0.08
-# With so few degrees of freedom for each control, held-out units are too few to judge its slope.
-# None of it is used below the first figure. benchmarks/designs.py measures both pairs.
-_TOO_FEW_DF, _ENOUGH_DF = 4, 10
 _FIXED = 1e-6  # of its variance under Poisson sampling; a total with less is fixed by the design
 _EXACT = 1e-16  # of a sum of squares
 _CONFLICT = 0.25  # standard errors; more than the rounding of published totals
@@ -83,21 +77,23 @@ class OptimalSlopes:
         variances, directions = np.linalg.eigh(along.T @ along)
         varies = variances > _FIXED
         self.basis = basis @ directions[:, varies] / np.sqrt(variances[varies])  # (k, rank)
-        self.white = deviations @ self.basis  # (deviations, rank), with V(t) = I
+        self.whitened = deviations @ self.basis  # (deviations, rank), with V(t) = I
         missed = controls.totals - w @ z
         # In standard errors under Poisson sampling, for the totals that the design fixes.
         self.conflict = float(np.linalg.norm(missed @ basis @ directions[:, ~varies]))
         gap = missed @ self.basis
-        self.pull = self.white @ gap  # how far each deviation's weight moves, as a share of it
+        self.pull = self.whitened @ gap  # how far each deviation's weight moves, as a share of it
         self.weight = w * (1 + design.transposed(self.pull))
-        self.leverage = (self.white**2).sum(axis=1) * design.copies(len(self.white))
+        self.leverage = (self.whitened**2).sum(axis=1) * design.copies(len(self.whitened))
         self.rank = rank = int(varies.sum())
         # The slopes rest on few units, or are carried far beyond them.
         noise = max(
             self.leverage @ self.leverage / max(rank, 1), gap @ gap / design.effective_units
         )
-        self.doubt = _ramp(noise, _HARMLESS, _DOUBTFUL)
-        self.most = _ramp(design.df / rank, _TOO_FEW_DF, _ENOUGH_DF) if rank else 1.0
+        self.shrinking = _ramp(noise, tuning.HARMLESS_NOISE, tuning.HARMFUL_NOISE)
+        self.max_share = (
+            _ramp(design.df / rank, tuning.TOO_FEW_DF, tuning.ENOUGH_DF) if rank else 1.0
+        )
 
 
 class RegressionEstimator:
@@ -131,7 +127,7 @@ class RegressionEstimator:
     def _estimate(
         self, starts: list[Estimate], controls: Controls, slopes: OptimalSlopes, shrinks: bool
     ) -> Estimate:
-        is_whole = not slopes.doubt and slopes.most == 1
+        is_whole = not slopes.shrinking and slopes.max_share == 1
         if is_whole or (not shrinks and self._design.df > slopes.rank + 1):
             estimate = self.finished(self._optimal(controls, slopes))
             # Unless it is a weighted mean of residuals, the slopes hold all of its leverage.
@@ -166,23 +162,25 @@ class RegressionEstimator:
     def _towards_optimal(
         self, found: Candidate, controls: Controls, slopes: OptimalSlopes
     ) -> Candidate:
-        if not slopes.most:
+        if not slopes.max_share:
             return found
-        return self.moved(found, lambda: self._optimal(controls, slopes), slopes.doubt, slopes.most)
+        return self.moved(
+            found, lambda: self._optimal(controls, slopes), slopes.shrinking, slopes.max_share
+        )
 
     def moved(
         self,
         first: Candidate,
         make: Callable[[], Candidate],
-        doubt: Array | float = 1.0,
-        most: float = 1.0,
+        shrinking: Array | float = 1.0,
+        max_share: float = 1.0,
     ) -> Candidate:
         """Towards another candidate, by the share with the least held-out variance."""
         earlier = first.estimate.shares
         try:
             second = make()
             best = mixing.best_share(first.held_out, second.held_out, self._groups)
-            shares = most * (1 - doubt * (1 - best))
+            shares = max_share * (1 - shrinking * (1 - best))
             shares = shares * self._varies(first)
         except ConvergenceError:  # weights so extreme that the equation has no root would not help
             second, shares = first, np.zeros(len(self._groups))
@@ -238,8 +236,8 @@ class RegressionEstimator:
             estimate = replace(estimate, influence=estimate.influence * slopes.scale)
             u = u * slopes.scale
         before = self._design.deviations(estimate.influence)
-        b = slopes.white.T @ before
-        left = before - slopes.white @ b
+        b = slopes.whitened.T @ before
+        left = before - slopes.whitened @ b
         # Deleting a unit moves the slopes, and with them both its residual and the correction.
         held_out = left / (1 - np.minimum(slopes.leverage, SOLE_LEVERAGE))[:, None]
         held_out = _unpredicted(held_out, before, left, slopes.leverage > SOLE_LEVERAGE)

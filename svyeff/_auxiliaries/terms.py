@@ -3,16 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, TooFewRows, counted, labels, quoted, tidy
+from svyeff._base import Array, TooFewRows, counted, labels, quoted, tidy, tuning
 from svyeff._expressions.values import Vector
 from svyeff._formula.factor import SAMPLE, Factor
 from svyeff._formula.matrix import Terms
 
 _MISSING, _RARE = "(missing)", "(rare)"
-# A level with fewer rows would mostly predict who was sampled, and that is bias.
-_ROWS_PER_LEVEL = 10
 _ROWS_PER_COLUMN = 4
-_REACH = 2  # times the sample's range, beyond it; so that one stray code cannot swamp the frame
 
 
 class _Lenient(Factor):
@@ -40,7 +37,7 @@ class _Lenient(Factor):
             self.summaries = np.array([np.ma.filled(each, 0.0) for each in found])
         low, mean, high = self.summaries
         filled = np.where(np.ma.getmaskarray(numbers), mean, numbers.data)
-        reach = _REACH * (high - low)
+        reach = tuning.RANGES_BEYOND * (high - low)
         return Vector(np.clip(filled, low - reach, high + reach), vector.keys)
 
     def _pooled(self, values: pd.Categorical) -> pd.Categorical:
@@ -48,8 +45,8 @@ class _Lenient(Factor):
         if self.common is None:
             counts = np.bincount(values.codes, minlength=len(values.categories))
             order = np.argsort(-counts, kind="stable")
-            self.common = list(values.categories[order[counts[order] >= _ROWS_PER_LEVEL]])
-            if rare := int(((counts > 0) & (counts < _ROWS_PER_LEVEL)).sum()):
+            self.common = list(values.categories[order[counts[order] >= tuning.ROWS_PER_LEVEL]])
+            if rare := int(((counts > 0) & (counts < tuning.ROWS_PER_LEVEL)).sum()):
                 self.common.insert(0, _RARE)
                 self._mention_pooling(rare)
         return labels.categorical(
@@ -60,7 +57,7 @@ class _Lenient(Factor):
         if rare > 1:
             self.expression.namespace.messages.note(
                 f"The auxiliary {self.name} has {counted(rare, 'level')} with under "
-                f"{_ROWS_PER_LEVEL} sampled rows, which count as one.",
+                f"{tuning.ROWS_PER_LEVEL} sampled rows, which count as one.",
                 f"rare levels of {self.name}",
             )
 

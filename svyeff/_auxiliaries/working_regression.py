@@ -1,4 +1,9 @@
-"""A working regression, which predicts something that the frame lacks."""
+"""A working regression, which predicts something that the frame lacks.
+
+    sum w (target - mean(z'b)) z = ridge * b
+
+z is (rows, features), standardised. See docs/mathematics.md#auxiliaries.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,18 +11,13 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from svyeff._base import Array, Sample
+from svyeff._base import Array, Sample, tuning
 from svyeff._base.arrays import gram
 from svyeff._base.least_squares import LeastSquares
-from svyeff._models.census_step import BULK
 
 Scale = Literal["identity", "log", "logit"]
 
-# Ridge penalties to choose from, in rows' worth. They keep a crowd of weak columns harmless.
-_RIDGES = (0.01, 1.0, 10.0, 100.0)
-_PLENTY = 200  # rows for each column, with which the least penalty will do
 _LONGEST_STEP = 3.0  # on the log or logit scale
-_HEADROOM = 3.0  # on the log scale, above the sample's largest prediction
 
 
 def mean_on(scale: Scale, index: Array) -> tuple[Array, Array]:
@@ -74,14 +74,18 @@ class WorkingRegression:
         self._spread = spread[self._varies]
         z = self._standardised(features)
         # Without some penalty, a logit can separate.
-        ridges = _RIDGES[scale != "identity" :] if ridge is None else (ridge,)
-        ridges = ridges[:1] if len(z) > _PLENTY * z.shape[1] else ridges
+        ridges = tuning.RIDGES[scale != "identity" :] if ridge is None else (ridge,)
+        ridges = ridges[:1] if len(z) > tuning.PLENTY_OF_ROWS * z.shape[1] else ridges
         fits = {each: _fitted(z, target, sample, scale, each) for each in ridges}
         self.ridge = min(fits, key=lambda each: fits[each].loss)
         self._first = fits[self.ridge].slopes
         index = z @ self._first
-        self._bulk, self._middle, self._unit = np.quantile(index, BULK), index.mean(), index.std()
-        self._highest = index.max() + _HEADROOM if scale == "log" else np.inf
+        self._bulk, self._middle, self._unit = (
+            np.quantile(index, tuning.BULK),
+            index.mean(),
+            index.std(),
+        )
+        self._highest = index.max() + tuning.LOG_HEADROOM if scale == "log" else np.inf
         fit = _fitted(self._with_curve(z), target, sample, scale, self.ridge)
         self._slopes, self.held_out = fit.slopes, mean_on(scale, fit.held_out)[0]
 

@@ -12,11 +12,12 @@ _TABLE_POINTS = 1024
 
 
 def gram(left: Array, weight: Array, right: Array | None = None) -> Array:
-    """The sum over rows of weight * outer(left, right)."""
+    """left' diag(weight) right, from (rows, p), (rows,) and (rows, q) to (p, q)."""
     right = left if right is None else right
     if isinstance(left, Tall) and isinstance(right, Tall) and left.stored is right.stored:
         (square,) = left.stored.grams([left.scaled_by(right.scaled_by(weight))])
         return left.mapping.T @ square @ right.mapping
+    # Against a few columns, a pass over the stored form for each is quicker than building it.
     if isinstance(left, Tall) and 3 * right.shape[1] <= left.shape[1]:
         return np.array([(weight * column) @ left for column in right.T]).T
     if isinstance(right, Tall) and 3 * left.shape[1] <= right.shape[1]:
@@ -42,13 +43,13 @@ def mapped_rows(matrix: Array, mapping: Array, scale: Array | None = None) -> Ar
     return mapped.T
 
 
-def less(matrix: Any, shift: Array) -> Any:
+def shifted(matrix: Any, shift: Array) -> Any:
     """With a constant taken from each column."""
-    return matrix.less(shift) if isinstance(matrix, Tall) else matrix - shift
+    return matrix.shifted(shift) if isinstance(matrix, Tall) else matrix - shift
 
 
 def squared_lengths(matrix: Array, root: Array) -> Array:
-    """Of the rows of `matrix @ root`."""
+    """The squared length of each row of `matrix @ root`."""
     if isinstance(matrix, Tall) and matrix.scale is None:
         mapping = matrix.mapping @ root
         return matrix.stored.quadratic(mapping @ mapping.T)

@@ -1,13 +1,17 @@
-"""Weighted least squares, with residuals from fits that leave units out."""
+"""Weighted least squares, with residuals from fits that leave units out.
+
+    b = (z'W z)^+ z'W y,    held-out residuals of a PSU = (I - H)^-1 r
+
+z is (rows, k), y and r are (rows, p), and H is the PSU's block of the hat matrix z (z'W z)^+ z'W.
+"""
 
 import numpy as np
 
+from svyeff._base import tuning
 from svyeff._base.arrays import gram, mapped_rows, rows_of_groups, squared_lengths, whitener
 from svyeff._base.pieces import Array
 
 SOLE_LEVERAGE = 0.99  # of the information in some direction, so that the unit's residuals vanish
-_HIGHEST_LEVERAGE = 0.9
-_NOTABLE_LEVERAGE = 0.005
 
 
 class LeastSquares:
@@ -36,13 +40,16 @@ class LeastSquares:
         """A `power` of 1/2 goes halfway, which gives the residuals the errors' own variance."""
         leverage = self.weight * squared_lengths(self.z, self._root)
         if psu is None:
-            return residuals / (1 - np.minimum(leverage, _HIGHEST_LEVERAGE))[:, None] ** power
+            return (
+                residuals
+                / (1 - np.minimum(leverage, tuning.MAX_WORKING_LEVERAGE))[:, None] ** power
+            )
         white, held_out = np.asarray(mapped_rows(self.z, self._root.T)), residuals.copy()
-        notable = np.flatnonzero(np.bincount(psu, leverage) > _NOTABLE_LEVERAGE)
+        notable = np.flatnonzero(np.bincount(psu, leverage) > tuning.NEGLIGIBLE_WORKING_LEVERAGE)
         for rows in rows_of_groups(psu, notable):
             weighted = white[rows].T * self.weight[rows]
             values, vectors = np.linalg.eigh(weighted @ white[rows])
-            values = np.clip(values, 1e-12, _HIGHEST_LEVERAGE)
-            gains = vectors * np.expm1(-power * np.log1p(-values)) / values
-            held_out[rows] += white[rows] @ (gains @ vectors.T @ weighted @ residuals[rows])
+            values = np.clip(values, 1e-12, tuning.MAX_WORKING_LEVERAGE)
+            factors = vectors * np.expm1(-power * np.log1p(-values)) / values
+            held_out[rows] += white[rows] @ (factors @ vectors.T @ weighted @ residuals[rows])
         return held_out

@@ -222,11 +222,12 @@ def _text_table(cells: list[list[str]], fold: str) -> list[str]:
         return []
     cells = [[cell[: WIDTH // 2] if i else cell for i, cell in enumerate(row)] for row in cells]
     widths = [max(map(len, column)) + 1 for column in zip(*cells, strict=True)]
-    room = WIDTH - sum(widths[1:])
+    room = WIDTH - sum(widths[1:])  # for the labels
     start = cells[0].index(fold) if fold and widths[0] > room and fold in cells[0] else None
     if start:
         room = WIDTH - max(sum(widths[1:start]), sum(widths[start:]))
     label = min(widths[0], room if room >= 8 else _LABEL_WIDTH)
+    # Up to two more spaces before each column, if the widest panel has room.
     spare = min(2, max(0, (room - label) // max(len(widths) - (start or 1), (start or 2) - 1)))
     panels: list[list[int]] = [[]]
     for column in range(1, len(widths)):

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svyeff._base import tuning
 from svyeff._base.arrays import effective_rows
 from svyeff._base.pieces import Array
 
-_MAX_TUNING_ROWS = 10_000
-_EFFECTIVE_TUNING_ROWS = 2_500  # very unequal weights need more rows to give this many
 TRACE = 1e-10  # the freq of a row that is there only to have its influence worked out
 _BY_ROW = "rows", "y", "w", "freq", "strata", "psu", "classes"
 
@@ -57,7 +56,8 @@ class Rows:
             tuple(block[part] for block in self.blocks),
             self.offset[part] if isinstance(self.offset, np.ndarray) else self.offset,
             lambda: self.data.iloc[part].reset_index(drop=True),
-            *(None if each is None else each[part] for each in (self.fold, self.trials)),
+            fold=None if self.fold is None else self.fold[part],
+            trials=None if self.trials is None else self.trials[part],
         )
 
 
@@ -97,9 +97,11 @@ class Sample:
     @cached_property
     def tuning_rows(self) -> Array | None:
         """A subsample large enough for working models, whose error is second-order."""
-        most = max(_MAX_TUNING_ROWS, 100 * len(self.covariate_names))
+        most = max(tuning.WORKING_ROWS, 100 * len(self.covariate_names))
         if len(self) > most:
-            most = max(most, int(_EFFECTIVE_TUNING_ROWS * len(self) / effective_rows(self.w)))
+            most = max(
+                most, int(tuning.EFFECTIVE_WORKING_ROWS * len(self) / effective_rows(self.w))
+            )
         if len(self) <= most:
             return None
         rng = np.random.default_rng(0)  # not `seed`, on which a default fit must not hang

@@ -9,6 +9,7 @@ import numpy as np
 from svyeff._base.errors import ConvergenceError
 from svyeff._base.pieces import Array
 
+REACH = 12.0  # in natural units; a root further than this from HT's is a false one
 _MAX_STEPS = 200
 _MAX_HALVINGS = 25
 _LONGEST_STEP = 2.0

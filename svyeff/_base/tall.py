@@ -52,7 +52,7 @@ class Tall(NDArrayOperatorsMixin):
         whole.flags.writeable = False
         return whole
 
-    def less(self, shift: Array) -> "Tall":
+    def shifted(self, shift: Array) -> "Tall":
         """With a constant taken from each column."""
         assert self.scale is None
         return replace(self, mapping=np.vstack([self.mapping[0] - shift, self.mapping[1:]]))

@@ -39,11 +39,7 @@ def _rows_to_adjust(design: Design, verb: str) -> Array:
 
 
 def calibrate(design: Design, totals: Any, distance: str, bounds: Any, size: Any) -> Design:
-    if design.whole.two_phase:
-        raise SvyeffError(
-            "calibrate() is not offered for a two-phase design. A fit uses what the cohort knows "
-            "through auxiliaries=, and a mean through 'y ~ z'."
-        )
+    design.whole.phases.refuse("calibrate")
     curve, used = read_distance(distance, bounds), _rows_to_adjust(design, "calibrate")
     require_size(size)
     messages, scope = Messages(), caller_variables()
@@ -93,11 +89,19 @@ def trim(design: Design, lower: Any, upper: Any, strict: bool) -> Design:
 
 def adjust_nonresponse(design: Design, responded: Any, model: Any, classes: Any) -> Design:
     messages, eligible = Messages(), _rows_to_adjust(design, "adjust_nonresponse")
-    roles = "responded", "respondent"
-    answers = membership(responded, design.source, design.domain_rows, eligible, *roles, messages)
+    source, rows = design.source, design.domain_rows
+    answers = membership(responded, source, rows, eligible, "responded", "respondent", messages)
     if answers[eligible].all():
         messages.warn("responded is true in every row, so the weights are unchanged.")
         return replace(design, messages=design.messages + messages)
-    given = design.source, eligible, answers, model, classes, caller_variables()
-    step = adjusted_for_nonresponse(design.whole.weights, *given, messages)
+    step = adjusted_for_nonresponse(
+        design.whole.weights,
+        source,
+        eligible,
+        answers,
+        model,
+        classes,
+        caller_variables(),
+        messages,
+    )
     return replace(_with_step(design, step, messages), domain_columns=())

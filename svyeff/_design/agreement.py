@@ -167,7 +167,10 @@ class FrameAudit:
                     np.fmax.reduce(values, initial=high),
                 )
 
-    def conclude(self, messages: Messages) -> None:
+    def conclude(self, messages: Messages, is_cohort: bool) -> None:
+        mend = "Give both the same units and coding."
+        if is_cohort:
+            mend = "Give two_phase() the strata= or probs= by which the subsample was drawn."
         w, noise = self._sampling.w, self._sampling.relative_error()
         for name, values in self._sample.items():
             if text := self._gaps_disagree(name, noise):
@@ -195,11 +198,6 @@ class FrameAudit:
                 f"and {sample[worst]:.0%} of the sample."
             )
             if errors[worst] > PLAIN_ERRORS and gaps[worst] > _PLAIN_GAP:
-                mend = "Give both the same units and coding."
-                if self._sampling.two_phase:
-                    mend = (
-                        "Give two_phase() the strata= or probs= by which the subsample was drawn."
-                    )
                 raise PopulationDisagrees(f"{facts} {mend}")
             if errors[worst] > SUSPECT_ERRORS:
                 messages.warn(

@@ -5,8 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, counted
+from svyeff._base import Array, Messages, Summary, SvyeffError, counted
+from svyeff._base.arrays import effective_rows
+from svyeff._base.report import number
 from svyeff._base.tidy import Source
+from svyeff._design.adjustments.calibration import Calibration
+from svyeff._design.adjustments.steps import per_unit
 from svyeff._design.conditions import Condition
 from svyeff._design.frame import Frame
 from svyeff._design.variance import Sampling
@@ -93,8 +97,7 @@ def describe_sampling(sampling: Sampling, domain: tuple[str, ...]) -> str:
         parts.append(counted(len(first.stratum), "PSU"))
     if len(sampling.stages) > 1:
         parts.append(f"{len(sampling.stages)} stages")
-    if sampling.two_phase:
-        parts.append("the second of two phases")
+    parts += sampling.phases.words
     if sampling.sample_size == "random":
         parts.append("of random size")
     if sampling.with_fpc:
@@ -121,3 +124,47 @@ def describe_setting(
         2: f"Setting 2: the population size is known{known}",
         None: "N unknown: nothing beyond the sample is used",
     }[setting]
+
+
+_MAX_TOTALS_SHOWN = 40
+
+
+def overview(design: Design) -> Summary:
+    sampling, messages = design.sampling(), design.messages
+    w, steps = sampling.w, design.whole.steps
+    rows = slice(None) if design.inside is None else design.inside
+    facts = [
+        ("Sample", describe_sampling(sampling, design.domain)),
+        ("Setting", describe_setting(design.setting, design.size, calibrated=steps.fixes_totals)),
+    ]
+    for j, step in enumerate(steps, 1):
+        heading, words = step.describe()
+        sizes = (effective_rows(each[rows]) for each in (step.before, step.weights))
+        facts.append(
+            (f"{j}. {heading}", "{}; effective size {:,.0f} to {:,.0f}".format(words, *sizes))
+        )
+    weights = (
+        f"{number(w.min())} to {number(w.max())}, summing to {w.sum():,.0f}; "
+        f"Kish's effective sample size is {effective_rows(w):,.0f}"
+    )
+    facts.append(("Weights", weights))
+    tables = [_fit_to_totals(s, design.whole.weights) for s in steps if isinstance(s, Calibration)]
+    if not tables:
+        return Summary("Survey design", facts, warnings=messages.warnings, notes=messages.notes)
+    table = pd.concat(tables)
+    shown, notes = table.head(_MAX_TOTALS_SHOWN).copy(), list(messages.notes)
+    shown["miss"] = [f"{round(miss, 4) + 0.0:.2%}" for miss in shown["miss"]]
+    if len(table) > len(shown):
+        notes.append(
+            f"Showing {len(shown)} of {len(table):,} totals, whose largest miss is "
+            f"{table['miss'].abs().max():.2%}. summary().to_frame() has them all."
+        )
+    return Summary("Survey design", facts, table, shown, warnings=messages.warnings, notes=notes)
+
+
+def _fit_to_totals(step: Calibration, final: Array) -> pd.DataFrame:
+    """`now` is after every step, since a later one can undo the fit."""
+    before, now = step.columns.totals(step.before), step.columns.totals(final)
+    table = pd.DataFrame({"total": step.totals, "before": before, "now": now}, step.names)
+    sizes = abs(step.columns.z).T @ step.columns.by_cell(abs(final))  # for a total of zero
+    return table.assign(miss=per_unit(now - step.totals, np.where(step.totals, step.totals, sizes)))

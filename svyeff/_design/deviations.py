@@ -18,6 +18,7 @@ import pandas as pd
 from svyeff._base import Array
 from svyeff._base.arrays import effective_rows, group_sums
 from svyeff._design.adjustments.steps import per_unit
+from svyeff._design.phases import OnePhase
 from svyeff._design.stages import Stage
 from svyeff._design.variance import Sampling
 
@@ -38,7 +39,7 @@ def _as_drawn(sampling: Sampling) -> Sampling:
         stages=stages,
         sample_size=size,
         finite=True,
-        two_phase=False,
+        phases=OnePhase(),
         lonely_psu="remove",
     )
 

@@ -68,6 +68,7 @@ class Frame:
     source: FrameSource
     counts: str | None = None
     conditions: tuple[Condition, ...] = ()
+    is_cohort: bool = False  # the sample is some of these very rows
 
     def within(self, condition: Condition) -> "Frame | None":
         """The domain's own frame, if the condition can be applied to this one."""

@@ -20,7 +20,7 @@ class Stage:
     stratum: Array  # of each unit
     size: Array  # units sampled in each stratum
     fraction: Array  # sampling fraction of each unit; zero without an fpc
-    reach: Array | float  # product of the fractions of the stages above
+    fraction_above: Array | float  # product of the fractions of the stages above
     labels: Any  # of each stratum, for messages
     parent: Array  # of each stratum: its unit at the stage above
     own_probs: bool = False  # `fraction` is each unit's own probability, and not an fpc
@@ -93,7 +93,7 @@ def build_stages(
     corrections = [tidy.numbers(*column) for column in fpc]
     as_sizes = _fpc_holds_sizes(corrections, fpc)
     stages: list[Stage] = []
-    group, reach = np.zeros(rows, dtype=np.intp), np.ones(1)
+    group, fraction_above = np.zeros(rows, dtype=np.intp), np.ones(1)
     labels: Any = np.array(["the whole sample"])
     for level in range(min(depth, len(fpc) + 1)):
         parent = group
@@ -108,12 +108,12 @@ def build_stages(
             fraction = _fractions(
                 corrections[level], size[group], as_sizes, fpc[level], group, messages
             )
-        above = reach[first] if level else 1.0
+        above = fraction_above[first] if level else 1.0
         unit_fraction = fraction[first] if level < len(fpc) else fraction
         parent = parent[_first_rows(group)] if level else np.zeros(len(size), dtype=np.intp)
         stages.append(Stage(unit, stratum, size, unit_fraction, above, labels, parent))
         if unit is not None and level < len(fpc):
-            group, labels, reach = unit, unit_labels, reach * fraction
+            group, labels, fraction_above = unit, unit_labels, fraction_above * fraction
     return stages
 
 

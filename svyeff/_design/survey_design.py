@@ -15,10 +15,9 @@ from svyeff._design import adjusting, columns, drawing
 from svyeff._design.adjustments.distances import DistanceName
 from svyeff._design.assigning import assigned
 from svyeff._design.conditions import as_condition
-from svyeff._design.design import Design
+from svyeff._design.design import Design, overview
 from svyeff._design.drawing import About
 from svyeff._design.joint_probs import read_joint_probs
-from svyeff._design.overview import overview
 from svyeff._design.reading import copied, read_weights, with_population
 from svyeff._design.replicates import generate
 from svyeff._design.replicates.scheme import (
@@ -462,11 +461,7 @@ class SurveyDesign(Reportable, Facade[Design]):
         whole = self._record.whole
         if whole.replicates is not None:
             raise SvyeffError("This design already has replicate weights.")
-        if whole.two_phase:
-            raise SvyeffError(
-                "as_replicate() is not offered for a two-phase design, since replicates of the "
-                "subsample would omit the first phase. Give cov_type='bootstrap' to the fit."
-            )
+        whole.phases.refuse("as_replicate")
         require_count("replicates", replicates, 2)
         scheme = generate.make(whole, rep_type, replicates, rho, mse, seed)
         messages, is_bootstrap = self._record.messages, scheme.kind == "bootstrap"

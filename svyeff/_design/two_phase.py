@@ -1,5 +1,6 @@
 """A cohort in which some columns were measured on a subsample."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from svyeff._design.agreement import PLAIN_ERRORS, SUSPECT_ERRORS
 from svyeff._design.conditions import membership
 from svyeff._design.design import Design
 from svyeff._design.frame import read_frame
+from svyeff._design.phases import TwoPhases
 from svyeff._design.stages import Stage
 from svyeff._design.variance import SampleSize, Sampling
 
@@ -46,11 +48,11 @@ def two_phase(cohort: pd.DataFrame, sampled: Any, strata: Any, given_probs: Any)
     # Other probabilities do not say whether the size was fixed.
     is_simple = np.allclose(probs, (taken / members)[stratum][chosen])
     size: SampleSize = "fixed" if is_simple else "unsaid"
-    whole = Sampling(1 / probs, [stage], "remove", False, size, two_phase=True)
+    whole = Sampling(1 / probs, [stage], "remove", False, size, phases=TwoPhases())
     costly = [name for name in cohort if _is_costly(cohort[name], chosen, probs)]
     _warn_of_selection(cohort.drop(columns=costly), chosen, probs, messages)
     cohort = cohort.assign(**known)
-    frame = read_frame(cohort.drop(columns=costly), None)
+    frame = replace(read_frame(cohort.drop(columns=costly), None), is_cohort=True)
     source = tidy.Source(cohort[chosen])
     return Design(source, whole, messages, float(len(cohort)), frame, auxiliaries=tuple(known))
 
@@ -92,8 +94,8 @@ def _warn_of_selection(
 
 
 def _chosen(cohort: pd.DataFrame, sampled: Any, messages: Messages) -> Array:
-    everyone, roles = np.ones(len(cohort), dtype=bool), ("sampled", "member of the subsample")
-    chosen = membership(sampled, tidy.Source(cohort), None, everyone, *roles, messages)
+    everyone, member = np.ones(len(cohort), dtype=bool), "member of the subsample"
+    chosen = membership(sampled, tidy.Source(cohort), None, everyone, "sampled", member, messages)
     if chosen.all():
         messages.warn(
             "sampled is true in every row, so every weight is 1. Give one row for every member "

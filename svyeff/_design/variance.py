@@ -1,4 +1,10 @@
-"""The design variance of a total: the one routine that every estimator uses."""
+"""The design variance of a total: the one routine that every estimator uses.
+
+    V = sum over stages and units of scale * (t - centre) (t - centre)'
+
+t is a unit's total of the (rows, p) influence values, and the centre its stratum's mean. The scale
+is n / (n - 1) times any fpc, as in R's survey. See docs/mathematics.md#variance.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -16,6 +22,7 @@ from svyeff._base.pieces import pieces
 from svyeff._base.tall import joint_gram, share_columns
 from svyeff._design.adjustments.steps import Step, Steps, per_unit
 from svyeff._design.joint_probs import JointProbs
+from svyeff._design.phases import OnePhase
 from svyeff._design.replicates.multipliers import Values, products
 from svyeff._design.replicates.scheme import Replicates
 from svyeff._design.stages import Stage, lonely_error
@@ -41,7 +48,7 @@ class Sampling:
     present: Array | None = None  # `rows`, with zero-weight rows too
     domain: Array | None = None  # `present`, with incomplete rows too
     known_df: int | None = None  # where `rows` leaves out some that count
-    two_phase: bool = False  # the stages drew a subsample from a cohort
+    phases: OnePhase = OnePhase()
     steps: Steps = field(default_factory=Steps)  # that led to `weights`
     with_fpc: Sequence[Stage] | None = None  # the stages by the user's fpc, whether or not in use
     pooled_strata: Array | None = None  # of each row, where a random size made `stages` drop them
@@ -117,7 +124,9 @@ class Sampling:
         """Each row's sampling fraction over all stages, as far as an fpc gives it."""
         if not self.finite:
             return np.zeros(len(self.weights if rows is None else rows))
-        return (self.stages[-1].fraction * self.stages[-1].reach)[self.stages[-1].units(rows)]
+        return (self.stages[-1].fraction * self.stages[-1].fraction_above)[
+            self.stages[-1].units(rows)
+        ]
 
     def _response_variance(self, noises: list[Array]) -> list[Array]:
         """An fpc shrinks the variance of nonresponse with the rest, and must not."""
@@ -161,8 +170,8 @@ class Sampling:
                 scale *= visited.sum() / max((visited & ~lonely).sum(), 1)
         by_unit = scale[stage.stratum]
         return (
-            by_unit * (1 - stage.fraction) * stage.reach
-            if self.finite or self.two_phase
+            by_unit * (1 - stage.fraction) * stage.fraction_above
+            if self.finite or self.phases.adds_variance
             else by_unit
         )
 
@@ -184,8 +193,7 @@ class Sampling:
         centres = sums / stage.size[:, None]
         if scaled is not None and self._is_hajek(stage):
             centres = per_unit(scaled, np.bincount(stage.stratum, self.scales[0]))
-        if self.two_phase:
-            centres[stage.size == 1] = 0
+        self.phases.centre_lonely(stage, centres)
         if self.lonely_psu == "adjust" and (alone := (stage.size == 1) | stage.lonely()).any():
             visited = self._visited(stage)
             lonely, units = visited & alone, np.bincount(stage.parent, stage.size * visited)
@@ -233,10 +241,9 @@ class Sampling:
                 shares.append(self._of_stored_rows(stage, scale, seen))
             else:
                 shares.append(self._of_units(stage, scale, [stage.totals(*p) for p in seen], edits))
-        if self.two_phase:
-            shares.append(
-                self._first_phase(np.hstack([self.stages[0].totals(*part) for part in seen]))
-            )
+        if self.phases.adds_variance:
+            totals = np.hstack([self.stages[0].totals(values, at) for values, at in seen])
+            shares += self.phases.variance(self.stages[0], totals, self.scales[0])
         return shares
 
     def _of_units(
@@ -272,7 +279,7 @@ class Sampling:
         strata, own = stage.strata(rows), scale if rows is None else scale[rows]
         sums = np.hstack([group_sums(part, strata, count) for part in parts])
         scaled = sums * (np.bincount(stage.stratum, scale) / stage.size)[:, None]
-        if self.finite or self.two_phase:  # the scale may then vary within a stratum
+        if self.finite or self.phases.adds_variance:  # the scale may then vary within a stratum
             scaled = np.hstack([group_sums(part * own[:, None], strata, count) for part in parts])
         return self._about_centres(stage, scale, joint_gram(parts, own), sums, scaled)
 
@@ -283,17 +290,6 @@ class Sampling:
         centres = self._centres(stage, sums, scaled)
         cross = scaled.T @ centres
         return square - cross - cross.T + (centres.T * np.bincount(stage.stratum, scale)) @ centres
-
-    def _first_phase(self, values: Array) -> Array:
-        """The cohort's own variance, as if its members were drawn with replacement.
-
-        Where probabilities vary within a stratum, R's second phase has one more term.
-        """
-        stage = self.stages[0]
-        centres = self._centres(stage, group_sums(values, stage.stratum, len(stage.size)))
-        deviations = (values - centres[stage.stratum]) * self.scales[0][:, None]
-        uneven = group_sums(deviations, stage.stratum, len(stage.size)).T @ centres
-        return gram(values, stage.fraction) + (uneven + uneven.T) / 2
 
     def size_effect(self, values: Array) -> Array:
         """A random size would add the outer product of this to an unstratified sample's variance.
@@ -325,8 +321,7 @@ class Sampling:
             units = len(stage.stratum)
             totals = sparse.hstack([indicator(stage.units(rows), units) @ v for v, rows in parts])
             shares.append(self.stage_variance(level, totals.tocsr()))
-            if self.two_phase:
-                shares.append((totals.T @ sparse.diags_array(stage.fraction) @ totals).toarray())
+            shares += self.phases.variance(stage, totals)
         return np.sum(shares, axis=0)
 
     def stage_variance(self, level: int, totals: Any) -> Array:

@@ -19,8 +19,8 @@ from svyeff._expressions.registry import function
 from svyeff._expressions.values import Meaningless, Vector
 
 _MAX_BINS = 100_000
-_R_ONLY = re.compile(r"\\.|\[:\w+:\]")  # in a regular expression
-_PYTHONS = {
+_R_ESCAPES = re.compile(r"\\.|\[:\w+:\]")  # in a regular expression
+_AS_PYTHON_WRITES = {
     r"\<": r"\b(?=\w)",
     r"\>": r"\b(?<=\w)",
     "[:digit:]": r"\d",
@@ -134,20 +134,18 @@ def _relevel(x: Any, ref: Any, *, memory: dict[str, Any]) -> Vector:
 
 def _cells(columns: list[pd.Categorical]) -> tuple[Any, list[tuple[Any, ...]]]:
     """Each row's cell, or -1, and the cells that occur, the first column varying fastest."""
-    codes, cells = np.zeros(len(columns[0]), dtype=np.intp), [()]  # type: tuple[Any, list[Any]]
+    codes: Any = np.zeros(len(columns[0]), dtype=np.intp)
+    cells: list[tuple[Any, ...]] = [()]
     for column in columns:
-        joined = np.where(
-            (codes < 0) | (column.codes < 0),
-            -1,
-            codes + np.intp(len(cells)) * column.codes.astype(np.intp),
-        )
+        joined = codes + np.intp(len(cells)) * column.codes.astype(np.intp)
+        joined[(codes < 0) | (column.codes < 0)] = -1
         found, codes = np.unique(joined, return_inverse=True)
         codes, found = codes - (found < 0).sum(), found[found >= 0]
         cells = [(*cells[j % len(cells)], column.categories[j // len(cells)]) for j in found]
     return codes, cells
 
 
-def _written(label: Any) -> str:
+def _as_r_prints(label: Any) -> str:
     return str(label).upper() if isinstance(label, bool) else str(label)
 
 
@@ -162,7 +160,7 @@ def _interaction(
         refuse_too_large("interaction()", math.prod(map(len, every)), 1)
         place = {cell[::-1]: j for j, cell in enumerate(itertools.product(*every[::-1]))}
         codes, cells = np.array([*map(place.get, cells), -1])[codes], list(place)
-    names = [sep.join(map(_written, cell[::step])) for cell in cells]
+    names = [sep.join(map(_as_r_prints, cell[::step])) for cell in cells]
     if len(set(names)) < len(names):
         raise Meaningless(f"different cells have the same label. Choose another sep than {sep!r}")
     return Vector(lab.categorical(codes, names))
@@ -171,9 +169,9 @@ def _interaction(
 @function("paste")
 def _paste(*parts: Any, sep: str = " ") -> Any:
     if not (rows := v.rows_in(*parts)):
-        return sep.join(_written(lab.native(part)) for part in parts)
+        return sep.join(_as_r_prints(lab.native(part)) for part in parts)
     codes, cells = _cells([v.as_labels(part, rows) for part in parts])
-    return Vector(lab.relabelled(codes, [sep.join(map(_written, c)) for c in cells], text=True))
+    return Vector(lab.relabelled(codes, [sep.join(map(_as_r_prints, c)) for c in cells], text=True))
 
 
 @function("paste0")
@@ -247,9 +245,9 @@ def _bin_names(edges: Any, right: bool, closed: bool, digits: int | None) -> lis
 def _on_text(change: Callable[[str], Any], x: Any) -> Any:
     """Apply a function of text to each level."""
     if not isinstance(x, Vector):
-        return change(_written(lab.native(x)))
+        return change(_as_r_prints(lab.native(x)))
     column = v.as_labels(x)
-    results = [change(_written(level)) for level in column.categories]
+    results = [change(_as_r_prints(level)) for level in column.categories]
     if all(isinstance(result, str) for result in results):
         return Vector(lab.relabelled(column.codes, results, text=True))
     by_row = np.array([*results, np.nan], dtype=float)[column.codes]
@@ -284,9 +282,9 @@ def _ends_with(x: Any, suffix: str) -> Any:
 def _in_pythons_terms(piece: re.Match[str]) -> str:
     if piece[0] in _CLASSES and piece.start():
         return re.escape("".join(filter(_CLASSES[piece[0]], map(chr, range(2**16)))))
-    if piece[0].startswith("[:") and (piece[0] not in _PYTHONS or not piece.start()):
+    if piece[0].startswith("[:") and (piece[0] not in _AS_PYTHON_WRITES or not piece.start()):
         raise Meaningless(f"the pattern has no class {piece[0]} here. List the characters")
-    return _PYTHONS.get(piece[0], piece[0])
+    return _AS_PYTHON_WRITES.get(piece[0], piece[0])
 
 
 @function("grepl", sees_gaps=True)
@@ -295,6 +293,6 @@ def _grepl(pattern: str, x: Any, ignore_case: bool = False, *, fixed: bool = Fal
         raise Meaningless("its pattern must be one text. For any of several, write 'a|b'")
     if fixed and ignore_case:
         raise Meaningless("fixed=TRUE does not go with ignore.case=TRUE. Use tolower(x)")
-    pattern = re.escape(pattern) if fixed else _R_ONLY.sub(_in_pythons_terms, pattern)
+    pattern = re.escape(pattern) if fixed else _R_ESCAPES.sub(_in_pythons_terms, pattern)
     found = re.compile(pattern, re.IGNORECASE * ignore_case)
     return v.logical_like(v.truth(_on_text(lambda text: bool(found.search(text)), x)) == 1, x)

@@ -60,7 +60,7 @@ class Basis:
 
     def apply(self, reduced: Array) -> Array:
         if isinstance(reduced, Tall):
-            white = reduced.less(self._shift[:, 0]) @ self._rotation.T
+            white = reduced.shifted(self._shift[:, 0]) @ self._rotation.T
             if white.part_sizes().max() < _MAX_CANCELLATION:
                 return white
         result = np.empty(reduced.shape, order="F")
@@ -83,7 +83,7 @@ def _starts_with_ones(matrix: Array) -> bool:
 
 def _square(matrix: Array, shift: Array) -> Array:
     if isinstance(matrix, Tall):
-        centred = matrix.less(shift)
+        centred = matrix.shifted(shift)
         square = centred.mapping.T @ matrix.stored.square @ centred.mapping
         if (centred.part_sizes() ** 2 <= _MAX_CANCELLATION * np.diag(square) / len(matrix)).all():
             return square

@@ -68,7 +68,7 @@ class Layout:
         self.frame_columns = list(dict.fromkeys([*self.columns, *other_columns]))
         self.infinite: list[list[str]] = [[] for _ in matrices]  # see `without`
         self._absorbed: list[int] = []
-        self.settle(table, matrices)
+        self.fix_bases(table, matrices)
 
     @property
     def absorbed(self) -> list[str]:
@@ -85,10 +85,10 @@ class Layout:
         left_out = {*self.bases[0].relations, *self._absorbed}
         if new := sorted({*Basis(matrix, terms.names).relations} - left_out):
             self._absorbed = [*self._absorbed, *new]
-            self.settle(self.table, self.matrices(self.table, SAMPLE))
+            self.fix_bases(self.table, self.matrices(self.table, SAMPLE))
         return [terms.names[j] for j in new]
 
-    def settle(self, table: pd.DataFrame, matrices: list[Array]) -> None:
+    def fix_bases(self, table: pd.DataFrame, matrices: list[Array]) -> None:
         """Fix the bases on these rows."""
         self.bases = [
             Basis(m, terms.names, self._absorbed)
@@ -103,7 +103,7 @@ class Layout:
     def without(self, separated: Array) -> "Layout":
         """The same model on the other rows. What only these rows fixed is `infinite`."""
         layout, table = copy.copy(self), self.table[~separated].reset_index(drop=True)
-        layout.settle(table, [terms.matrix(table, is_kept=True) for terms in self.modelled])
+        layout.fix_bases(table, [terms.matrix(table, is_kept=True) for terms in self.modelled])
         layout.infinite = []
         for terms, old, new, known in zip(
             self.modelled, self.bases, layout.bases, self.infinite, strict=True
@@ -116,6 +116,7 @@ class Layout:
         return layout
 
     def listing(self, which: int, prefix: str = "") -> Listing:
+        """Every column of one linear predictor, with the place of any that has an estimate."""
         names = self.modelled[which].names
         infinite = [name in self.infinite[which] for name in names]
         place = {j: k for k, j in enumerate(self.bases[which].kept) if not infinite[j]}

@@ -29,7 +29,8 @@ def parse(text: Any, columns: Collection[Any]) -> Formula:
     for name in (text, text.strip().removeprefix("~").strip()):
         if name in columns:
             return Formula(None, tree.column(name))
-    return Formula(*parse_with(Parser.formula, text, columns, "formula"))
+    left, right = parse_with(Parser.formula, text, columns, "formula")
+    return Formula(left, right)
 
 
 def one_sided(text: Any, columns: Collection[Any], role: str) -> Formula:

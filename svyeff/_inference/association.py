@@ -68,4 +68,4 @@ def wald(totals: Array, covariance: Array, df: float, adjusted: bool) -> TestRes
 
 def _f_test(statistic: float, df_num: float, df_denom: float) -> TestResult:
     p = special.fdtrc(df_num, df_denom, statistic) if df_denom > 0 else np.nan
-    return TestResult(*map(float, (statistic, p, df_num, df_denom)))
+    return TestResult(float(statistic), float(p), float(df_num), float(df_denom))

@@ -1,4 +1,7 @@
-"""Design-based Wald tests, and the difference between two estimates."""
+"""Design-based Wald tests, and the difference between two estimates.
+
+F = d' V^+ d / k * (df - k + 1) / df,    for d of shape (p,), and V of rank k (Hotelling)
+"""
 
 from dataclasses import dataclass, field
 
@@ -10,10 +13,6 @@ from svyeff._base import Array, Reportable, Summary
 from svyeff._base.arrays import whitener
 from svyeff._base.report import p_relation
 
-# Shares of the two fits' variances that are added to that of their difference. Fits
-# that nearly coincide differ by second-order terms, which influence values do not show.
-# Estimating both C and a scale parameter makes those terms larger.
-SLACK, WIDER_SLACK = (0.01, 0.0), (0.01, 0.05)
 _ROUNDING = 1e-14  # of a typical variance
 
 
@@ -87,8 +86,10 @@ class Difference:
         return cls(second - first, variance, cross - of_first, of_first)
 
     def leading(self, count: int) -> "Difference":
-        matrices = self.variance, self.with_first, self.of_first
-        return Difference(self.value[:count], *(m[:count, :count] for m in matrices))
+        at = np.s_[:count, :count]
+        return Difference(
+            self.value[:count], self.variance[at], self.with_first[at], self.of_first[at]
+        )
 
     def test(
         self, title: str, df: float, slack: tuple[float, float], unit: Array | float | None

@@ -1,10 +1,19 @@
-"""The joint covariance of estimates from one sample. docs/mathematics.md derives it."""
+"""The joint covariance of m estimates of p parameters, (m p, m p). The first estimate is HT's.
+
+Let e = D - C, and V be the design variance of the total of w e. About this very population the
+covariance is V. About a superpopulation it swaps the population variance of e for that of D:
+
+    V - sum w e e' + sum w D D'
+
+Under Poisson sampling that is the variance of Morikawa, Terada and Kim (2022), Theorem 4.1. See
+docs/mathematics.md#variance.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from svyeff._base import Array
+from svyeff._base import Array, tuning
 from svyeff._base.arrays import gram, positive_part
 from svyeff._base.pieces import pieces
 from svyeff._design.deviations import NEARLY_FIXED
@@ -13,8 +22,7 @@ from svyeff._inference.estimate import Estimate
 from svyeff._inference.leverage import LeverageAnalysis
 
 Analyses = Sequence[Sequence[LeverageAnalysis]]
-
-_KEPT = 0.25  # of the variance, however much a noisy correction would take away
+Blocks = Sequence[tuple[slice, Estimate]]  # each estimate, with its place in the joint covariance
 
 
 def analyse(estimates: Sequence[Estimate], sampling: Sampling) -> Analyses:
@@ -44,58 +52,72 @@ def linearized(
 def complete(
     design: Array, estimates: Sequence[Estimate], sampling: Sampling
 ) -> tuple[Array, Array]:
-    """Add what the design variance leaves out. The first estimate is HT's.
+    """Add what the design variance V leaves out.
 
     Returns the joint covariance, and the same before each estimate's own safeguards, which
     would swamp the variance of a small difference between two of them.
     """
-    size, w = len(estimates[0].theta), sampling.w
-    blocks = [(slice(j * size, (j + 1) * size), estimate) for j, estimate in enumerate(estimates)]
-    augmented = [(at, estimate, c) for at, estimate in blocks if (c := estimate.augmentation)]
-    joint = design.copy()
+    p, joint = len(estimates[0].theta), design.copy()
+    blocks = [(slice(j * p, (j + 1) * p), estimate) for j, estimate in enumerate(estimates)]
     if sampling.sample_size == "presumed random":
         effects = np.concatenate([sampling.size_effect(e.influence) for e in estimates])
         joint += np.outer(effects, effects)
     for at, estimate in blocks:
         if sampling.finite and estimate.assumes_model:
             joint[at, at] += _gap_to_census(estimate, estimates[0], sampling)
-    total = joint.copy()
-    if augmented and not sampling.finite:
-        # Swap the population variance of D - C, which `design` holds, for that of D.
-        values = np.concatenate([estimate.influence.T for estimate in estimates]).T
-        fixed_strata = sampling.sample_size == "fixed" and not sampling.two_phase
-        spread, left = sampling.unfixed(values)
-        held = gram(left, 1 / spread.w) - (spread.between_strata(left) if fixed_strata else 0)
-        for at, _, c in augmented:
-            values[:, at] += c.sample * w[:, None]
-        left = sampling.unfixed(values)[1]
-        for at, estimate, _ in augmented:
-            if estimate.assumes_model and left is not values:  # the totals are then random too
-                left[:, at] = sampling.on_every_row(values[:, at])[spread.rows]
-        wanted = gram(left, 1 / spread.w)
-        between = spread.between_strata(left) if fixed_strata else np.zeros_like(wanted)
-        for at, estimate, _ in augmented:
-            if estimate.assumes_model:  # under a model, the strata's sizes are random too
-                between[at] = between[:, at] = 0
-        wanted -= between
-        total = joint - held + wanted
-        for at, _, c in augmented:
-            exact = None if fixed_strata or left is not values else c.square - gram(c.sample, w)
-            total[at, at] = _floored(joint[at, at], held[at, at], wanted[at, at], exact)
-        joint = joint - held + wanted
-        if (scheme := sampling.replicates) and scheme.supplied:  # they may have been calibrated
-            whole = np.einsum("ij,ij->j", estimates[0].influence, estimates[0].influence)
-            varies = np.diag(design)[:size] > NEARLY_FIXED * whole
-            for at, estimate, _ in augmented:
-                is_kept = np.outer(varies, varies) | estimate.assumes_model
-                total[at, at] = np.where(is_kept, total[at, at], design[at, at])
+    safeguarded = joint.copy()
+    if not sampling.finite and any(estimate.augmentation for estimate in estimates):
+        safeguarded, joint = _about_superpopulation(joint, blocks, sampling)
+        if (scheme := sampling.replicates) and scheme.supplied:
+            _keep_calibrated_totals(safeguarded, design, blocks)
     for at, estimate in blocks:
-        total[at, at] += estimate.extra_variance
-    return total, joint
+        safeguarded[at, at] += estimate.extra_variance
+    return safeguarded, joint
+
+
+def _about_superpopulation(v: Array, blocks: Blocks, sampling: Sampling) -> tuple[Array, Array]:
+    """With a floor under each estimate's own block, and without."""
+    augmented = [(at, estimate, c) for at, estimate in blocks if (c := estimate.augmentation)]
+    modelled = [at for at, estimate, _ in augmented if estimate.assumes_model]
+    is_calibrated = sampling.steps.fixes_totals
+    is_stratified = sampling.sample_size == "fixed" and sampling.phases.strata_are_fixed
+
+    values = np.concatenate([estimate.influence.T for _, estimate in blocks]).T  # w e, (rows, m p)
+    used, free = sampling.unfixed(values)
+    of_e = gram(free, 1 / used.w) - (used.between_strata(free) if is_stratified else 0)
+
+    for at, _, c in augmented:
+        values[:, at] += c.sample * sampling.w[:, None]  # now w D
+    free = sampling.unfixed(values)[1]
+    # Under a model, the calibrated totals and the strata's sizes are random too.
+    for at in modelled if is_calibrated else ():
+        free[:, at] = sampling.on_every_row(values[:, at])[used.rows]
+    between = used.between_strata(free) if is_stratified else np.zeros_like(v)
+    for at in modelled:
+        between[at] = between[:, at] = 0
+    of_d = gram(free, 1 / used.w) - between
+
+    plain = v - of_e + of_d
+    floored = plain.copy()
+    for at, _, c in augmented:
+        # The frame has the true sum of C C', which the sample only estimates.
+        exact = None if is_stratified or is_calibrated else c.square - gram(c.sample, sampling.w)
+        floored[at, at] = _floored(v[at, at], of_e[at, at], of_d[at, at], exact)
+    return floored, plain
+
+
+def _keep_calibrated_totals(total: Array, v: Array, blocks: Blocks) -> None:
+    """Supplied replicates may have been calibrated. What does not vary in them gets no more."""
+    at, ht = blocks[0]
+    under_poisson = np.einsum("ij,ij->j", ht.influence, ht.influence)
+    varies = np.diag(v)[at] > NEARLY_FIXED * under_poisson
+    for at, estimate in blocks:
+        if estimate.augmentation and not estimate.assumes_model:
+            total[at, at] = np.where(np.outer(varies, varies), total[at, at], v[at, at])
 
 
 def _gap_to_census(estimate: Estimate, ht: Estimate, sampling: Sampling) -> Array:
-    """Even on a census, a model's efficient score and its ordinary score differ."""
+    """sum w g g', where g is the gap between the two fits' D. Even on a census they differ."""
     w, c, total = sampling.w, estimate.augmentation, np.zeros((len(ht.theta),) * 2)
     probs = sampling.probs() if c is None else 1 / w  # only N vouches for the weights' scale
     for piece in pieces(len(w), len(total)):
@@ -104,12 +126,11 @@ def _gap_to_census(estimate: Estimate, ht: Estimate, sampling: Sampling) -> Arra
     return total
 
 
-def _floored(design: Array, held: Array, wanted: Array, exact: Array | None) -> Array:
-    """Sampling cannot take variance away, however noisy the estimate of `held` is.
-
-    `exact` is what the frame's own sum of C C' adds to the sample's estimate of it.
-    """
-    floored = positive_part(design - held, design + wanted) + wanted
+def _floored(v: Array, of_e: Array, of_d: Array, exact: Array | None) -> Array:
+    """Sampling cannot take variance away, however noisy the estimate `of_e` is."""
+    floored = positive_part(v - of_e, v + of_d) + of_d
     if exact is None:
         return floored
-    return floored * _KEPT + positive_part(floored * (1 - _KEPT) + exact, floored)
+    return floored * tuning.VARIANCE_KEPT + positive_part(
+        floored * (1 - tuning.VARIANCE_KEPT) + exact, floored
+    )

@@ -11,15 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from svyeff._base import Array
+from svyeff._base import Array, tuning
 from svyeff._base.arrays import group_sums
 from svyeff._design.variance import Sampling
-from svyeff._inference.leverage import (
-    NEGLIGIBLE_LEVERAGE,
-    jackknife_factor,
-    psu_jackknife_factors,
-    satterthwaite,
-)
+from svyeff._inference.leverage import jackknife_factor, psu_jackknife_factors, satterthwaite
 
 
 class DomainCells:
@@ -83,7 +78,7 @@ class DomainLeverage:
         self._by_row = np.abs(sampling.w)
         self._by_row /= np.bincount(of_row, self._by_row)[of_row]
         self._by_cell = cells.sums(self._by_row[:, None])[:, 0]
-        self._matters = np.bincount(cells.domain, self._by_cell >= NEGLIGIBLE_LEVERAGE) > 0
+        self._matters = np.bincount(cells.domain, self._by_cell >= tuning.NEGLIGIBLE_LEVERAGE) > 0
         self._scale = sampling.scales[0][cells.unit]
 
     def correction(self, sums: Array) -> Array:

@@ -11,10 +11,10 @@ from svyeff._design.variance import Sampling
 from svyeff._formula.layout import Listing
 from svyeff._inference import covariance
 from svyeff._inference.check import Difference
-from svyeff._inference.dominant_units import has_dominant_unit, warn_of_one_unit
-from svyeff._inference.estimate import Estimate, Model
+from svyeff._inference.estimate import Estimate
+from svyeff._inference.estimator import Estimator
+from svyeff._inference.interval_warnings import has_dominant_unit, warn_of_one_unit
 from svyeff._inference.leverage import effective_df, resting_on_one_unit, with_heavy_tails
-from svyeff._inference.method import METHODS, Method, Options
 from svyeff._inference.parameters import Parameters, critical_values
 from svyeff._inference.procedure import Procedure
 from svyeff._inference.replicate_fits import ReplicateFits
@@ -28,31 +28,40 @@ class JointFit:
 
     def __init__(
         self,
-        model: Model,
+        *,
+        procedure: Procedure,
+        ht_procedure: Procedure,
         sample: Sample,
         ht: Estimate,
         sampling: Sampling,
-        options: Options,
         messages: Messages,
+        cov_type: str | None,
+        replicates: int,
+        seed: int,
+        df: float | str | None,
     ) -> None:
-        self.model, self.sample, self.ht, self.sampling = model, sample, ht, sampling
-        self._options, self._procedure = options, Procedure(model, options)
-        self.anchor, self.estimate = self._procedure.run(sample, ht, messages)
+        """The last four are the user's keywords."""
+        self.model = model = procedure.model
+        self.sample, self.ht, self.sampling = sample, ht, sampling
+        self._procedure, self._method = procedure, procedure.method
+        self._ht_method, self._users_cov_type, self._users_df = ht_procedure.method, cov_type, df
+        self.anchor, self.estimate = procedure.run(sample, ht, messages)
         every = [ht, self.anchor, self.estimate]
         distinct = [
             j for j, estimate in enumerate(every) if not any(estimate is e for e in every[:j])
         ]
         self.estimates = [every[j] for j in distinct]
-        self.cov_type = self._cov_type(options.method)
+        self.cov_type = self._cov_type(self._method)
         self._designs: dict[str, Array] = {}
         self.deviations: Array | None = None
         scheme = sampling.replicates
         if self.cov_type == "bootstrap":
-            scheme = generate.bootstrap(sampling, options.replicates, options.seed)
+            scheme = generate.bootstrap(sampling, replicates, seed)
         if scheme is not None and self.cov_type in ("bootstrap", "replicate"):
-            found = ReplicateFits(self._procedure, sample, scheme, sampling).thetas(every, messages)
+            fits = ReplicateFits(procedure, ht_procedure, sample, scheme, sampling)
             self._replicated, self.deviations = (
-                each.reshape(len(each), 3, -1)[:, distinct].reshape(len(each), -1) for each in found
+                each.reshape(len(each), 3, -1)[:, distinct].reshape(len(each), -1)
+                for each in fits.thetas(every, messages)
             )
             self._scheme = scheme
         count = len(model.names)
@@ -62,9 +71,9 @@ class JointFit:
         if census := next((e for e in self.estimates if e.imputation is not None), None):
             self._warn_if_far_from_ht(census, messages)
 
-    def _cov_type(self, method: Method) -> str:
+    def _cov_type(self, method: Estimator) -> str:
         default = method.cov_type if self.sampling.replicates is None else "replicate"
-        return self._options.cov_type or default
+        return self._users_cov_type or default
 
     @cached_property
     def _analyses(self) -> covariance.Analyses:
@@ -136,11 +145,8 @@ class JointFit:
         """Replicates vary the first stage. The bootstrap adds the rest, and others nonresponse."""
         sampling = self.sampling
         start = 1 if cov_type == "bootstrap" else len(sampling.stages)
-        if (
-            start < len(sampling.stages)
-            or sampling.two_phase
-            or (sampling.steps and sampling.finite)
-        ):
+        has_more = sampling.phases.adds_variance or (sampling.steps and sampling.finite)
+        if has_more or start < len(sampling.stages):
             return covariance.linearized(self.estimates, sampling)[start:]
         return []
 
@@ -183,9 +189,9 @@ class JointFit:
         return with_heavy_tails(df, fourth, variances)
 
     def _part(
-        self, estimate: Estimate, method: Method, cov_type: str, theta: Array, variance: Array
+        self, estimate: Estimate, method: Estimator, cov_type: str, theta: Array, variance: Array
     ) -> Solution:
-        users_df = self._options.df
+        users_df = self._users_df
         deviations = (
             None if self.deviations is None else self.deviations[:, self._columns(estimate)]
         )
@@ -203,8 +209,17 @@ class JointFit:
             self.sampling.df,
             scales=np.where(np.isin(places, self.model.positive), "log", ""),
         )
-        internal = theta, variance, estimate.influence, deviations
-        solution = Solution(method, cov_type, reported, mapping, places, *internal)
+        solution = Solution(
+            method=method,
+            cov_type=cov_type,
+            reported=reported,
+            mapping=mapping,
+            places=places,
+            theta=theta,
+            covariance=variance,
+            influence=estimate.influence,
+            deviations=deviations,
+        )
         if deviations is None:
             return solution
         replicated = self._replicated[:, self._columns(estimate)]
@@ -212,25 +227,24 @@ class JointFit:
 
     def ht_solution(self) -> Solution:
         """With R's errors, unless the user chose others."""
-        ht, cov_type, size = METHODS["ht"], self._cov_type(METHODS["ht"]), len(self.ht.theta)
+        ht, cov_type, size = self._ht_method, self._cov_type(self._ht_method), len(self.ht.theta)
         return self._part(
             self.ht, ht, cov_type, self.ht.theta, self._design(cov_type)[:size, :size]
         )
 
-    def _alike(self, estimate: Estimate, method: Method) -> Solution:
+    def _alike(self, estimate: Estimate, method: Estimator) -> Solution:
         return self._part(
             estimate, method, self.cov_type, estimate.theta, self.covariance(estimate)
         )
 
     def solution(self, moved: tuple[Array, Array] | None = None) -> Solution:
         """The method's estimate; or its anchor's, `moved` to another value and covariance."""
-        method, ht = self._options.method, self.ht_solution()
-        found = (
-            self._part(self.anchor, method, self.cov_type, *moved)
-            if moved
-            else self._alike(self.estimate, method)
-        )
-        alike = self._alike(self.ht, METHODS["ht"])
+        method, ht = self._method, self.ht_solution()
+        if moved:
+            found = self._part(self.anchor, method, self.cov_type, moved[0], moved[1])
+        else:
+            found = self._alike(self.estimate, method)
+        alike = self._alike(self.ht, self._ht_method)
         anchor = (
             alike
             if self.anchor is self.ht

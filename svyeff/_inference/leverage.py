@@ -1,11 +1,19 @@
-"""Small-sample corrections: a one-step jackknife, and Satterthwaite's df."""
+"""Small-sample corrections: a one-step jackknife, and Satterthwaite's degrees of freedom.
+
+Deleting one of a stratum's n PSUs, and reweighting the others, turns its deviation d into
+
+    (I - R)^-1 d,    R = (n H_psu - H_stratum) / (n - 1)
+
+d is (p,). H is (p, p): some rows' share of the equation's slope, sum curvature x x', whose trace is
+their leverage. The degrees of freedom are Bell and McCaffrey's. See docs/mathematics.md#variance.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from svyeff._base import Array
+from svyeff._base import Array, tuning
 from svyeff._base.arrays import (
     gram,
     group_sums,
@@ -20,21 +28,19 @@ from svyeff._base.pieces import pieces
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Leverage
 
-MAX_LEVERAGE = 0.8  # a unit that alone fixes a parameter would have an infinite correction
-NEGLIGIBLE_LEVERAGE = 0.002
 _TOUCHED = 0.01  # the share of a coefficient's variance that lies in such directions
 _MANY_PSUS = 200  # each then has so little leverage that a short series does for an inverse
 _MAX_TERMS, _SETTLED = 5, 1e-4
 
 
 def jackknife_factor(removed: Array) -> Array:
-    """What deleting a unit with this share of the information does to its deviation."""
-    return 1 / (1 - np.minimum(removed, MAX_LEVERAGE))
+    """1 / (1 - R), for one parameter or one eigenvalue of R."""
+    return 1 / (1 - np.minimum(removed, tuning.MAX_LEVERAGE))
 
 
 def psu_jackknife_factors(own: Array, of_stratum: Array, size: Array) -> Array:
-    """For a mean, from a PSU's share of the weight and its stratum's. The others take its place."""
-    is_notable = np.maximum(own, of_stratum / size) > NEGLIGIBLE_LEVERAGE
+    """The same for a mean, whose H is a PSU's, or its stratum's, share of the weight."""
+    is_notable = np.maximum(own, of_stratum / size) > tuning.NEGLIGIBLE_LEVERAGE
     return jackknife_factor(is_notable * (size * own - of_stratum) / np.maximum(size - 1, 1))
 
 
@@ -51,11 +57,12 @@ class LeverageAnalysis:
         self._df: dict[bytes, Array] = {}
         is_bounded = like is not None and like.negligible and like.block.x is block.x
         self.negligible: bool = bool(
-            like and is_bounded and self._bound(like) < NEGLIGIBLE_LEVERAGE
+            like and is_bounded and self._bound(like) < tuning.NEGLIGIBLE_LEVERAGE
         )
-        self.negligible = self.negligible or self.by_unit.max() < NEGLIGIBLE_LEVERAGE
+        self.negligible = self.negligible or self.by_unit.max() < tuning.NEGLIGIBLE_LEVERAGE
 
     def _bound(self, like: "LeverageAnalysis") -> float:
+        """A limit on the largest leverage, which spares a pass over the columns."""
         if like.root.shape[1] < len(like.root) or not like.block.curvature.min() > 0:
             return np.inf
         stretch = np.linalg.eigvalsh(self.root.T @ like.gram @ self.root).max()
@@ -74,7 +81,7 @@ class LeverageAnalysis:
         return self.stage.totals(self.by_row[:, None], rows)[:, 0]
 
     def inflate(self, deviations: Array, piece: slice) -> None:
-        """Turn each unit's deviation, in place, into the change that deleting it would cause."""
+        """Turn deviations, (p, units), in place into the change that deleting each would cause."""
         if self.negligible:
             return
         if self.stage.unit is None or self.block.x.shape[1] == 1:
@@ -98,10 +105,11 @@ class LeverageAnalysis:
         return (1 - allowed[stage.stratum]) * jackknife_factor(self.by_unit)
 
     def _inflate_psus(self, deviations: Array) -> None:
+        """Stratum by stratum, on columns in which the whole slope is I."""
         stage, block, rows = self.stage, self.block, self.sampling.rows
         typical = np.bincount(stage.stratum, self.by_unit) / stage.size
         notable = np.flatnonzero(
-            np.maximum(self.by_unit, typical[stage.stratum]) > NEGLIGIBLE_LEVERAGE
+            np.maximum(self.by_unit, typical[stage.stratum]) > tuning.NEGLIGIBLE_LEVERAGE
         )
         strata, back = np.unique(stage.stratum[notable]), self.root.T @ self.gram
         members, of_row = rows_of_groups(stage.stratum[notable], strata), stage.units(rows)
@@ -118,10 +126,9 @@ class LeverageAnalysis:
             deviations[:, units] = self.root @ moved.T
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """For each contrast, how many units its variance estimate really rests on.
+        """(sum v)^2 / sum v^2 for each row of `contrasts`: the units that its variance rests on.
 
-        As in Bell and McCaffrey, each unit's share comes from a working model and not
-        from the residuals.
+        Each unit's share v of the variance comes from a working model, and not from its residual.
         """
         if self.negligible:
             return np.full(len(contrasts), np.inf)
@@ -161,7 +168,7 @@ def satterthwaite(first: Array, second: Array) -> Array:
 
 
 class _Deletions:
-    """What deleting each PSU of a stratum would do, on columns whose information is 1."""
+    """(I - R)^-1 d for each PSU of a stratum. With many PSUs, d + R d + R^2 d + ... is quicker."""
 
     def __init__(self, white: Array, curvature: Array, psu: Array, size: int) -> None:
         self._white, self._curvature, self._psu, self._size = white, curvature, psu, size
@@ -171,7 +178,7 @@ class _Deletions:
         return (self._size * own - whole) / max(self._size - 1, 1)
 
     def __call__(self, deviations: Array, tries_series: bool) -> Array:
-        """`deviations` has a row for each PSU. Rows of the other PSUs have the next code."""
+        """`deviations` is (PSUs, p). Rows of the stratum's other PSUs have the next code."""
         moved, left = deviations.copy(), np.arange(len(deviations))
         term, lengths = np.pad(deviations, [(0, 1), (0, 0)]), np.linalg.norm(deviations, axis=1)
         for _ in range(_MAX_TERMS * tries_series):

@@ -1,81 +1,59 @@
-"""What a method says about itself, and the keywords that go with it."""
+"""What a method serves and says, and the keywords that go with it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from svyeff._base import ConvergenceError, Messages, Sample
-from svyeff._inference.estimate import Estimate, FitWeights, Model
-from svyeff._inference.population import Population
+from svyeff._base import Messages, Sample
+from svyeff._design.variance import Sampling
+from svyeff._inference.estimate import Estimate
+from svyeff._inference.estimator import Estimator
+from svyeff._inference.joint import JointFit
+from svyeff._inference.model import Model, Population
+from svyeff._inference.procedure import Procedure
+from svyeff._inference.solution import Solution
 from svyeff.weights.base import WeightModel
 
-if TYPE_CHECKING:
-    from svyeff._inference.joint import JointFit
-    from svyeff._inference.solution import Solution
-
-# Of a target. The first three are the paper's routes (a), (b) and (c).
-Kind = Literal["equation", "mean", "density", "hazard", "curve"]
-
+# The first three are the paper's routes (a), (b) and (c).
+TargetKind = Literal["equation", "mean model", "likelihood", "Cox model", "survival curve"]
 REPLICATES = 200  # of the bootstrap, by default
 METHODS: dict[str, "Method"] = {}
 
 
-class Method:
+class Method(Estimator):
     """A subclass enters itself under its `name`. HT is always fitted beside it."""
 
-    name: str
-    description: str  # in the summary
-    label: str = ""  # above its columns, where it stands beside another method
-    uses_population = False
-    uses_weight_model = False
-    uses_weights = True
-    claims_gain = True
-    follows_r = False  # its intervals and comparisons are R's, even where others would be better
-    is_ht_when_alone = False  # with nothing beyond the sample, it solves an equation as HT does
-    cov_type = "adjusted"  # its default, unless the design has replicates
+    serves: tuple[TargetKind, ...]
+    defers: Mapping[TargetKind, str] = {}  # for these targets, its name means another method
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):  # one without a name of its own is a base for others
             if cls.name in METHODS:
                 raise TypeError(f"There is a method {cls.name!r} already.")
+            if "serves" not in vars(cls):
+                raise TypeError(f"The method {cls.name!r} must list the targets that it serves.")
             METHODS[cls.name] = cls()
 
-    def for_target(self, kind: Kind) -> "Method | None":
+    def for_target(self, kind: TargetKind) -> "Method | None":
         """The method that this name means for such a target, if any."""
-        return self
-
-    def estimate(
-        self, model: Model, sample: Sample, ht: Estimate, fit_weights: FitWeights
-    ) -> Estimate:
-        """Solve on one sample, replicate or split. `ht` is the HT fit to it."""
-        raise NotImplementedError
+        return self if kind in self.serves else METHODS.get(self.defers.get(kind, ""))
 
     def anchor(self, model: Model) -> "Method":
-        """A method that needs no model, which this one builds on and is reported beside."""
         return METHODS["ht"]
 
-    def refine(
-        self, model: Model, sample: Sample, ht: Estimate, estimate: Estimate, anchor: Estimate
-    ) -> Estimate:
-        """A last step, after any cross-fitting."""
-        return estimate
-
-    def on_failure(self, error: ConvergenceError, messages: Messages) -> None:
-        """Return, and the anchor's estimate takes the place of the one that failed."""
-        raise error
-
-    def conclude(self, joint: "JointFit") -> "Solution":
+    def conclude(self, joint: JointFit) -> Solution:
         """The answer, given the joint covariance of this estimate, its anchor and HT's."""
         return joint.solution()
 
-    def advise(self, solution: "Solution", size: float | None, messages: Messages) -> None:
+    def advise(self, solution: Solution, size: float | None, messages: Messages) -> None:
         """Add the notes and warnings that follow from the answer."""
 
-    def next_step(self, solution: "Solution", population: Population) -> str:
+    def next_step(self, solution: Solution, population: Population) -> str:
         """The one thing most worth doing after this answer, if there is one."""
         return ""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     method: Method
     weight_model: WeightModel
@@ -85,4 +63,24 @@ class Options:
     n_jobs: int | None
     progress: bool | None
     replicates: int
-    df: float | str | None = None
+    df: float | str | None
+
+    def procedure(self, model: Model, method: Method | None = None) -> Procedure:
+        method = method or self.method
+        return Procedure(model, method, self.weight_model, self.n_jobs, self.progress)
+
+    def joint_fit(
+        self, model: Model, sample: Sample, ht: Estimate, sampling: Sampling, messages: Messages
+    ) -> JointFit:
+        return JointFit(
+            procedure=self.procedure(model),
+            ht_procedure=self.procedure(model, METHODS["ht"]),
+            sample=sample,
+            ht=ht,
+            sampling=sampling,
+            messages=messages,
+            cov_type=self.cov_type,
+            replicates=self.replicates,
+            seed=self.seed,
+            df=self.df,
+        )

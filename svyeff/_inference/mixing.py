@@ -1,26 +1,25 @@
-"""Mixes two consistent estimates, parameter by parameter."""
+"""Mixes two consistent estimates of the same p parameters:  first + S (second - first).
+
+S is (p, p). It is diagonal along some axes, and each of its shares is the one with the least design
+variance. See docs/mathematics.md#auxiliaries.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from svyeff._base import Array, Sample
+from svyeff._base import Array, Sample, tuning
 from svyeff._base.arrays import effective_rows, gram, mapped_rows, rows_of_groups, whitener
 from svyeff._design.deviations import SamplingVariance
-from svyeff._inference.estimate import Estimate, Model
-from svyeff._inference.leverage import MAX_LEVERAGE, NEGLIGIBLE_LEVERAGE
+from svyeff._inference.estimate import Estimate
+from svyeff._inference.model import Model
 from svyeff._scores.augmentation import Augmentation
-
-# An estimated gain errs by about this over the root of the effective rows. One of that
-# size is half believed, since a few units that the sample missed could reverse it.
-_DOUBT = 2.0
-_UNSEEN = 2.0  # where the frame shows such units, their share of the variance adds to the doubt
 
 
 def coordinates(model: Model, theta: Array, covariance: Array) -> Array:
-    """The reported parameters, but for the intercept, which depends on x's origin.
+    """Axes, (p, p): a row for each reported parameter, as a combination of theta.
 
-    In its place stands the level of the fit that is uncorrelated with the slopes.
+    The intercept depends on x's origin, so the level uncorrelated with the slopes stands for it.
     """
     rows = model.report(theta)[1].copy()
     if model.names[0] == "Intercept":
@@ -32,7 +31,10 @@ def coordinates(model: Model, theta: Array, covariance: Array) -> Array:
 
 
 def held_out(estimate: Estimate, sample: Sample) -> Array:
-    """Each row's influence, as the change that deleting its PSU would cause."""
+    """Each row's influence, (rows, p), as the change that deleting its PSU would cause.
+
+    That is (I - A^-1 A_g)^-1 times the influence, where A_g is the PSU's part of the slope A.
+    """
     if estimate.held_out is not None:
         return estimate.held_out
     values = estimate.influence.copy()
@@ -42,14 +44,14 @@ def held_out(estimate: Estimate, sample: Sample) -> Array:
         white = np.asarray(mapped_rows(block.x, root.T))
         leverage = block.curvature * np.einsum("ij,ij->i", white, white)
         if sample.psu is None:
-            values[:, block.columns] /= 1 - np.minimum(leverage, MAX_LEVERAGE)[:, None]
+            values[:, block.columns] /= 1 - np.minimum(leverage, tuning.MAX_LEVERAGE)[:, None]
             continue
-        notable = np.flatnonzero(np.bincount(sample.psu, leverage) > NEGLIGIBLE_LEVERAGE)
+        notable = np.flatnonzero(np.bincount(sample.psu, leverage) > tuning.NEGLIGIBLE_LEVERAGE)
         for rows in rows_of_groups(sample.psu, notable):
             shares, vectors = np.linalg.eigh(gram(white[rows], block.curvature[rows]))
             change = (
                 root
-                @ (vectors / (1 - np.minimum(shares, MAX_LEVERAGE)))
+                @ (vectors / (1 - np.minimum(shares, tuning.MAX_LEVERAGE)))
                 @ vectors.T
                 @ root.T
                 @ square
@@ -81,7 +83,11 @@ def best_share(before: Array, after: Array, groups: Array | None = None) -> Arra
 def shares_along(
     first: Estimate, second: Estimate, sample: Sample, axes: Array, design: SamplingVariance
 ) -> Array:
-    """Along each axis, the share of `second` with the least variance, less what is in doubt."""
+    """Along each axis, s g^2 (1 + k) / (g^2 + k), of shape (p,).
+
+    s is the share of `second` with the least held-out variance, g the fraction that it saves, and k
+    the variance of g. So a saving that might be noise gets almost no share.
+    """
     pair, mass = (first, second), sample.mass
     before, after = (design.deviations(mapped_rows(held_out(e, sample), axes)) for e in pair)
     variance = np.maximum((before**2).sum(axis=0), 1e-300)
@@ -91,12 +97,12 @@ def shares_along(
         before, after = np.vstack([before, own]), np.vstack([after, other])
     best = best_share(before, after)
     saved = (before**2 - (before + best * (after - before)) ** 2).sum(axis=0)
-    gain = np.minimum(saved / variance, 1)
+    saving = np.minimum(saved / variance, 1)
     unseen = np.zeros_like(axes) + second.extra_variance - first.extra_variance
     unseen = np.maximum(np.einsum("ij,ij->i", axes @ unseen, axes), 0) / variance
     units = min(effective_rows(mass * np.maximum(sample.w - 1, 0) + 1e-100), max(design.df, 1))
-    doubt = _DOUBT**2 / units + _UNSEEN * unseen
-    return best * gain**2 * (1 + doubt) / (gain**2 + doubt)
+    noise = tuning.SAVING_ERROR**2 / units + tuning.UNSEEN_PENALTY * unseen
+    return best * saving**2 * (1 + noise) / (saving**2 + noise)
 
 
 def mixed(

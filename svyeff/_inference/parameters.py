@@ -77,8 +77,8 @@ class Parameters:
             low[is_rest], high[is_rest] = 1 - high[is_rest], 1 - low[is_rest]
         kind = kind or self.share_interval
         if self.counts is not None and kind != "wald" and (at := self.counts.is_share).any():
-            given = self.values[at], self.errors[at], self.df[at], self.counts.take(at)
-            low[at], high[at] = share_limits(kind, *given, alpha)
+            shares, errors, counts = self.values[at], self.errors[at], self.counts.take(at)
+            low[at], high[at] = share_limits(kind, shares, errors, self.df[at], counts, alpha)
         return low, high
 
     def combined_df(self, gradient: Array) -> Array:
@@ -151,7 +151,7 @@ class Parameters:
             null=None if self.null is None else pick(self.null),
             scales=None if self.scales is None else pick(self.scales, ""),
             interval=None,
-            counts=self.counts and Counts(*map(pick, self.counts)),
+            counts=self.counts and Counts._make(map(pick, self.counts)),
             psus=self.psus and tuple(self.psus[j] if j >= 0 else None for j in places),
         )
 

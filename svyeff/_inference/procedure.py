@@ -1,4 +1,4 @@
-"""One method applied to one sample: pilot, weight model, cross-fitting, solution."""
+"""One method applied to one sample: HT, weight model, cross-fitting, solution."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -7,11 +7,54 @@ import numpy as np
 
 from svyeff._base import Array, ConvergenceError, Messages, Sample
 from svyeff._base.parallel import run_tasks
-from svyeff._inference.estimate import Estimate, FitWeights, Model
-from svyeff._inference.method import Options
-from svyeff._inference.splits import SplitAverage
-from svyeff.weights.base import FittedWeights
+from svyeff._inference.estimate import Estimate, SolvingWeights
+from svyeff._inference.estimator import Estimator
+from svyeff._inference.model import FitWeights, Model
+from svyeff._scores.augmentation import Augmentation
+from svyeff.weights.base import FittedWeights, WeightModel
 from svyeff.weights.crossfit import CrossFitted, assign_folds
+
+
+class SplitAverage:
+    """Keeps running sums, so memory does not grow with the number of splits."""
+
+    def __init__(self) -> None:
+        self._thetas: list[Array] = []
+        self._sums: list[Array] = []
+        self._shift: Array | float = 0.0
+
+    def __len__(self) -> int:
+        return len(self._thetas)
+
+    def add(self, estimate: Estimate) -> None:
+        parts = [estimate.influence]
+        parts += [block.curvature / block.curvature.mean() for block in estimate.leverage]
+        if (c := estimate.augmentation) is not None:
+            parts += [c.sample, c.total, c.square]
+        self._sums = (
+            [a + b for a, b in zip(self._sums, parts, strict=True)] if self._sums else parts
+        )
+        self._thetas.append(estimate.theta)
+        if estimate.solved_with is not None:
+            self._shift = self._shift + estimate.solved_with.shift
+        self._last = estimate
+
+    def result(self, aggregate: str) -> Estimate:
+        """The splits' mean or median, whose covariance includes their scatter."""
+        thetas, blocks = np.array(self._thetas), self._last.leverage
+        influence, *means = (total / len(thetas) for total in self._sums)
+        theta = np.median(thetas, axis=0) if aggregate == "median" else thetas.mean(axis=0)
+        deviations, last = thetas - theta, self._last.solved_with
+        pairs = zip(blocks, means, strict=False)
+        return replace(
+            self._last,
+            theta=theta,
+            influence=influence,
+            leverage=[replace(block, curvature=mean, gram=None) for block, mean in pairs],
+            augmentation=self._last.augmentation and Augmentation(means[-3], means[-2], means[-1]),
+            solved_with=last and SolvingWeights(last.weight, self._shift / len(thetas)),
+            extra_variance=deviations.T @ deviations / len(thetas),
+        )
 
 
 @dataclass
@@ -19,7 +62,10 @@ class Procedure:
     """Its first run chooses the working models; replicates refit those same models."""
 
     model: Model
-    options: Options
+    method: Estimator
+    weight_model: WeightModel
+    n_jobs: int | None
+    progress: bool | None
     weights: list[tuple[FittedWeights, Sample]] = field(default_factory=list)
 
     def run(self, sample: Sample, ht: Estimate, messages: Messages) -> tuple[Estimate, Estimate]:
@@ -27,20 +73,20 @@ class Procedure:
 
         def fit_weights(modelled: Sample) -> FittedWeights:
             training = modelled.for_tuning()
-            fitted = self.options.weight_model.fit_sample(training)
+            fitted = self.weight_model.fit_sample(training)
             if len(training) < len(modelled):
                 fitted.description += f", fitted on {len(training):,} of the rows"
             self.weights.append((fitted, modelled))
             return fitted
 
-        method = self.options.method
+        method = self.method
         anchor = method.anchor(self.model).estimate(self.model, sample, ht, fit_weights)
         try:
             estimate = self.solve(sample, ht, fit_weights, messages)
             estimate = method.refine(self.model, sample, ht, estimate, anchor)
         except ConvergenceError as error:
             method.on_failure(error, messages)
-            self.options = replace(self.options, method=method.anchor(self.model))
+            self.method = method.anchor(self.model)
             self.weights, estimate = [], anchor
         for fitted, _ in self.weights:
             messages.extend(fitted.messages)
@@ -55,8 +101,8 @@ class Procedure:
 
     def replicate(self, sample: Sample, start: Array, freq: Array) -> Array:
         """The thetas of HT, the anchor and the method, for one replicate; NaN where it fails."""
-        fits, method, population = iter(self.weights), self.options.method, self.model.population
-        quiet = replace(self, options=replace(self.options, n_jobs=1, progress=False))
+        fits, method, population = iter(self.weights), self.method, self.model.population
+        quiet = replace(self, n_jobs=1, progress=False)
         sample = replace(sample, freq=freq)
         thetas = np.full((3, len(start)), np.nan)
 
@@ -82,7 +128,7 @@ class Procedure:
     def solve(
         self, sample: Sample, ht: Estimate, fit_weights: FitWeights, messages: Messages | None
     ) -> Estimate:
-        method, weight_model = self.options.method, self.options.weight_model
+        method, weight_model = self.method, self.weight_model
         if method.uses_weight_model:
             self.model = self.model.prepared(sample, ht)
         crossed = method.uses_weight_model and self.model.models_weights
@@ -98,7 +144,7 @@ class Procedure:
     ) -> Estimate | None:
         sample = replace(sample, rows=replace(sample.rows, fold=assign_folds(sample, split)))
         try:
-            return self.options.method.estimate(self.model, sample, ht, fit)
+            return self.method.estimate(self.model, sample, ht, fit)
         except ConvergenceError:
             return None
 
@@ -107,9 +153,7 @@ class Procedure:
     ) -> Estimate:
         average, splits = SplitAverage(), range(weight_model.splits)
         work = partial(self._one_split, sample, ht, weight_model.fit_folds)
-        for estimate in run_tasks(
-            work, splits, "splits", self.options.n_jobs, self.options.progress
-        ):
+        for estimate in run_tasks(work, splits, "splits", self.n_jobs, self.progress):
             if estimate is not None:
                 average.add(estimate)
         if failed := len(splits) - len(average):

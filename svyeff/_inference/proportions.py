@@ -5,12 +5,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from svyeff._base import Array
+from svyeff._base import Array, tuning
 from svyeff._design.replicates.scheme import Replicates
 
 IntervalName = Literal["wald", "logit", "beta", "wilson", "cautious"]
 
-_ENOUGH_EVENTS = 5  # among the rows that carry the weight, for the variance to be half believed
 _EXACT = 1e13  # an effective size beyond which a proportion is known
 
 
@@ -27,7 +26,7 @@ class Counts(NamedTuple):
         return ~np.isnan(self.kish)
 
     def take(self, part: Array | slice) -> "Counts":
-        return Counts(*(values[part] for values in self))
+        return Counts._make(values[part] for values in self)
 
 
 def share_limits(
@@ -74,8 +73,10 @@ def _cautious(share: Array, size: Array, counts: Counts) -> tuple[Array, Array]:
     So the limit away from the edge trusts the variance only once heavy rows have had their turn.
     """
     rarer = np.minimum(counts.events, counts.rows - counts.events)
-    doubt = 1 / (1 + (rarer * np.minimum(counts.kish / counts.rows, 1) / _ENOUGH_EVENTS) ** 2)
-    far = np.minimum(size, 1 / (doubt / counts.kish + (1 - doubt) / size))
+    unreliable = 1 / (
+        1 + (rarer * np.minimum(counts.kish / counts.rows, 1) / tuning.ENOUGH_EVENTS) ** 2
+    )
+    far = np.minimum(size, 1 / (unreliable / counts.kish + (1 - unreliable) / size))
     return np.where(share > 0.5, far, size), np.where(share > 0.5, size, far)
 
 

@@ -1,6 +1,5 @@
 """Covariance by refitting everything, weight model included, on each replicate."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,6 @@ from svyeff._design.replicates.scheme import Replicates
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.leverage import jackknife_factor
-from svyeff._inference.method import METHODS
 from svyeff._inference.procedure import Procedure
 
 _MAX_FAILURES = 0.25
@@ -25,27 +23,34 @@ class ReplicateFits:
     """HT's, the anchor's and the method's theta side by side, with a row for each replicate."""
 
     def __init__(
-        self, procedure: Procedure, sample: Sample, scheme: Replicates, sampling: Sampling
+        self,
+        procedure: Procedure,
+        ht_procedure: Procedure,
+        sample: Sample,
+        scheme: Replicates,
+        sampling: Sampling,
     ) -> None:
-        self._procedure, self._sample = procedure, sample
+        self._procedure, self._ht_procedure, self._sample = procedure, ht_procedure, sample
         self._scheme, self._sampling = scheme, sampling
 
-    def _one(self, start: Array, least: float, replicate: int) -> Array:
-        procedure = self._procedure
+    def _one(self, procedure: Procedure, start: Array, least: float, replicate: int) -> Array:
         freq = self._sampling.multipliers(self._scheme, replicate, self._sampling.rows)
         if np.isnan(freq[0]):
             return np.full(3 * len(start), np.nan)
         if not freq.any():
-            is_zero = procedure.model.sums_rows and procedure.options.method.uses_weights
+            is_zero = procedure.model.sums_rows and procedure.method.uses_weights
             return np.full(3 * len(start), 0.0 if is_zero else np.nan)
         return procedure.replicate(self._sample, start, np.where(freq == 0, least, freq))
 
-    def _refitted(self, tasks: Array, start: Array, least: float = 0.0) -> Array:
+    def _refitted(
+        self, procedure: Procedure, tasks: Array, start: Array, least: float = 0.0
+    ) -> Array:
+        """These replicates' thetas. A row that a replicate omits counts `least` times."""
         if not len(tasks):
             return np.zeros((0, 3 * len(start)))
-        options, work = self._procedure.options, partial(self._one, start, least)
-        running = "replicates", options.n_jobs, options.progress
-        return np.array(list(run_tasks(work, tasks.tolist(), *running)))
+        work = partial(self._one, procedure, start, least)
+        fits = run_tasks(work, tasks.tolist(), "replicates", procedure.n_jobs, procedure.progress)
+        return np.array(list(fits))
 
     def _without_refits(self, estimates: list[Estimate], messages: Messages) -> Array:
         """NaN for the replicates that need a refit."""
@@ -57,10 +62,10 @@ class ReplicateFits:
             if refits and (len(self._sample) < MANY_ROWS or count <= 2 * _CHECKED):
                 return np.tile(unknown, 3)
             ones, mass = np.ones(len(self._sample)), self._sample.mass
-            gains = 1.0 if refits else jackknife_factor(1 - totals(mass[:, None]) / mass.sum())
+            factors = 1.0 if refits else jackknife_factor(1 - totals(mass[:, None]) / mass.sum())
             for e in others:  # a weighted mean moves further in a replicate that holds less weight
                 step = totals(e.influence) - ones @ e.influence
-                by_others[id(e)] = e.theta + step * (gains if e.held_out is None else 1.0)
+                by_others[id(e)] = e.theta + step * (factors if e.held_out is None else 1.0)
             if refits:
                 if not self._agrees_with_refits(estimates, by_others):
                     return np.tile(unknown, 3)
@@ -68,9 +73,8 @@ class ReplicateFits:
                 messages.note(f"Each replicate takes one Newton step, {agrees}.")
         by_ht = procedure.model.reweighted(self._sample, ht, totals)
         if by_ht is None and others:
-            plain = Procedure(procedure.model, replace(procedure.options, method=METHODS["ht"]))
-            alone = ReplicateFits(plain, self._sample, self._scheme, self._sampling)
-            by_ht = alone._refitted(np.arange(count), ht.theta)[:, : len(ht.theta)]  # noqa: SLF001
+            refitted = self._refitted(self._ht_procedure, np.arange(count), ht.theta)
+            by_ht = refitted[:, : len(ht.theta)]
         return np.hstack(
             [by_others.get(id(e), unknown if by_ht is None else by_ht) for e in estimates]
         )
@@ -83,7 +87,7 @@ class ReplicateFits:
             return False
         usual = np.sqrt(np.mean(moves**2, axis=0)) + 1e-300
         chosen = np.argsort(np.linalg.norm(moves / usual, axis=1))[-_CHECKED:]
-        refits = np.hsplit(self._refitted(chosen, estimates[0].theta), 3)
+        refits = np.hsplit(self._refitted(self._procedure, chosen, estimates[0].theta), 3)
         gaps = np.hstack([refits[j] - estimates[j].theta for j in places]) - moves[chosen]
         size = np.maximum(usual, np.sqrt(np.mean(moves[chosen] ** 2, axis=0)))
         return bool((np.sqrt(np.mean(gaps**2, axis=0)) <= _CLOSE * size).all())
@@ -99,7 +103,7 @@ class ReplicateFits:
             messages.warn(unrepeatable)
         values = self._without_refits(estimates, messages)
         if model.refits_replicates or len({*map(id, estimates)}) == 1:
-            values[_failed(values)] = self._refitted(_failed(values), start)
+            values[_failed(values)] = self._refitted(self._procedure, _failed(values), start)
         if len(failed := _failed(values)) > _MAX_FAILURES * count and model.coefficients:
             messages.warn(
                 f"{len(failed)} of {count} replicates leave some coefficient without data, as when "
@@ -107,7 +111,7 @@ class ReplicateFits:
                 "standard error is unreliable. Merge rare levels.",
                 "thin replicates",
             )
-            values[failed] = self._refitted(failed, start, _TRACE)
+            values[failed] = self._refitted(self._procedure, failed, start, _TRACE)
         if not are_enough(len(_failed(values)), count, messages, bool(model.coefficients)):
             return values, values * np.nan
         thetas = [estimate.theta for estimate in estimates]

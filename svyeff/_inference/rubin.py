@@ -1,4 +1,7 @@
-"""Rubin's rules, with Barnard and Rubin's degrees of freedom."""
+"""Rubin's rules, with Barnard and Rubin's degrees of freedom.
+
+V = mean of the m fits' covariances + (1 + 1 / m) * covariance of their (m, p) estimates
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

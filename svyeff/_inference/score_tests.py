@@ -12,7 +12,7 @@ from svyeff._base import Array, Sample
 from svyeff._base.least_squares import LeastSquares
 from svyeff._design.variance import Sampling
 from svyeff._inference.check import Check, wald_check
-from svyeff._inference.estimate import Model, Residuals
+from svyeff._inference.model import Model, Residuals
 from svyeff._scores.estimating_equation import steady_weights
 
 _MAX_ROWS = 30_000  # of a larger sample, evenly spaced rows are tested

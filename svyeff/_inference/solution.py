@@ -8,7 +8,7 @@ import numpy as np
 from svyeff._base import Array
 from svyeff._design.replicates.scheme import Replicates
 from svyeff._inference.check import Check
-from svyeff._inference.method import METHODS, Method
+from svyeff._inference.estimator import Estimator
 from svyeff._inference.parameters import Parameters, relative_efficiency
 from svyeff.weights.base import FittedWeights
 
@@ -27,7 +27,7 @@ def in_listed_order(values: Array, places: Array, fill: float = np.nan) -> Array
 class Solution:
     """`reported` is for the user. The arrays after it are on the model's internal scale."""
 
-    method: Method
+    method: Estimator
     cov_type: str
     reported: Parameters
     mapping: Array  # the derivative of the model's parameters in theta
@@ -55,11 +55,9 @@ class Solution:
         gap = np.abs(self.reported.values - other.reported.values)
         return not (gap > _UNSEEN * np.nan_to_num(other.reported.errors)).any()
 
-    def beside(self, ht: "Solution", ht_alike: "Solution") -> "Solution":
-        """With another HT to compare it with. Its own then needs no model, but is not HT."""
-        anchor = self.anchor and replace(
-            self.anchor, method=METHODS["census"], ht=ht, ht_alike=ht_alike
-        )
+    def beside(self, ht: "Solution", ht_alike: "Solution", census: Estimator) -> "Solution":
+        """Beside an HT fit with other weights. Its own anchor is then a `census` fit, not HT."""
+        anchor = self.anchor and replace(self.anchor, method=census, ht=ht, ht_alike=ht_alike)
         return replace(self, ht=ht, ht_alike=ht_alike, anchor=anchor, is_balanced=True)
 
     def reworded(self, reported: Callable[["Solution", bool], Parameters]) -> "Solution":

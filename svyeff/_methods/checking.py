@@ -5,16 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from svyeff._base import quoted
+from svyeff._base import quoted, tuning
 from svyeff._base.report import p_relation
 from svyeff._inference import covariance, score_tests
-from svyeff._inference.check import SLACK, WIDER_SLACK, Check, Difference
+from svyeff._inference.check import Check, Difference
 from svyeff._inference.joint import JointFit
 from svyeff._inference.parameters import critical_values
 from svyeff._inference.solution import Solution, in_listed_order
 
-# Bonferroni's factor would be 2, but both tests reject too often where scores are skewed.
-_FOR_TWO_TESTS = 2.5
 _MEND = "Mend the model, or use method='guarded'."
 
 
@@ -28,7 +26,9 @@ def check_model(joint: JointFit, solution: Solution) -> Check | None:
     if not solution.equals(solution.anchor):  # or nothing rests on the model
         missed = score_tests.missed(joint.model, joint.sample, joint.sampling, joint.estimate.theta)
         parts += [missed] if missed else []
-    pvalues = np.array([part.pvalue for part in parts]) * (_FOR_TWO_TESTS if parts[1:] else 1)
+    pvalues = np.array([part.pvalue for part in parts]) * (
+        tuning.TWO_TESTS_FACTOR if parts[1:] else 1
+    )
     j = int(np.argmin(np.nan_to_num(pvalues, nan=np.inf)))
     check = replace(parts[j], pvalue=float(np.minimum(pvalues[j], 1)), parts=tuple(parts))
     return replace(check, table=_biases(joint, solution, check.rejected))
@@ -50,7 +50,12 @@ def _comparison(joint: JointFit, title: str) -> Check:
     # HT's estimate of a scale is too skewed for a Wald test to hold its level.
     difference = Difference.of(anchor.theta, estimate.theta, both).leading(model.coefficients)
     simple = estimate.augmentation is None or len(ht.theta) == model.coefficients
-    return difference.test(title, joint.sampling.df, SLACK if simple else WIDER_SLACK, model.unit)
+    return difference.test(
+        title,
+        joint.sampling.df,
+        tuning.CHECK_SLACK if simple else tuning.CHECK_WIDER_SLACK,
+        model.unit,
+    )
 
 
 def _biases(joint: JointFit, solution: Solution, rejected: bool) -> pd.DataFrame:

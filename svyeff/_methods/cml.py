@@ -1,16 +1,15 @@
 """Conditional maximum likelihood: the density of y given x among those who were sampled."""
 
 from svyeff._base import Messages, Sample
-from svyeff._inference.estimate import Estimate, FitWeights, Model
-from svyeff._inference.method import Kind, Method
+from svyeff._inference.estimate import Estimate
+from svyeff._inference.method import Method
+from svyeff._inference.model import FitWeights, Model
 
 
 class ConditionalLikelihood(Method):
     name, description = "cml", "conditional maximum likelihood"
+    serves = ("likelihood",)
     uses_weight_model = True
-
-    def for_target(self, kind: Kind) -> Method | None:
-        return self if kind == "density" else None
 
     def estimate(self, model: Model, sample: Sample, ht: Estimate, fit: FitWeights) -> Estimate:
         return model.conditional(sample, ht, fit)

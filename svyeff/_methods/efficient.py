@@ -3,23 +3,21 @@
 from dataclasses import replace
 
 from svyeff._base import Messages, Sample
-from svyeff._inference.estimate import Estimate, FitWeights, Model
+from svyeff._inference.estimate import Estimate
 from svyeff._inference.joint import JointFit
-from svyeff._inference.method import METHODS, Kind, Method
-from svyeff._inference.population import Population
+from svyeff._inference.method import METHODS, Method, TargetKind
+from svyeff._inference.model import FitWeights, Model, Population
 from svyeff._inference.solution import Solution
+from svyeff._methods.census import warn_of_loss
 from svyeff._methods.checking import check_model, evidence, where_it_matters
-from svyeff._methods.losses import warn_of_loss
 
 _WORTH_A_RISK = 1.2  # the least gain that repays trusting a model
 
 
 class Efficient(Method):
     name, description = "efficient", "efficient score"
+    serves: tuple[TargetKind, ...] = "equation", "mean model", "likelihood"
     uses_population = uses_weight_model = is_ht_when_alone = True
-
-    def for_target(self, kind: Kind) -> Method | None:
-        return None if kind in ("hazard", "curve") else self
 
     def estimate(self, model: Model, sample: Sample, ht: Estimate, fit: FitWeights) -> Estimate:
         return model.efficient(sample, ht, fit)
@@ -32,7 +30,7 @@ class Efficient(Method):
     ) -> Estimate:
         if model.population.auxiliary is None:
             return estimate
-        return model.assisted(sample, ht, estimate, anchor)
+        return model.with_auxiliaries(sample, ht, estimate, anchor)
 
     def conclude(self, joint: JointFit) -> Solution:
         solution = joint.solution()

@@ -1,39 +1,34 @@
-"""The guarded estimate: the best fit that needs no model, moved a little towards the efficient."""
+"""The guarded estimate: the best fit that needs no model, moved a little towards the efficient.
+
+    guarded = anchor + share * clip(d, -c s, c s) * fade(d / s)
+
+d is the efficient estimate less the anchor, (p,), and s its standard error. See
+docs/mathematics.md#the-guard.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from svyeff._base import Array, ConvergenceError, Messages
+from svyeff._base import Array, ConvergenceError, Messages, tuning
 from svyeff._base.arrays import whitener
 from svyeff._inference import mixing
 from svyeff._inference.check import Difference
-from svyeff._inference.estimate import Model
 from svyeff._inference.joint import JointFit
-from svyeff._inference.method import METHODS, Kind, Method
-from svyeff._inference.population import Population
+from svyeff._inference.method import METHODS, Method
+from svyeff._inference.model import Model, Population
 from svyeff._inference.solution import Solution
+from svyeff._methods.census import warn_of_loss
 from svyeff._methods.checking import check_model, evidence
 from svyeff._methods.efficient import Efficient
-from svyeff._methods.losses import warn_of_loss
-
-# Moves are measured in standard errors of the difference between the two fits.
-# The constants were set by simulation; benchmarks/populations.py measures the result.
-USUAL_LIMIT = 0.45
-_BONUS, _FEW_DF = 0.3, 15  # where a few rows dominate HT, most samples understate its error
-_FULL_ROWS, _TAPER = 300, 0.5  # a smaller sample gets a shorter limit, by this power
-WARY_LIMIT, _WARY_P = 0.3, 0.02  # missed structure is separate evidence against the model
-_RETREAT = 8.0  # at a difference this large, the move has halved on its way to nothing
 
 
 class Guarded(Efficient):
     name = "guarded"
     description = "guarded: the census fit, moved a limited way towards the efficient one"
-
-    def for_target(self, kind: Kind) -> Method | None:
-        """An equation has no model, and so nothing to guard."""
-        return METHODS["census"] if kind == "equation" else super().for_target(kind)
+    serves = "mean model", "likelihood"
+    defers = {"equation": "census"}  # it has no model, and so nothing to guard
 
     def anchor(self, model: Model) -> Method:
         return METHODS["census"]
@@ -79,9 +74,11 @@ class Guarded(Efficient):
 
 def limit_for(rows: int, df: float, structure_p: float) -> float:
     """The longest move allowed."""
-    limit = (USUAL_LIMIT + _BONUS / (1 + (df / _FEW_DF) ** 2)) * min(1, rows / _FULL_ROWS) ** _TAPER
-    trust = structure_p**2 / (structure_p**2 + _WARY_P**2)
-    return min(limit, WARY_LIMIT + (limit - WARY_LIMIT) * trust)
+    limit = (tuning.GUARD_LIMIT + tuning.GUARD_BONUS / (1 + (df / tuning.GUARD_FEW_DF) ** 2)) * min(
+        1, rows / tuning.GUARD_FULL_ROWS
+    ) ** tuning.GUARD_TAPER
+    trust = structure_p**2 / (structure_p**2 + tuning.GUARD_WARY_P**2)
+    return min(limit, tuning.GUARD_WARY_LIMIT + (limit - tuning.GUARD_WARY_LIMIT) * trust)
 
 
 def limited(t: Array, limit: float) -> Array:
@@ -90,8 +87,10 @@ def limited(t: Array, limit: float) -> Array:
     It retreats at the fastest rate that keeps the risk, in large samples and for any
     bias, within about 1 + limit ** 2 times the anchor's.
     """
-    retreat = special.expit(limit * (_RETREAT - np.maximum(np.abs(t), limit)))
-    return np.clip(t, -limit, limit) * retreat / special.expit(limit * (_RETREAT - limit))
+    retreat = special.expit(limit * (tuning.GUARD_RETREAT - np.maximum(np.abs(t), limit)))
+    return (
+        np.clip(t, -limit, limit) * retreat / special.expit(limit * (tuning.GUARD_RETREAT - limit))
+    )
 
 
 def guarded(difference: Difference, coordinates: Array, limit: float) -> tuple[Array, Array]:

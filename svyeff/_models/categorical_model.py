@@ -1,17 +1,17 @@
 """Ordinal and multinomial models: likelihoods whose predictions are each category's chance."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from svyeff._base import Array, Rows, Sample
 from svyeff._formula.layout import Layout, Listing
-from svyeff._inference.estimate import HtFit, Residuals
+from svyeff._inference.estimate import HtFit
+from svyeff._inference.model import Residuals, ScoreParts
 from svyeff._models import failure
+from svyeff._models.failure import separated_rows
 from svyeff._models.likelihood_model import LikelihoodModel
-from svyeff._models.regression_model import ScoreParts
-from svyeff._models.separation import separated_rows
 from svyeff._scores.augmentation import spread_over
 from svyeff.families.ordinal_multinomial import Categorical, OrdinalLaw
 from svyeff.families.support import PROPORTION
@@ -45,16 +45,6 @@ class CategoricalModel(LikelihoodModel):
         return ScoreParts(rows.blocks, np.array(first), np.array(information))
 
 
-class OneCategory(NamedTuple):
-    """A model's chance of one category, as if it were the model's mean."""
-
-    model: CategoricalModel
-    level: int
-
-    def fitted(self, theta: Array, rows: Rows) -> tuple[Array, Array]:
-        return self.model.fitted_prob(self.level, theta, rows)
-
-
 class OrdinalModel(CategoricalModel):
     """theta has an intercept, the slopes and the log gaps; slopes, then cut points, are listed."""
 
@@ -86,8 +76,8 @@ class OrdinalModel(CategoricalModel):
     def separated(self, theta: Array, sample: Sample, family: Any) -> Array:
         """Rows that are certain of the first category or the last, unless no others have it."""
         steps = np.linspace(0, 1, len(self.family.levels))
-        given = steps[sample.y.astype(np.intp)], self.probs(theta, sample.rows) @ steps
-        found = separated_rows(sample.rows.blocks[0], *given, PROPORTION, self.family.link)
+        y, fitted = steps[sample.y.astype(np.intp)], self.probs(theta, sample.rows) @ steps
+        found = separated_rows(sample.rows.blocks[0], y, fitted, PROPORTION, self.family.link)
         return found & (len(np.unique(sample.y[~found])) == len(steps))
 
     def straightened(self, theta: Array, replicated: Array) -> Array:

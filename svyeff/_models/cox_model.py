@@ -1,4 +1,9 @@
-"""Cox's model: the weighted partial likelihood, with Efron's or Breslow's rule for ties."""
+"""Cox's model: the weighted partial likelihood, with Efron's or Breslow's rule for ties.
+
+    U = sum over event times of (x - mean of x among those at risk) (dN - relative hazard * dLambda)
+
+U is (rows, p), as in Binder (1992). See docs/mathematics.md#categories-and-hazards.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,11 +15,12 @@ from svyeff._base.arrays import gram, group_sums, mapped_rows
 from svyeff._base.pieces import pieces
 from svyeff._base.solver import Evaluation, inverse
 from svyeff._formula.layout import Layout, Listing
-from svyeff._inference.estimate import Estimate, HtFit, Leverage, Residuals
+from svyeff._inference.estimate import Estimate, HtFit, Leverage
+from svyeff._inference.model import Residuals, ScoreParts
 from svyeff._models import census_step, failure
-from svyeff._models.regression_model import RegressionModel, ScoreParts
+from svyeff._models.failure import separated_rows
+from svyeff._models.regression_model import RegressionModel
 from svyeff._models.risk_sets import RiskSets, TimeAtRisk
-from svyeff._models.separation import separated_rows
 from svyeff._models.survival_curves import Baselines, HazardSteps
 from svyeff.families.links import as_link
 from svyeff.families.support import NONNEGATIVE
@@ -113,8 +119,12 @@ class CoxModel(RegressionModel):
         factor = np.exp(centre - shift)
         failed = np.bincount(self._slot, sample.mass[self._events])
         per_risk = (rises * factor) ** 2 / (failed / self._tied)[self._slot]
-        by_slot = (np.bincount(self._slot, each) for each in (per_risk, per_risk * self._gone))
-        steps = HazardSteps(hazard * factor, hazard * factor / failed, *by_slot)
+        steps = HazardSteps(
+            rise=hazard * factor,
+            per_event=hazard * factor / failed,
+            per_risk=np.bincount(self._slot, per_risk),
+            spared=np.bincount(self._slot, per_risk * self._gone),
+        )
         moment = self._by_slot(means * rises[:, None]) * factor
         pull = sample.mass * self.risks(theta, sample.rows, centre)
         return Baselines(self.risk, self.placed, steps, moment, pull, sample.mass)
@@ -123,8 +133,8 @@ class CoxModel(RegressionModel):
         """Those of the Poisson model that has the same coefficients."""
         index = self._index(theta, sample.rows) + sample.rows.offset
         relative = np.exp(np.minimum(index - np.median(index[self._events]), 0))
-        given = sample.rows.blocks[0], self.placed.event, relative
-        return separated_rows(*given, NONNEGATIVE, as_link("log"))
+        x, events = sample.rows.blocks[0], self.placed.event
+        return separated_rows(x, events, relative, NONNEGATIVE, as_link("log"))
 
     def _refuse_flat(self, point: Evaluation, sample: Sample) -> None:
         """At the start, the information is the covariates' variance within risk sets."""
@@ -181,8 +191,16 @@ class CoxModel(RegressionModel):
         events = mass * placed.event
         level = events.sum() / (mass @ self.risks(theta, sample.rows, shift))
         typical = events @ sample.rows.blocks[0][:, 1:] / events.sum(), float(level)
-        own: dict[str, Any] = {"baseline": baseline, "shift": shift, "typical": typical}
-        return CoxHtFit(theta, scores, [block], residuals=[residual], bread=bread, **own)
+        return CoxHtFit(
+            theta,
+            scores,
+            [block],
+            residuals=[residual],
+            bread=bread,
+            baseline=baseline,
+            shift=shift,
+            typical=typical,
+        )
 
     def _terms(
         self, theta: Array, rows: Rows, placed: TimeAtRisk, baseline: Baseline, shift: float
@@ -207,7 +225,7 @@ class CoxModel(RegressionModel):
         return centred, self.risks(theta, rows, shift) * np.maximum(accrued, 0), rest
 
     def score_parts(self, ht: HtFit, theta: Array, rows: Rows, y: Array) -> ScoreParts:
-        """With the pilot's baseline. A y of one column is a predicted martingale residual."""
+        """With HT's baseline. A y of one column is a predicted martingale residual."""
         assert isinstance(ht, CoxHtFit)
         rest: Array | float = 0.0
         if y.ndim == 1:
@@ -215,8 +233,8 @@ class CoxModel(RegressionModel):
             expected = self.risks(ht.theta, rows, ht.shift) * ht.typical[1]
             events = y + expected
         else:
-            given = ht.theta, rows, TimeAtRisk.of(y), ht.baseline, ht.shift
-            (centred, expected, rest), events = self._terms(*given), y[:, 0]
+            at_risk, events = TimeAtRisk.of(y), y[:, 0]
+            centred, expected, rest = self._terms(ht.theta, rows, at_risk, ht.baseline, ht.shift)
         expected = expected * np.exp(centred @ (theta - ht.theta))
         return ScoreParts([centred], (events - expected)[None], expected[None, None], rest)
 

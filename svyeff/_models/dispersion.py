@@ -5,16 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svyeff._base import Array, Rows, Sample
-from svyeff._base.arrays import gram, less, whitener
+from svyeff._base import Array, Rows, Sample, tuning
+from svyeff._base.arrays import gram, shifted, whitener
 from svyeff._base.solver import Evaluation, solve
 from svyeff._scores.estimating_equation import steady_weights
 
 Regressors = Callable[[Rows, Array], Array]  # of the rows and their fitted means
-
-EVIDENCE = 1.5  # times log n: what a form of one term must score to be chosen
-_RIDGE = 2  # rows' worth, so that a few large residuals cannot set a slope
-_BULK = 0.01, 0.99  # no row is trusted more than these quantiles, or distrusted far more
 
 
 @dataclass(frozen=True)
@@ -43,10 +39,10 @@ def candidate_forms(link: Callable[[Array], Array]) -> list[DispersionForm]:
 
 def _standardised(z: Array, weight: Array) -> Callable[[Array], Array]:
     centre = weight @ z / weight.sum()
-    square = gram(less(z, centre), weight / weight.sum())
+    square = gram(shifted(z, centre), weight / weight.sum())
     varies = np.diag(square) > 1e-18 * centre**2
     root = whitener(square * np.outer(varies, varies), 1e-9)
-    return lambda values: less(values, centre) @ root
+    return lambda values: shifted(values, centre) @ root
 
 
 def choose_form(
@@ -63,7 +59,7 @@ def choose_form(
         z = form.regressors(sample.rows, mu)
         z = _standardised(z, weight)(z)
         white = (excess @ z) @ whitener(gram(z, excess**2))
-        score = white @ white - np.log(len(sample)) * (len(white) + EVIDENCE - 1)
+        score = white @ white - np.log(len(sample)) * (len(white) + tuning.DISPERSION_EVIDENCE - 1)
         if score > margin + 1e-6:  # with one covariate two forms tie, and rounding must not choose
             best, margin = form, score
     return best
@@ -79,7 +75,7 @@ def fit_dispersion(
     raw = regressors(sample.rows, mu)
     standardise = _standardised(raw, weight)
     z = np.column_stack([np.ones(len(mu)), standardise(raw)])
-    ridge = np.diag(np.arange(z.shape[1]) > 0) * weight.mean() * _RIDGE
+    ridge = np.diag(np.arange(z.shape[1]) > 0) * weight.mean() * tuning.DISPERSION_RIDGE
 
     def evaluate(gamma: Array) -> Evaluation:
         predictor = z @ gamma
@@ -91,7 +87,7 @@ def fit_dispersion(
         )
 
     gamma, _ = solve(evaluate, np.zeros(z.shape[1]), tolerance=1e-3)
-    low, high = np.quantile(z @ gamma, _BULK)
+    low, high = np.quantile(z @ gamma, tuning.BULK)
 
     def dispersion(rows: Rows, mu: Array) -> Array:
         predictor = gamma[0] + standardise(regressors(rows, mu)) @ gamma[1:]

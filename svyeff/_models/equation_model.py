@@ -1,4 +1,9 @@
-"""Route (a) for any estimating equation, with either augmentation of Example 1."""
+"""Route (a) for any estimating equation, with either augmentation of Example 1.
+
+    sum_sample w (U - C) + sum_population C = 0
+
+U and C are (rows, p). See Morikawa, Terada and Kim (2022), Theorem 3.1 (a).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._auxiliaries.misclassification import other_values, unseen_variance
 from svyeff._auxiliaries.regression_estimator import Controls, RegressionEstimator
+from svyeff._auxiliaries.unseen_units import other_values, wrong_categories
 from svyeff._base import Array, Messages, Rows, Sample, SvyeffError
 from svyeff._base.arrays import gram, mapped_rows
 from svyeff._base.least_squares import LeastSquares
@@ -17,15 +22,8 @@ from svyeff._base.solver import inverse
 from svyeff._design.variance import Sampling
 from svyeff._formula.layout import Listing
 from svyeff._inference.domain_ratios import quotients
-from svyeff._inference.estimate import (
-    Estimate,
-    FitWeights,
-    Leverage,
-    Model,
-    ReplicateTotals,
-    SolvingWeights,
-)
-from svyeff._inference.population import Population
+from svyeff._inference.estimate import Estimate, Leverage, SolvingWeights
+from svyeff._inference.model import FitWeights, Model, Population, ReplicateTotals
 from svyeff._inference.proportions import Counts
 from svyeff._scores import augmentation
 from svyeff._scores.augmentation import spread_over
@@ -45,7 +43,9 @@ class Equations:
     levels: list[str] = []  # each name's level of its variable, if it has one
     groups: Array | None = None  # a code that the parameters of one variable share
     is_category: Array | None = None  # which of the reported ones count a category's rows
-    can_surprise: Array | None = None  # which are means that the auxiliaries' columns do not fix
+    can_be_mispredicted: Array | None = (
+        None  # which are means that the auxiliaries' columns do not fix
+    )
 
     def counts(self, sample: Sample, fractions: Array) -> Counts:
         """`fractions` has each row's sampling fraction, where there is an fpc."""
@@ -145,11 +145,11 @@ class EquationModel(Model[Estimate]):
             return self._by_regression(sample, ht, shrinks=self.kind != "regression")
         integral, design = self._by_integral(sample, ht, fit_weights), self.population.design
         if design.is_poisson:
-            return self._with_surprises(integral, sample, ht)
+            return self._with_unseen_errors(integral, sample, ht)
         estimator = self._estimator(sample, ht)
         start = estimator.start(self._starts(sample, ht))
         found = estimator.moved(start, lambda: estimator.as_candidate(integral)).estimate
-        return self._with_surprises(found, sample, ht)
+        return self._with_unseen_errors(found, sample, ht)
 
     def census(self, sample: Sample, ht: Estimate) -> Estimate:
         return self._by_regression(sample, ht, shrinks=True)
@@ -161,7 +161,8 @@ class EquationModel(Model[Estimate]):
         if self._frame_sums is None:
             each = [(n @ rows.blocks[0], gram(rows.blocks[0], n)) for rows, n in frame()]
             self._frame_sums = [np.sum(sums, axis=0) for sums in zip(*each, strict=True)]
-        return Controls(sample.rows.blocks[0], *self._frame_sums)
+        totals, square = self._frame_sums
+        return Controls(sample.rows.blocks[0], totals, square)
 
     def _starts(self, sample: Sample, ht: Estimate) -> list[Estimate]:
         """The estimates that use no slopes, with weights that sum to N."""
@@ -185,20 +186,26 @@ class EquationModel(Model[Estimate]):
             return ht
         starts, controls = self._starts(sample, ht), self.controls(sample)
         found = self._estimator(sample, ht).estimate(starts, controls, shrinks)
-        return self._with_surprises(found, sample, ht)
+        return self._with_unseen_errors(found, sample, ht)
 
-    def _with_surprises(self, estimate: Estimate, sample: Sample, ht: Estimate) -> Estimate:
-        doubted, groups = self.equations.can_surprise, self.equations.groups
-        if self.population.frame is None or doubted is None or groups is None or not doubted.any():
+    def _with_unseen_errors(self, estimate: Estimate, sample: Sample, ht: Estimate) -> Estimate:
+        mispredicted, groups = self.equations.can_be_mispredicted, self.equations.groups
+        if (
+            self.population.frame is None
+            or mispredicted is None
+            or groups is None
+            or not mispredicted.any()
+        ):
             return estimate
-        slips = np.zeros(len(groups))
+        squared_errors = np.zeros(len(groups))
         for j, y in enumerate(self.equations.responses(ht.theta).T):
-            if doubted[j] and (other := other_values(y)) is not None:
-                slips[j] = np.mean((other - y) ** 2)
-        if not slips.any():
+            if mispredicted[j] and (other := other_values(y)) is not None:
+                squared_errors[j] = np.mean((other - y) ** 2)
+        if not squared_errors.any():
             return estimate
-        given = sample, self.population.design, groups, slips
-        return replace(estimate, extra_variance=unseen_variance(estimate, ht, *given))
+        design = self.population.design
+        unseen = wrong_categories(estimate, ht, sample, design, groups, squared_errors)
+        return replace(estimate, extra_variance=unseen)
 
     def slope_shares(self, sample: Sample, ht: Estimate) -> Array:
         if self.is_total:  # it is not measured from its own rows, so they hide nothing

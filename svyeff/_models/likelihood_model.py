@@ -12,7 +12,8 @@ from svyeff._base import Array, ConvergenceError, Rows, Sample, SvyeffError, Too
 from svyeff._base.arrays import mapped_rows
 from svyeff._base.solver import Evaluation, inverse
 from svyeff._formula.layout import Layout, Listing
-from svyeff._inference.estimate import Estimate, FitWeights, HtFit, Leverage
+from svyeff._inference.estimate import Estimate, HtFit, Leverage
+from svyeff._inference.model import FitWeights
 from svyeff._models import failure
 from svyeff._models.regression_model import RegressionModel
 from svyeff._scores import augmentation, density

@@ -9,15 +9,9 @@ import numpy as np
 
 from svyeff._base import Array, Rows, Sample, TooFewRows
 from svyeff._base.arrays import gram, mapped_rows
-from svyeff._base.solver import Evaluation, NoRoot, inverse
-from svyeff._inference.estimate import (
-    Estimate,
-    FitWeights,
-    HtFit,
-    Leverage,
-    MeanAt,
-    ReplicateTotals,
-)
+from svyeff._base.solver import REACH, Evaluation, NoRoot, inverse
+from svyeff._inference.estimate import Estimate, HtFit, Leverage, MeanAt
+from svyeff._inference.model import FitWeights, ReplicateTotals
 from svyeff._models import dispersion, failure, replicate_least_squares
 from svyeff._models.mean_function import LinearMean, UserMean
 from svyeff._models.regression_model import RegressionModel
@@ -29,7 +23,7 @@ from svyeff.weights.base import FittedWeights
 
 
 class MeanModel(RegressionModel):
-    frozen: MeanAt  # at the pilot; `prepared` sets these two
+    frozen: MeanAt  # at the HT fit; `prepared` sets these two
     working_variance: Callable[[Rows, Array], Array | float]
 
     def __init__(
@@ -162,10 +156,11 @@ class MeanModel(RegressionModel):
         if form is None and sample.w.min() == sample.w.max():
             form = dispersion.CONSTANT  # equal weights give the ordinary fit
         part = slice(None) if sample.tuning_rows is None else sample.tuning_rows
-        tuning = (sample.thinned, at.mu[part], squares[part])
+        mu, squares = at.mu[part], squares[part]
         if form is None:
-            form = dispersion.choose_form(dispersion.candidate_forms(self.family.link), *tuning)
-        fitted = dispersion.fit_dispersion(form, *tuning, level)
+            forms = dispersion.candidate_forms(self.family.link)
+            form = dispersion.choose_form(forms, sample.thinned, mu, squares)
+        fitted = dispersion.fit_dispersion(form, sample.thinned, mu, squares, level)
         return form, lambda rows, mu: fitted(rows, mu) * self._variance(mu)
 
     def _moments(self, weights: FittedWeights, rows: Rows, mu: Array) -> score.Moments:
@@ -220,7 +215,7 @@ class MeanModel(RegressionModel):
         if self.mean.is_linear:
             point = evaluate(ht.theta)
             step = _bread(point) @ point.total
-            if np.linalg.norm(step / self.mean.unit) > failure.EFFICIENT_REACH:
+            if np.linalg.norm(step / self.mean.unit) > REACH:
                 raise failure.no_efficient_root("its root is absurdly far away")
             theta, residual = (ht.theta + step, point.state - factor * (frozen.gradient @ step))
         else:

@@ -4,30 +4,22 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from svyeff._auxiliaries.imputation import Imputation
-from svyeff._auxiliaries.predicted_scores import assisted
+from svyeff._auxiliaries.predicted_scores import augmented
 from svyeff._base import Array, ConvergenceError, Rows, Sample
 from svyeff._base.arrays import mapped_rows
 from svyeff._base.solver import NoRoot
 from svyeff._formula.layout import Layout
 from svyeff._inference import mixing
-from svyeff._inference.estimate import Estimate, HtFit, Model, Residuals
+from svyeff._inference.estimate import Estimate, HtFit
+from svyeff._inference.model import Model, Residuals, ScoreParts
 from svyeff._models import census_step
-from svyeff._models.separation import separated_rows
+from svyeff._models.failure import separated_rows
 from svyeff._scores import augmentation
-
-
-class ScoreParts(NamedTuple):
-    """The leading parameters' score: each x times its residual, side by side, plus any rest."""
-
-    xs: Sequence[Array]
-    residual: Array  # (predictors, rows)
-    information: Array  # (predictors, predictors, rows)
-    rest: Array | float = 0.0
 
 
 class RegressionModel(Model[HtFit]):
@@ -78,7 +70,7 @@ class RegressionModel(Model[HtFit]):
         raise NotImplementedError
 
     def unit_influence(self, sample: Sample, ht: HtFit, theta: Array) -> Array:
-        # The pilot's slope goes with its own scale parameters, so those are kept.
+        # HT's slope goes with its own scale parameters, so those are kept.
         theta = np.concatenate([theta[: self.coefficients], ht.theta[self.coefficients :]])
         blocks = [x for x, _ in self.information(theta, sample.rows)]
         u = augmentation.spread_over(blocks, self.residuals(theta, sample.rows, sample.y))
@@ -111,15 +103,17 @@ class RegressionModel(Model[HtFit]):
         if self.population.auxiliary is None:
             return plain
         imputation = Imputation(self.population.auxiliary, sample)
-        return replace(self._helped(sample, ht, ht, plain, imputation), imputation=imputation)
+        return replace(
+            self._with_predicted_score(sample, ht, ht, plain, imputation), imputation=imputation
+        )
 
-    def assisted(
+    def with_auxiliaries(
         self, sample: Sample, ht: HtFit, efficient: Estimate, census: Estimate
     ) -> Estimate:
-        bare = efficient.without_augmentation(sample.mass)
-        helped = self._helped(sample, ht, bare, efficient, census.imputation)
+        start = efficient.without_augmentation(sample.mass)
+        mixture = self._with_predicted_score(sample, ht, start, efficient, census.imputation)
         # With strong auxiliaries the weights matter little, and the ordinary score is the better.
-        return self._mixed("with the census fit", helped, census, sample, self._axes(ht))
+        return self._mixed("with the census fit", mixture, census, sample, self._axes(ht))
 
     def _mixed(
         self, name: str, first: Estimate, second: Estimate, sample: Sample, axes: Array
@@ -131,15 +125,15 @@ class RegressionModel(Model[HtFit]):
     def _axes(self, ht: HtFit) -> Array:
         return mixing.coordinates(self, ht.theta, ht.influence.T @ ht.influence)
 
-    def _helped(
-        self, sample: Sample, ht: HtFit, bare: Estimate, plain: Estimate, imputation: Imputation
+    def _with_predicted_score(
+        self, sample: Sample, ht: HtFit, start: Estimate, plain: Estimate, imputation: Imputation
     ) -> Estimate:
-        """`plain` has no auxiliaries, and `bare` is the same score with no augmentation at all."""
+        """`plain` uses no auxiliaries, and is mixed with the fit that does. `start` has C = 0."""
         axes = self._axes(ht)
         try:
-            name = "efficient twins" if bare.assumes_model else "census twins"
-            with_twins = assisted(self, sample, ht, bare, imputation, axes)
-            return self._mixed(name, plain, with_twins, sample, axes)
+            name = "efficient score" if start.assumes_model else "census score"
+            predicted = augmented(self, sample, ht, start, imputation, axes)
+            return self._mixed(name, plain, predicted, sample, axes)
         except NoRoot as failure:
             if (sample.freq != 1).any():
                 raise

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from svyeff._base import Array
-from svyeff._inference.estimate import ReplicateTotals
+from svyeff._inference.model import ReplicateTotals
 
 MAX_COLUMNS = 30  # the work grows with their square, and beyond this refits are quicker
 

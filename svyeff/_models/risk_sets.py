@@ -68,6 +68,7 @@ class RiskSets:
         return len(self._keys)
 
     def _key(self, stratum: Array, time: Array) -> Array:
+        """One whole number that sorts by stratum, and then by time."""
         rank = _ranks(self._times, time + self._slack)
         return stratum * (len(self._times) + 1) + rank
 
@@ -77,6 +78,9 @@ class RiskSets:
 
     def start_of(self, stratum: Array) -> Array:
         return np.searchsorted(self.stratum, stratum)
+
+    def slots_of(self, stratum: int) -> slice:
+        return slice(self.start_of(np.array(stratum)), self.start_of(np.array(stratum + 1)))
 
     def place(self, spells: Spells) -> Array:
         """The columns of `TimeAtRisk`, for the sample's rows or any others."""
@@ -89,12 +93,13 @@ class RiskSets:
         at_risk, size = placed.upto > placed.since, len(self) + 1
         first, last = placed.since[at_risk], placed.upto[at_risk] - 1
         staying = (np.bincount(first, minlength=size) - np.bincount(last, minlength=size)).cumsum()
+        # A new group starts wherever nobody stays at risk from one slot to the next.
         of_slot = np.append(0, (staying == 0).cumsum())
         alone = of_slot[-1] + np.cumsum(~at_risk)
         return np.unique(np.where(at_risk, of_slot[placed.since], alone), return_inverse=True)[1]
 
     def at_risk(self, placed: TimeAtRisk, values: Array) -> Array:
-        """The sums of the columns of `values` over each slot's risk set."""
+        """From (rows, k) to (slots, k): sums over each risk set, run up from the last slot."""
         changes = group_sums(values, placed.upto, len(self) + 1)
         if placed.since.any():
             changes -= group_sums(values, placed.since, len(self) + 1)

@@ -1,7 +1,6 @@
 """Survival curves, each with the influence values of its log at any times."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,6 +32,7 @@ class Curve:
     spells: Spells
     pull: Array  # each one's weight in a risk set
     w: Array
+    slopes: Array | None = None  # of `cumulative` in a Cox model's theta
 
     @cached_property
     def cumulative(self) -> Array:
@@ -78,7 +78,7 @@ class Curve:
 
     def gradient(self, times: Array) -> Array | None:
         """Of `cumulative`, in a regression's theta."""
-        return None
+        return None if self.slopes is None else self.slopes[self.slots(times)]
 
     def at_risk(self, times: Array) -> Array:
         """The rows that have entered before each time, and are followed up to it."""
@@ -92,52 +92,40 @@ class Curve:
         return by_slot.cumsum()[self.slots(times)].astype(int)
 
 
-def _part(
-    risk: RiskSets, placed: TimeAtRisk, spells: Spells, stratum: int, steps: HazardSteps
-) -> tuple[slice, tuple[Array, HazardSteps, Array, TimeAtRisk, Spells]]:
-    """A stratum's slots, and the first fields of its curve."""
-    start, end = risk.start_of(np.array([stratum, stratum + 1]))
-    at, rows = slice(start, end), np.flatnonzero(spells.stratum == stratum)
-    own = TimeAtRisk(placed.event[rows], placed.since[rows] - start, placed.upto[rows] - start)
-    return at, (
-        risk.time[at],
-        HazardSteps(*(each[at] for each in steps)),
-        rows,
-        own,
-        spells.take(rows),
+def _curve_of(
+    stratum: int,
+    risk: RiskSets,
+    placed: TimeAtRisk,
+    spells: Spells,
+    steps: HazardSteps,
+    pull: Array,
+    w: Array,
+) -> Curve:
+    at, rows = risk.slots_of(stratum), np.flatnonzero(spells.stratum == stratum)
+    own = TimeAtRisk(
+        placed.event[rows], placed.since[rows] - at.start, placed.upto[rows] - at.start
     )
+    steps = HazardSteps._make(each[at] for each in steps)
+    return Curve(risk.time[at], steps, rows, own, spells.take(rows), pull[rows], w[rows])
 
 
 def _event_weights(risk: RiskSets, placed: TimeAtRisk, w: Array) -> Array:
     return np.bincount(placed.upto, w * placed.event, len(risk) + 1)[1:]
 
 
-class KaplanMeier(Curve):
-    @classmethod
-    def of_each(
-        cls, risk: RiskSets, placed: TimeAtRisk, spells: Spells, w: Array, strata: int
-    ) -> Iterator["KaplanMeier"]:
-        size, failed = risk.at_risk(placed, w[:, None])[:, 0], _event_weights(risk, placed, w)
-        # Counting rows shows exactly when none survives, which rounding in the weights would not.
-        rows_left = risk.at_risk(placed, np.ones((len(w), 1)))[:, 0]
-        rows_left -= _event_weights(risk, placed, np.ones(len(w)))
-        hazard = np.where(rows_left > 0.5, failed / size, 1)
-        with np.errstate(divide="ignore"):
-            rises, per_event = -np.log1p(-hazard), np.where(hazard < 1, 1 / (size - failed), 0)
-        steps = HazardSteps(rises, per_event, hazard * per_event, np.zeros(len(rises)))
-        for stratum in range(strata):
-            fields = _part(risk, placed, spells, stratum, steps)[1]
-            yield cls(*fields, w[fields[2]], w[fields[2]])
-
-
-@dataclass(frozen=True)
-class CoxCurve(Curve):
-    """The curve of a Cox model at one value of x."""
-
-    slopes: Array  # of `cumulative` in theta
-
-    def gradient(self, times: Array) -> Array:
-        return self.slopes[self.slots(times)]
+def kaplan_meier_curves(
+    risk: RiskSets, placed: TimeAtRisk, spells: Spells, w: Array, strata: int
+) -> list[Curve]:
+    """In each stratum, the product over event times of 1 - weight failing / weight at risk."""
+    size, failed = risk.at_risk(placed, w[:, None])[:, 0], _event_weights(risk, placed, w)
+    # Counting rows shows exactly when none survives, which rounding in the weights would not.
+    rows_left = risk.at_risk(placed, np.ones((len(w), 1)))[:, 0]
+    rows_left -= _event_weights(risk, placed, np.ones(len(w)))
+    hazard = np.where(rows_left > 0.5, failed / size, 1)
+    with np.errstate(divide="ignore"):
+        rises, per_event = -np.log1p(-hazard), np.where(hazard < 1, 1 / (size - failed), 0)
+    steps = HazardSteps(rises, per_event, hazard * per_event, np.zeros(len(rises)))
+    return [_curve_of(j, risk, placed, spells, steps, w, w) for j in range(strata)]
 
 
 class Baselines(NamedTuple):
@@ -150,9 +138,12 @@ class Baselines(NamedTuple):
     pull: Array
     w: Array
 
-    def curve(self, spells: Spells, stratum: int, x: Array, relative: float) -> CoxCurve:
-        steps = HazardSteps(*(each * relative for each in self.steps))
-        at, fields = _part(self.risk, self.placed, spells, stratum, steps)
+    def curve(self, spells: Spells, stratum: int, x: Array, relative: float) -> Curve:
+        """At one value of x."""
+        steps, at = (
+            HazardSteps._make(each * relative for each in self.steps),
+            self.risk.slots_of(stratum),
+        )
+        curve = _curve_of(stratum, self.risk, self.placed, spells, steps, self.pull, self.w)
         slopes = np.outer(steps.rise[at], x) - relative * self.moment[at]
-        slopes, rows = np.vstack([0 * x, slopes.cumsum(axis=0)]), fields[2]
-        return CoxCurve(*fields, self.pull[rows], self.w[rows], slopes)
+        return replace(curve, slopes=np.vstack([0 * x, slopes.cumsum(axis=0)]))

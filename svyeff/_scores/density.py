@@ -1,4 +1,8 @@
-"""Route (c): a model for the density.  D = pi (S - q / p) + (1 - pi / p) C."""
+"""Route (c): a model for the density.  D = pi (S - q / p) + (1 - pi / p) C.
+
+S is the score, pi = 1 / E(W | x, y), p = E(pi | x) and q = E(pi S | x). Each linear predictor has a
+block x, (rows, its parameters). See Morikawa, Terada and Kim (2022), Theorem 3.1 (c).
+"""
 
 from collections.abc import Sequence
 

@@ -1,17 +1,12 @@
-"""Route (a):  D = U, and C is the regression of U on x with weights w (w - 1)."""
+"""Route (a):  D = U, and C is the regression of U on x with weights w (w - 1).
+
+See Morikawa, Terada and Kim (2022), Theorem 3.1 (a) and Example 1. Every array here is (rows,).
+"""
 
 import numpy as np
 
-from svyeff._base import Array, Sample
+from svyeff._base import Array, Sample, tuning
 from svyeff._base.arrays import effective_rows, gram
-
-_ROWS_PER_TERM = 6  # effective rows that the regression must rest on
-_COST_PER_TERM = 2  # in effective rows; the noise that fitting one coefficient adds
-
-
-def optimal_odds(w: Array) -> Array:
-    """w - 1, plus a trace that keeps the regression defined if all units are certain."""
-    return np.maximum(w - 1, 0) + 1e-10
 
 
 def stable_odds(w: Array, terms: int) -> Array:
@@ -20,8 +15,8 @@ def stable_odds(w: Array, terms: int) -> Array:
     A few rows can dominate w (w - 1). Capping w - 1 moves the fit towards the
     ordinary regression estimator, and does nothing when the weights are mild.
     """
-    odds = optimal_odds(w)
-    wanted = _ROWS_PER_TERM * terms
+    odds = np.maximum(w - 1, 0) + 1e-10  # the trace keeps it defined if all units are certain
+    wanted = tuning.ROWS_PER_TERM * terms
     if effective_rows(w * odds) >= wanted:
         return odds
     low, high = np.log(max(odds.min(), 1e-3)), np.log(odds.max())
@@ -32,13 +27,13 @@ def stable_odds(w: Array, terms: int) -> Array:
     return np.minimum(odds, np.exp(low))
 
 
-def trust(w: Array, odds: Array, terms: int) -> float:
-    """How much of an estimated C to use: 3/4 at the fewest rows allowed, then more.
+def shrinkage(w: Array, odds: Array, terms: int) -> float:
+    """The share m / (m + 2 k) of an estimated C to use, for k terms on m effective rows.
 
     Shrinking costs little of the gain, and removes much of the noise.
     """
     rows = effective_rows(odds * w)
-    return rows / (rows + _COST_PER_TERM * terms)
+    return rows / (rows + tuning.COST_PER_TERM * terms)
 
 
 def steady_weights(sample: Sample) -> Array:

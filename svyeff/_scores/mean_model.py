@@ -1,4 +1,8 @@
-"""Route (b): a model for the mean.  D = e (m1 C + mu') / m2, where e = y - mu."""
+"""Route (b): a model for the mean.  D = e (m1 C + mu') / m2, where e = y - mu.
+
+Moments are (rows,), and mu' and C are (rows, p). See Morikawa, Terada and Kim (2022),
+Theorem 3.1 (b).
+"""
 
 from typing import NamedTuple
 
@@ -41,7 +45,7 @@ def weight_moments(
             expected = index.curve(centre[:, None] + index.slope * errors)
             return integrate(expected, errors, probs)
 
-        return Moments(*tabulated(at, index.level + index.slope * mu))
+        return Moments._make(tabulated(at, index.level + index.slope * mu))
 
     def on_piece(piece: slice) -> Array:
         nodes, probs = rule(mu[piece], variances[piece])
@@ -52,7 +56,7 @@ def weight_moments(
         expected = index.curve(index.level[piece, None] + index.slope * y)
         return integrate(expected, errors, probs)
 
-    return Moments(*in_pieces(on_piece, len(mu), 2 * POINTS))
+    return Moments._make(in_pieces(on_piece, len(mu), 2 * POINTS))
 
 
 def _unexplained(moments: Moments) -> Array:

@@ -15,8 +15,8 @@ from svyeff._expressions import tree
 from svyeff._formula.factor import Variable
 from svyeff._formula.layout import Layout
 from svyeff._formula.terms import Side
-from svyeff._inference.population import Population
-from svyeff._targets.frames import FrameGaps, FrameTables
+from svyeff._inference.model import Population
+from svyeff._targets.frames import FrameGaps
 from svyeff._targets.responses import Response
 from svyeff._targets.setup import Setup
 
@@ -74,7 +74,7 @@ def _require_everywhere(frame: Frame, names: list[str], setup: Setup) -> None:
     absent = [
         name for name in names if name not in frame.source.columns and name in setup.design.data
     ]
-    if absent and setup.sampling.two_phase:
+    if absent and frame.is_cohort:
         raise SvyeffError(
             f"The auxiliary {quoted(absent)} is missing or constant outside the subsample, but "
             "must be known for the whole cohort. Remove it from auxiliaries."
@@ -115,7 +115,7 @@ def with_auxiliaries(
     while True:
         try:
             read = list(dict.fromkeys([*held, *nearly_held, *named]))
-            tables = FrameTables(frame, setup, layout, read, held, response.variables)
+            tables = setup.frame_tables(layout, read, held, response.variables)
             break
         except FrameGaps as gaps:
             held.remove(gaps.column)

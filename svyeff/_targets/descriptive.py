@@ -43,12 +43,12 @@ from svyeff.weights.auto import AutoWeights
 AugmentationName = Literal["auto", "stable", "regression", "integral"]
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Descriptive(Target):
     """A subclass calls `read` on its formulas, and gives its `equations`."""
 
-    augmentation: str
     auxiliaries: str | None
+    augmentation: str = "auto"
     tests_zero: ClassVar[bool] = False
     if_unused: ClassVar[str] = " For groups, give by=."  # what auxiliaries may have been meant as
 
@@ -130,12 +130,14 @@ class Descriptive(Target):
         sample = setup.sample(layout, np.broadcast_to(0.0, len(setup.table)))
         title, equations = self.equations(setup)
         if population.frame is not None:
-            equations.can_surprise = self._can_surprise(setup, equations, layout)
+            equations.can_be_mispredicted = self._can_be_mispredicted(setup, equations, layout)
         model = self.model_class()(equations, population, self.augmentation)
         model.advise(sample, messages)
         return setup.context(title, model, layout, sample), model.weighted(sample)
 
-    def _can_surprise(self, setup: Setup, equations: Equations, layout: Layout) -> Array | None:
+    def _can_be_mispredicted(
+        self, setup: Setup, equations: Equations, layout: Layout
+    ) -> Array | None:
         """The means of variables that are not made of the auxiliaries' own columns."""
         groups, is_category = equations.groups, equations.is_category
         if groups is None or is_category is None or equations.mapping is not None:

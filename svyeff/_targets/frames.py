@@ -1,20 +1,17 @@
 """Prepares a population frame for one model."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Rows, SvyeffError, quoted
+from svyeff._base import Array, Messages, Rows, SvyeffError, quoted
 from svyeff._design.agreement import FrameAudit, PopulationDisagrees
 from svyeff._design.frame import PLACE, Frame
+from svyeff._design.variance import Sampling
 from svyeff._expressions.variables import gaps_of, missing_values
 from svyeff._formula.factor import Variable
 from svyeff._formula.layout import Layout
-
-if TYPE_CHECKING:
-    from svyeff._targets.setup import Setup
 
 _MAX_KEPT_CELLS = 4_000_000
 _MAX_MERGED_ROWS = 100_000
@@ -39,20 +36,23 @@ class FrameTables:
     def __init__(
         self,
         frame: Frame,
-        setup: "Setup",
         layout: Layout,
         columns: list[str],
         modelled: list[str],
-        others: Sequence[Variable] = (),
+        others: Sequence[Variable],
+        *,
+        sampling: Sampling,
+        progress: bool | None,
+        messages: Messages,
     ) -> None:
-        self._frame, self._layout, self._progress = frame, layout, setup.options.progress
+        self._frame, self._layout, self._progress = frame, layout, progress
         self._template = layout.table[columns]
         self.means: Array | None = None
         layout.refuse_row_dependence(PLACE)
-        audit = FrameAudit(self._template, setup.sampling)
+        audit = FrameAudit(self._template, sampling)
         width = 2 * len(layout.covariate_names) + len(columns)
         kept: list[Batch] | None = []
-        for table, counts in frame.batches(self._template, self._progress, setup.messages):
+        for table, counts in frame.batches(self._template, self._progress, messages):
             _refuse_gaps(table[modelled], [*layout.variables, *others])
             audit.add(table, counts)
             if kept is not None:
@@ -69,7 +69,7 @@ class FrameTables:
                 f"No unit of {PLACE} is in the domain {labels}, though the sample has some. Give "
                 "both the same coding; the frame must cover the whole population."
             )
-        audit.conclude(setup.messages)
+        audit.conclude(messages, frame.is_cohort)
 
     def __call__(self) -> Iterable[Batch]:
         return self._kept or self._frame.batches(self._template, self._progress)

@@ -17,7 +17,7 @@ from svyeff.families.glm import GlmFamily
 from svyeff.families.links import link_name
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Glm(Regression):
     family: GlmFamily
     variance: str

@@ -9,7 +9,7 @@ from svyeff._design.columns import grouping_nodes
 from svyeff._expressions import tree
 from svyeff._formula.parse import parse
 from svyeff._models.risk_sets import RiskSets, TimeAtRisk
-from svyeff._models.survival_curves import KaplanMeier
+from svyeff._models.survival_curves import kaplan_meier_curves
 from svyeff._targets.setup import Setup
 from svyeff._targets.spells import SpellReader, split_strata, surv_arguments
 from svyeff._targets.target import VerbCall
@@ -24,7 +24,7 @@ def kaplan_meier(call: VerbCall, formula: str) -> Curves:
     assert parsed.left is not None
     if side.offsets:
         raise SvyeffError("A survival curve takes no offset. Remove it.")
-    calls = split_strata(side.factors, call.design.whole.two_phase)
+    calls = split_strata(side.factors, call.design.whole.phases.if_clustered)
     groups: list[tree.Node] = [node for f in side.factors for node in calls.get(f, (f,))]
     groups = list(dict.fromkeys([*groups, *grouping_nodes(call.by, call.design.data)]))
     setup = Setup(call.design, call.options, call.scope, [*outcomes, *groups], ())
@@ -41,10 +41,8 @@ def kaplan_meier(call: VerbCall, formula: str) -> Curves:
         TimeAtRisk.of(risk.place(spells)),
         setup.of_rows(np.arange(len(sampling.weights))),
     )
-    curves = {}
-    for j, (cell, curve) in enumerate(
-        zip(levels, KaplanMeier.of_each(risk, placed, spells, w, len(levels)), strict=True)
-    ):
+    curves, fitted = {}, kaplan_meier_curves(risk, placed, spells, w, len(levels))
+    for j, (cell, curve) in enumerate(zip(levels, fitted, strict=True)):
         inside = rows[spells.stratum == j]
         own = replace(sampling, rows=inside, domain=inside) if groups else sampling
         curves[tuple(zip(reader.strata_names, cell, strict=True))] = (

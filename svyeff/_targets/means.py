@@ -53,10 +53,10 @@ class MeanEquations(Equations):
         return self.y
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Mean(Descriptive):
     formula: str
-    noun = "MeanEquations"
+    noun = "Means"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,13 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from svyeff._base import Array
+from svyeff._base import Array, tuning
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.adjustments.steps import Step
 from svyeff._design.design import Design
 from svyeff._targets.setup import Setup
 
-_ROWS_PER_COLUMN = 8  # respondents; with fewer, a balance adds more noise than it is worth
 _MAX_CELLS = 50_000_000
 _LINEAR = "linear in the response model's terms"
 
@@ -73,7 +72,7 @@ class RespondentBalance:
 
 
 def _is_enough(respondents: int, columns: int, rows: int) -> bool:
-    return respondents >= _ROWS_PER_COLUMN * columns and columns * rows <= _MAX_CELLS
+    return respondents >= tuning.RESPONDENTS_PER_COLUMN * columns and columns * rows <= _MAX_CELLS
 
 
 def _on_own_terms(step: Nonresponse) -> Nonresponse:

@@ -9,11 +9,10 @@ import pandas as pd
 
 from svyeff._auxiliaries.imputation import Imputation, ImputedRows
 from svyeff._auxiliaries.predicted_scores import PredictedScores
-from svyeff._base import Array, Messages, Rows, Sample, SvyeffError, quoted
+from svyeff._base import Array, Messages, Rows, Sample, quoted, tuning
 from svyeff._base.sample import TRACE
 from svyeff._formula.factor import SAMPLE
 from svyeff._inference.method import Options
-from svyeff._inference.procedure import Procedure
 from svyeff._targets.auxiliaries import LackingVariables
 from svyeff._targets.nonresponse_balance import RespondentBalance
 from svyeff._targets.responses import Response
@@ -24,7 +23,6 @@ from svyeff.weights.auto import AutoWeights
 from svyeff.weights.crossfit import CrossFitted
 
 _ROW = "(row)"
-_NODES = 4  # values that stand for the spread of a response about its prediction
 
 
 class NonrespondentScores:
@@ -47,7 +45,7 @@ class NonrespondentScores:
         lacking = LackingVariables(layout, response, held)
         frame = setup.design.frame
         shared = [name for name in self._table if frame and name in frame.source.columns]
-        self._knows_frame = setup.sampling.two_phase or all(map(balance.knows, shared))
+        self._knows_frame = (frame and frame.is_cohort) or all(map(balance.knows, shared))
 
         def columns(table: pd.DataFrame, place: str) -> Array:
             return terms[own] if place == SAMPLE else terms[table[_ROW].to_numpy()]
@@ -84,8 +82,8 @@ class NonrespondentScores:
             cases = Imputation(auxiliary, context.sample).on_table(
                 self._table, "the nonrespondents"
             )
-            twins, ones = PredictedScores(model, context.sample, ht, ht), np.ones(len(self._table))
-            found.append(twins.values(ht.theta[: twins.count], cases, ones)[0])
+            score = PredictedScores(model, context.sample, ht, ht)
+            found.append(score(ht.theta[: score.count], cases))
         model = model.given(replace(model.population, auxiliary=None))
         if not model.takes_new_rows:
             return found
@@ -94,7 +92,7 @@ class NonrespondentScores:
         sample, count = self._appended(context), len(context.sample)
         with np.errstate(all="ignore"):
             ht = model.weighted(sample, ht.theta)
-            anchor, estimate = Procedure(model, options).run(sample, ht, Messages())
+            anchor, estimate = options.procedure(model).run(sample, ht, Messages())
         for each in [e for e in (anchor, estimate) if e is not ht]:
             values = each.influence[count:] / sample.mass[count:, None]
             found.append(self._expected(np.split(values, len(self.cases))))
@@ -130,7 +128,9 @@ class _Spread:
         order = np.argsort(gaps)
         shares = np.append(0, np.cumsum(sample.w[order])) / sample.w.sum()
         sums = np.append(0, np.cumsum((gaps * sample.w)[order])) / sample.w.sum()
-        means = _NODES * np.diff(np.interp(np.linspace(0, 1, _NODES + 1), shares, sums))
+        means = tuning.RESPONSE_NODES * np.diff(
+            np.interp(np.linspace(0, 1, tuning.RESPONSE_NODES + 1), shares, sums)
+        )
         self._nodes = np.exp(means) if is_logged else means
 
     def __call__(self, case: ImputedRows) -> Iterator[ImputedRows]:
@@ -143,11 +143,3 @@ class _Spread:
             below = np.minimum(np.floor(y), self._support.high - 1)
             yield ImputedRows(case.rows, below, prob * (below + 1 - y))
             yield ImputedRows(case.rows, below + 1, prob * (y - below))
-
-
-def nonrespondent_scores(balance: RespondentBalance, *given: Any) -> NonrespondentScores | None:
-    """None where the model cannot code nonrespondents, as with a level of their own."""
-    try:
-        return NonrespondentScores(balance, *given)
-    except SvyeffError:
-        return None

@@ -9,10 +9,8 @@ import numpy as np
 from svyeff._base import Array, Messages, SvyeffError, quoted
 from svyeff._base.arrays import rounding_in_sum
 from svyeff._inference.estimate import Estimate, SolvingWeights
-from svyeff._inference.joint import JointFit
 from svyeff._inference.method import METHODS, Options
 from svyeff._inference.parameters import Limits, Parameters, critical_values
-from svyeff._inference.procedure import Procedure
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
 from svyeff._targets.means import Mean, MeanEquations
@@ -89,19 +87,20 @@ def _woodruff(curves: list[Distribution], shares: Parameters, alpha: float) -> L
     return _inverse(curves, low), _inverse(curves, high)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Quantile(Mean):
-    wanted: Any
+    quantiles: Any
 
     def equations(self, setup: Setup) -> tuple[str, Equations]:
-        shares = np.ravel(self.wanted)
+        shares = np.ravel(self.quantiles)
         if (
             shares.dtype.kind not in "fi"
             or not len(shares)
             or not ((shares > 0) & (shares < 1)).all()
         ):
             raise SvyeffError(
-                f"quantiles={self.wanted!r} must lie strictly between 0 and 1; 0.5 is the median."
+                f"quantiles={self.quantiles!r} must lie strictly between 0 and 1; 0.5 is the "
+                "median."
             )
         variables, values = self.variables(setup, self.study, labels_allowed=False)
         return f"Quantiles: {self.formula}", _each_share(
@@ -119,7 +118,7 @@ class Quantile(Mean):
             quartiles = _each_share([""] * len(firsts), below.data[:, firsts], _QUARTILES, sample.w)
             model = EquationModel(quartiles, model.population, model.kind)
             ht = model.weighted(sample)
-        estimate = Procedure(model, options).run(sample, ht, Messages())[1]
+        estimate = options.procedure(model).run(sample, ht, Messages())[1]
         solved = estimate.solved_with
         assert solved is not None
         if model.equations is not below:
@@ -147,7 +146,7 @@ class Quantile(Mean):
         alike = replace(plain, cov_type=solution.cov_type)
         ht_alike = by_ht
         if by_ht.cov_type != solution.cov_type:
-            shares = JointFit(plain_model, context.sample, ht, setup.sampling, alike, Messages())
+            shares = alike.joint_fit(plain_model, context.sample, ht, setup.sampling, Messages())
             ht_alike = _inverted(shares.ht_solution(), plain_model.equations, Messages())
         found = _inverted(solution, below, setup.messages)
         return replace(found, ht=by_ht, ht_alike=ht_alike, anchor=ht_alike)

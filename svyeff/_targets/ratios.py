@@ -47,7 +47,7 @@ class RatioEquations(Equations):
         )
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Ratio(Descriptive):
     numerator: str
     denominator: str

@@ -19,7 +19,7 @@ from svyeff._models.failure import NoFiniteEstimate
 from svyeff._models.regression_model import RegressionModel
 from svyeff._targets.auxiliaries import unused_columns, with_auxiliaries
 from svyeff._targets.nonresponse_balance import RespondentBalance
-from svyeff._targets.nonresponse_scores import nonrespondent_scores
+from svyeff._targets.nonresponse_scores import NonrespondentScores
 from svyeff._targets.responses import Response, numeric_response
 from svyeff._targets.setup import Setup
 from svyeff._targets.target import Target
@@ -32,16 +32,16 @@ _PREDICT_IT = (
 )
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Regression(Target):
     """A subclass sets `title` and `link`, and adds to `sides` or `working` if it needs to."""
 
     formula: str
-    offset: Any
-    exposure: Any
+    offset: Any = None
+    exposure: Any = None
     auxiliaries: str | None
     auxiliary_model: Any
-    family: Any  # has a name and a support
+    family: Any = None  # has a name and a support
 
     score_is_linear: ClassVar[bool] = True  # in the response
 
@@ -109,9 +109,15 @@ class Regression(Target):
         covariates = [factor for side in self.sides if side for factor in side.factors]
         options, working = self.call.options, self.working.factors if self.working else ()
         extra = working if options.method.uses_weight_model else None
-        helpers = self.auxiliary_side.factors if self.auxiliary_side else ()
-        needs = self.outcomes, covariates + self.offsets, extra
-        return Setup(design, options, self.call.scope, *needs, auxiliaries=helpers)
+        return Setup(
+            design,
+            options,
+            self.call.scope,
+            outcomes=self.outcomes,
+            covariates=covariates + self.offsets,
+            working=extra,
+            auxiliaries=self.auxiliary_side.factors if self.auxiliary_side else (),
+        )
 
     def model(self, setup: Setup, layout: Layout, sample: Sample) -> RegressionModel:
         raise NotImplementedError
@@ -164,10 +170,9 @@ class Regression(Target):
             if population.frame is not None:
                 population = replace(population, unused=unused_columns(setup, layout, response))
         else:
-            helpers = self.auxiliary_side, self.auxiliary_model, self.auxiliary_words
-            population = with_auxiliaries(
-                setup, layout, sample, self.predictable(response, ht), *helpers
-            )
+            side, learner, words = self.auxiliary_side, self.auxiliary_model, self.auxiliary_words
+            predictable = self.predictable(response, ht)
+            population = with_auxiliaries(setup, layout, sample, predictable, side, learner, words)
         context = setup.context(
             f"{self.title}: {self.formula}", model.given(population), layout, sample
         )
@@ -194,9 +199,9 @@ class Regression(Target):
         )
         predicted = None
         if balance.supports(1 + len(ht.theta)):
-            predicted = nonrespondent_scores(
-                balance, setup, context, self.predictable(self.response(setup), ht), support
-            )
+            response = self.predictable(self.response(setup), ht)
+            with suppress(SvyeffError):  # as for a level that only nonrespondents have
+                predicted = NonrespondentScores(balance, setup, context, response, support)
         if predicted is None:
             return balance.balanced(balance.linear())
         terms, ones = balance.terms(), np.ones((len(balance.rows), 1))

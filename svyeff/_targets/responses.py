@@ -83,7 +83,9 @@ def grouped_response(node: tree.Call, setup: Setup) -> Response:
     y, trials = counts(setup.table, SAMPLE)
     _refuse_constant(y, name)
     unknown = PredictedVariable(name, y[:, None], "logit")
-    return Response(name, parts, y, lambda *given: counts(*given)[0], unknown, trials=trials)
+    return Response(
+        name, parts, y, lambda table, place: counts(table, place)[0], unknown, trials=trials
+    )
 
 
 def categorical_response(node: tree.Node, setup: Setup, is_ordered: bool) -> Response:

@@ -11,7 +11,9 @@ _MATTERS = 1.15  # an error this many times too small covers about 91% of the ti
 
 
 def is_unsaid(sampling: Sampling) -> bool:
-    return sampling.sample_size in ("unsaid", "presumed random") and not sampling.two_phase
+    return (
+        sampling.sample_size in ("unsaid", "presumed random") and sampling.phases.strata_are_fixed
+    )
 
 
 def ask_about_size(solution: Solution, sampling: Sampling, messages: Messages) -> None:

@@ -17,12 +17,12 @@ from svyeff._design.design import Design, describe_sampling
 from svyeff._design.deviations import SamplingVariance
 from svyeff._expressions.tree import Node
 from svyeff._expressions.variables import RESPONSE, Variables
+from svyeff._formula.factor import Variable
 from svyeff._formula.layout import Layout
 from svyeff._formula.matrix import Terms
 from svyeff._formula.terms import Side
-from svyeff._inference.estimate import Model
 from svyeff._inference.method import Options
-from svyeff._inference.population import Population
+from svyeff._inference.model import Model, Population
 from svyeff._targets.frames import FrameTables
 from svyeff.results.fit import CompleteRows, Context
 
@@ -107,7 +107,9 @@ class Setup:
     def _drop_from_cohort(self, columns: list[str], complete: Array | None) -> bool:
         """A cohort shows who else lacks these columns, so the complete rows keep their frame."""
         design = self.design
-        if not design.whole.two_phase or not set(columns) <= set(design.data.columns):
+        if not (design.frame and design.frame.is_cohort) or not set(columns) <= set(
+            design.data.columns
+        ):
             return False
         text = f"complete.cases({', '.join(f'`{name}`' for name in columns)})"
         found = as_condition(text, design.source, design.domain_rows, {}, Messages())
@@ -180,16 +182,37 @@ class Setup:
         psu = None if first.unit is None else first.units(sampling.rows)
         if psu is None and self.design.frame is not None and self.options.method.uses_population:
             psu = SamplingVariance(sampling).hidden_psus  # for predictions that omit a whole PSU
-        by_row = (
-            layout.sample_rows,
-            y,
-            sampling.w,
-            np.broadcast_to(1.0, len(y)),
-            sampling.strata(sampling.rows),
-            psu,
+        return Sample(
+            rows=layout.sample_rows,
+            y=y,
+            w=sampling.w,
+            freq=np.broadcast_to(1.0, len(y)),
+            strata=sampling.strata(sampling.rows),
+            psu=psu,
+            covariate_names=layout.covariate_names,
+            classes=classes,
+            namespace=self.variables.namespace,
+            seed=self.options.seed,
         )
-        namespace, seed = self.variables.namespace, self.options.seed
-        return Sample(*by_row, layout.covariate_names, classes, namespace, seed)
+
+    def frame_tables(
+        self,
+        layout: Layout,
+        columns: list[str],
+        modelled: list[str],
+        others: Sequence[Variable] = (),
+    ) -> FrameTables:
+        assert self.design.frame is not None
+        return FrameTables(
+            self.design.frame,
+            layout,
+            columns,
+            modelled,
+            others,
+            sampling=self.sampling,
+            progress=self.options.progress,
+            messages=self.messages,
+        )
 
     def lost_population(self) -> str:
         """Why this fit cannot use N or the frame, if it cannot."""
@@ -222,7 +245,7 @@ class Setup:
             design.frame.require(
                 columns, "a covariate, which Setting 1 needs for every unit", advice
             )
-            tables = FrameTables(design.frame, self, layout, columns, columns)
+            tables = self.frame_tables(layout, columns, columns)
         if tables is not None and size is None:
             size = tables.size
             agreement.check_size(size, sampling, "The domain's size in the frame", messages)
@@ -252,18 +275,21 @@ class Setup:
         return words
 
     def context(self, title: str, model: Model, layout: Layout, sample: Sample) -> Context:
-        words = self.sample_words()
-        about = (
-            self.sampling,
-            self.index,
-            self.complete_rows(sample.y),
-            words,
-            self.setting,
-            self.size,
-        )
         weights, inside = self.sampling.weights, self.design.inside
-        mean_weight = float((weights if inside is None else weights[inside]).mean())
-        return Context(title, model, layout, sample, *about, mean_weight, self.design.domain)
+        return Context(
+            title=title,
+            model=model,
+            layout=layout,
+            sample=sample,
+            sampling=self.sampling,
+            index=self.index,
+            complete_rows=self.complete_rows(sample.y),
+            sample_words=self.sample_words(),
+            setting=self.setting,
+            size=self.size,
+            mean_weight=float((weights if inside is None else weights[inside]).mean()),
+            domain=self.design.domain,
+        )
 
     def complete_rows(self, y: Array) -> CompleteRows:
         return CompleteRows(y, self.sampling, self.index, np.zeros(len(y), dtype=bool))

@@ -142,12 +142,10 @@ class SpellReader:
 
 
 def split_strata(
-    factors: Sequence[tree.Node], two_phase: bool
+    factors: Sequence[tree.Node], if_clustered: str
 ) -> dict[tree.Node, tuple[tree.Node, ...]]:
     """Each strata() among a formula's factors, with the variables in it."""
-    mends = {"cluster": "Give it to the design as psu=.", "pspline": "Use ns() or bs()."}
-    if two_phase:
-        mends["cluster"] = "A two-phase design has no clusters, so give each person one row."
+    mends = {"cluster": if_clustered, "pspline": "Use ns() or bs()."}
     for factor in factors:
         if (name := tree.called(factor)) in ("cluster", "frailty", "tt", "pspline", "ridge"):
             raise SvyeffError(

@@ -36,7 +36,7 @@ class CellMeans(RatioEquations):
         return "A level of the standardizing variable has no weight. Merge it with another."
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Standardized(Mean):
     reference: Any
 

@@ -32,7 +32,7 @@ _TITLES = {
 }
 
 
-@dataclass
+@dataclass(kw_only=True)
 class TableCells(Descriptive):
     formula: str
     normalize: Any

@@ -8,9 +8,8 @@ from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.design import Design
 from svyeff._formula.factor import UnseenLevel
 from svyeff._inference.estimate import Estimate
-from svyeff._inference.joint import JointFit
+from svyeff._inference.interval_warnings import warn_of_odd_intervals
 from svyeff._inference.method import METHODS, REPLICATES, Options
-from svyeff._inference.ranges import warn_of_odd_intervals
 from svyeff._inference.solution import Solution
 from svyeff._targets.nonresponse_balance import RespondentBalance, outcome_words
 from svyeff._targets.setup import Setup
@@ -48,7 +47,7 @@ class Target:
         raise NotImplementedError
 
     def solve(self, context: Context, ht: Estimate, setup: Setup, options: Options) -> Solution:
-        joint = JointFit(context.model, context.sample, ht, setup.sampling, options, setup.messages)
+        joint = options.joint_fit(context.model, context.sample, ht, setup.sampling, setup.messages)
         return options.method.conclude(joint)
 
     def completed(self, solution: Solution, context: Context, messages: Messages) -> Solution:
@@ -89,7 +88,7 @@ class Target:
             if by_r.cov_type != solution.cov_type:
                 same = replace(plain.options, cov_type=solution.cov_type)
                 alike = self.solve(ht_context, plain_ht, plain, same)
-            solution = solution.beside(by_r, alike)
+            solution = solution.beside(by_r, alike, METHODS["census"])
             context = replace(context, outcome_words=outcome_words(design), of_ht=ht_context)
         solution = self.completed(solution, context, setup.messages)
         context = replace(context, frame_means=setup.tables.means if setup.tables else None)

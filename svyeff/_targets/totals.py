@@ -10,14 +10,8 @@ from svyeff._base.least_squares import LeastSquares
 from svyeff._design.adjustments.calibration import Calibration
 from svyeff._design.variance import Sampling
 from svyeff._inference import mixing
-from svyeff._inference.estimate import (
-    Estimate,
-    FitWeights,
-    ReplicateTotals,
-    SlopeError,
-    SolvingWeights,
-)
-from svyeff._inference.population import Population
+from svyeff._inference.estimate import Estimate, SlopeError, SolvingWeights
+from svyeff._inference.model import FitWeights, Population, ReplicateTotals
 from svyeff._models.equation_model import EquationModel
 from svyeff._targets.means import Mean, MeanEquations
 
@@ -127,7 +121,7 @@ def parts_of_known_totals(
 
 
 class Total(Mean):
-    noun = "ReplicateTotals"
+    noun = "Totals"
 
     def model_class(self) -> type[EquationModel]:
         return TotalModel

@@ -15,7 +15,7 @@ from svyeff._targets.descriptive import Descriptive
 from svyeff._targets.setup import Setup
 
 
-@dataclass
+@dataclass(kw_only=True)
 class UserEquation(Descriptive):
     estfun: UserFunction
     start: Any

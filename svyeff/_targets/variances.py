@@ -47,8 +47,8 @@ class CovarianceEquations(Equations):
 
 class Variance(Mean):
     def equations(self, setup: Setup) -> tuple[str, Equations]:
-        variables = self.variables(setup, self.study, labels_allowed=False)
-        return f"Variances: {self.formula}", CovarianceEquations(*variables)
+        names, y = self.variables(setup, self.study, labels_allowed=False)
+        return f"Variances: {self.formula}", CovarianceEquations(names, y)
 
     def finished(self, solution: Solution, context: Context, as_r: bool) -> Parameters:
         found = super().finished(solution, context, as_r)

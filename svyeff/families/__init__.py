@@ -1,6 +1,6 @@
 """Outcome laws for `svymle_eff`. Subclass `Likelihood` to add your own."""
 
-from svyeff.families import categorical  # noqa: F401  (enters its laws by name)
+from svyeff.families import ordinal_multinomial  # noqa: F401  (enters its laws by name)
 from svyeff.families.bernoulli import Bernoulli
 from svyeff.families.counts import NegativeBinomial, Poisson
 from svyeff.families.gamma import Gamma

@@ -53,7 +53,9 @@ def _squares(y: Array, mu: Array, weights: Array) -> float:
 
 
 # The default, which spares a first fit the second that statsmodels takes to import.
-_LINEAR = GlmFamily("gaussian", Identity(), np.ones_like, _squares, *_LAWS["Gaussian"])
+_LINEAR = GlmFamily(
+    "gaussian", Identity(), np.ones_like, _squares, support.REAL, gauss_rules.normal_rule
+)
 
 
 def as_glm_family(family: Any, link: Any = None) -> GlmFamily:
@@ -76,4 +78,5 @@ def as_glm_family(family: Any, link: Any = None) -> GlmFamily:
             f"{', '.join(_LAWS)}."
         )
     chosen = family.link if link is None else as_link(link)
-    return GlmFamily(kind.lower(), chosen, family.variance, family.deviance, *_LAWS[kind])
+    values, rule = _LAWS[kind]
+    return GlmFamily(kind.lower(), chosen, family.variance, family.deviance, values, rule)

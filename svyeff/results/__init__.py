@@ -11,9 +11,8 @@ from svyeff.results.estimates import Estimates
 from svyeff.results.hypothesis import HypothesisTest, WaldTest
 from svyeff.results.pooled import PooledResults
 from svyeff.results.prediction import Prediction
-from svyeff.results.quantiles import QuantileResults
 from svyeff.results.regression import RegressionResults
-from svyeff.results.survey_results import SurveyResults
+from svyeff.results.survey_results import QuantileResults, SurveyResults
 from svyeff.results.table_one import Description
 from svyeff.results.tables import TableResults, VarianceResults
 from svyeff.results.weight_model import WeightModelResults

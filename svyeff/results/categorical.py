@@ -1,6 +1,7 @@
 """The result of an ordinal or a multinomial fit."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from svyeff._base import SvyeffError, require_choice
-from svyeff._models.categorical_model import CategoricalModel, OneCategory, OrdinalModel
+from svyeff._models.categorical_model import CategoricalModel, OrdinalModel
 from svyeff.families.links import as_link
 from svyeff.results.prediction import Prediction
 from svyeff.results.regression import PredictedMean, RegressionResults
@@ -37,7 +38,7 @@ class CategoricalResults(RegressionResults):
     def _means(self) -> Iterator[PredictedMean]:
         y = self._context.complete_rows.y
         for j, level in enumerate(self._model.family.levels):
-            yield PredictedMean(f"{level}: ", OneCategory(self._model, j), (y == j) * 1.0)
+            yield PredictedMean(f"{level}: ", partial(self._model.fitted_prob, j), (y == j) * 1.0)
 
     @property
     def resid(self) -> pd.DataFrame:
@@ -98,7 +99,7 @@ class CategoricalResults(RegressionResults):
         levels = self._model.family.levels
         full = np.full((3, len(index), len(levels)), np.nan)
         for j, mean in enumerate(self._means()):
-            prob, gradient = mean.model.fitted(self._solution.theta, rows)
+            prob, gradient = mean.fitted(self._solution.theta, rows)
             prob = np.clip(prob, 1e-300, 1 - 1e-16)
             variance = np.einsum("ij,ij->i", gradient @ self._solution.covariance, gradient)
             error = np.sqrt(np.maximum(variance, 0)) / (prob * (1 - prob))

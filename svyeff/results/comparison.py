@@ -68,8 +68,9 @@ class Comparison(Summary):
         reference : "auto", float or None, default "auto"
             Where to draw a dashed line: by default at 0 for coefficients, and 1 for ratios.
         """
-        shown = self._are_ratios, self._labels
-        return intervals(self._tables, self._places, 0.05, reference, *shown)
+        return intervals(
+            self._tables, self._places, 0.05, reference, self._are_ratios, self._labels
+        )
 
 
 def _lines(

@@ -12,8 +12,8 @@ from svyeff._base.arrays import rounding_in_sum
 from svyeff._base.errors import raised
 from svyeff._base.facade import Facade
 from svyeff._design.variance import Sampling
+from svyeff._inference.interval_warnings import warn_of_odd_intervals
 from svyeff._inference.parameters import Parameters, survival_limits
-from svyeff._inference.ranges import warn_of_odd_intervals
 from svyeff._inference.solution import Solution
 from svyeff._models.survival_curves import Curve
 from svyeff.results import plots

@@ -76,12 +76,12 @@ def _parameters(sections: tuple[Section, ...], fits: list[Fit]) -> tuple[Paramet
     fitted, covariance = np.array(flags), np.full((len(names),) * 2, np.nan)
     covariance[np.ix_(fitted, fitted)] = _joint_covariance(fits, parts)
     values, df = (_joined(fitted, [getattr(p, name) for p in parts]) for name in ("values", "df"))
-    freedom = min(part.df_resid for part in parts), sum(part.design_df for part in parts)
+    df_resid, design_df = min(p.df_resid for p in parts), sum(p.design_df for p in parts)
     interval = partial(_limits, fitted, parts)
     covariance = (covariance + covariance.T) / 2
-    found = Parameters(names, values, covariance, df, *freedom, interval=interval)
+    found = Parameters(names, values, covariance, df, df_resid, design_df, interval=interval)
     if counted := [part.counts for part in parts if part.counts is not None]:
-        counts = Counts(*(_joined(fitted, each) for each in zip(*counted, strict=True)))
+        counts = Counts._make(_joined(fitted, each) for each in zip(*counted, strict=True))
         found = replace(found, counts=counts, share_interval=parts[0].share_interval)
     if scales := [part.scales for part in parts if part.scales is not None]:
         found = replace(found, scales=_joined(fitted, scales, "").astype(str))

@@ -13,9 +13,9 @@ from svyeff._base.errors import Messages, raised
 from svyeff._base.facade import Facade
 from svyeff._base.report import p_value
 from svyeff._formula.hypotheses import as_function, is_log, restrictions
+from svyeff._inference.interval_warnings import warn_of_odd_intervals
 from svyeff._inference.parameters import Limits, Parameters
 from svyeff._inference.proportions import IntervalName
-from svyeff._inference.ranges import warn_of_odd_intervals
 from svyeff._models.derivatives import jacobian
 from svyeff.results.export import (
     ForTableMakers,
@@ -253,15 +253,17 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
         """
         table, messages = self._record, self._record.messages
         facts = [fact for fact in {"Response": table.event, **self._facts()}.items() if fact[1]]
-        tidy, shown = self.tidy(alpha), self._shown(alpha)
-        closing = (
-            self._findings(),
-            messages.warnings,
-            messages.notes,
-            self._next_step(),
-            self._fold(),
+        return Summary(
+            table.title,
+            facts,
+            table=self.tidy(alpha),
+            shown=self._shown(alpha),
+            findings=self._findings(),
+            warnings=messages.warnings,
+            notes=messages.notes,
+            next_step=self._next_step(),
+            fold=self._fold(),
         )
-        return Summary(table.title, facts, tidy, shown, *closing)
 
     def plot(
         self, alpha: float = 0.05, *, reference: Reference = "auto", exponentiate: bool = False

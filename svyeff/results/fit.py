@@ -11,9 +11,8 @@ from svyeff._base import Array, Messages, Sample, SvyeffError, warn
 from svyeff._base.version import __version__
 from svyeff._design.variance import Sampling
 from svyeff._formula.layout import Layout
-from svyeff._inference.estimate import Model
+from svyeff._inference.model import Model, Population
 from svyeff._inference.parameters import Parameters
-from svyeff._inference.population import Population
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
 from svyeff._models.regression_model import RegressionModel

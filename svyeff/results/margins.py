@@ -21,8 +21,8 @@ Effect = tuple[str, Average]
 
 
 class MarginalEffects:
-    def __init__(self, context: Context, model: Any, y: Array, theta: Array, dummy: bool) -> None:
-        self._layout, self._model, self._theta = context.layout, model, theta
+    def __init__(self, context: Context, fitted: Any, y: Array, theta: Array, dummy: bool) -> None:
+        self._layout, self._fitted, self._theta = context.layout, fitted, theta
         self._has_index = context.link is not None
         self._observed, every = context.layout.table, context.complete_rows
         self._share, self._separated, self._y = every.w / every.w.sum(), every.separated, y
@@ -181,7 +181,7 @@ class MarginalEffects:
             matrices = [self._share[None] @ matrix for matrix in matrices]
             table, offset = table.head(1), self._share[None] @ offset if np.ndim(offset) else offset
         found = np.column_stack(
-            self._model.fitted(self._theta, layout.rows_from(table, matrices, offset))
+            self._fitted(self._theta, layout.rows_from(table, matrices, offset))
         )
         if self._has_index:
             found[layout.undetermined(matrices)] = np.nan

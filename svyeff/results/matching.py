@@ -21,12 +21,10 @@ _LEVELS = re.compile(r"\[.*?\](?=:|$)|(?<=[\w)])=(?!=).*?(?=, [^\d]|: |$)")
 _SAME_BASIS = 0.02  # of a column's spread; imputations move a knot or a centre a little
 
 
-def _is_column(place: int, piece: str) -> bool:
-    return place % 2 == 1 and piece[0] not in "[='\""
-
-
 def _without_columns(text: str) -> tuple[str, ...]:
-    return tuple("" if _is_column(*each) else each[1] for each in enumerate(_PIECES.split(text)))
+    pieces = _PIECES.split(text)  # every second one is a level or a column's name
+    pieces[1::2] = [piece if piece[0] in "[='\"" else "" for piece in pieces[1::2]]
+    return tuple(pieces)
 
 
 def common_text(texts: Sequence[str]) -> str | None:
@@ -45,9 +43,8 @@ def lined_up(
     """Each fit's parameters under the same names, and the pooled table's sections."""
     _require_one_coding(tables)
     parts = [table.parameters for table in tables]
-    if len({tuple(map(_without_columns, part.names)) for part in parts}) == 1 and any(
-        set(part.names) != set(parts[0].names) for part in parts
-    ):
+    are_alike = len({tuple(map(_without_columns, part.names)) for part in parts}) == 1
+    if are_alike and any(set(part.names) != set(parts[0].names) for part in parts):
         return _under_common_names(tables, messages)
     fullest = max(tables, key=lambda table: len(table.parameters.names))
     sections = _united([fullest, *tables])
@@ -185,12 +182,8 @@ def _is_conditional(sections: tuple[Section, ...]) -> Array:
 def unlike(tables: list[Table]) -> list[str]:
     """The formulas, domains or samples, where they differ by more than a column's number."""
     for texts in zip(*(table.analysis for table in tables), strict=False):
-        if (
-            common_text(
-                [re.sub(r"\s*([^\w\s])\s*", r"\1", text).replace("~", "") for text in texts]
-            )
-            is None
-        ):
+        unspaced = [re.sub(r"\s*([^\w\s])\s*", r"\1", text).replace("~", "") for text in texts]
+        if common_text(unspaced) is None:
             return list(dict.fromkeys(texts))
     contexts = [table.context for table in tables if table.context]
     if contexts and all(ROWS_GIVEN in context.domain for context in contexts):
@@ -204,11 +197,8 @@ def with_other_bases(contexts: list[Context]) -> list[str]:
     """The terms whose knots or centres differ between the fits, with what they mean."""
     table, found = contexts[0].layout.table.head(500), []
     for factors in zip(*(c.layout.modelled[0].factors for c in contexts), strict=False):
-        if (
-            factors[0].expression.memory
-            and len({f.name for f in factors}) == 1
-            and not factors[0].levels
-        ):
+        has_learned = factors[0].expression.memory and not factors[0].levels
+        if has_learned and len({factor.name for factor in factors}) == 1:
             first, *others = (factor.coded(table, SAMPLE) for factor in factors)
             limit = _SAME_BASIS * first.std(axis=0)
             if any(((other - first).std(axis=0) > limit).any() for other in others):

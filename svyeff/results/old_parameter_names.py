@@ -1,4 +1,4 @@
-"""Tables of parameters that also answer to other spellings of a name, such as [T.2.0]."""
+"""Keeps released parameter names working: a table with g[T.2] also answers to g[T.2.0]."""
 
 import weakref
 from typing import Any, TypeVar

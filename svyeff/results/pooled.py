@@ -10,7 +10,7 @@ import pandas as pd
 
 from svyeff._base import Messages, SvyeffError, quoted, warn
 from svyeff._base.facade import record_of
-from svyeff._inference import ranges
+from svyeff._inference import interval_warnings
 from svyeff._inference.rubin import Pooled, pooled
 from svyeff.results.cox import CoxResults
 from svyeff.results.domains import DomainResults
@@ -313,14 +313,16 @@ def _warn_of_pooling(found: Pooled, tables: list[Table], messages: Messages) -> 
             "Boundary.knots=. Pooled predictions and margins are right as they are.",
             "pool",
         )
-    ranges.warn_of_odd_intervals(found, own := Messages())
+    interval_warnings.warn_of_odd_intervals(found, own := Messages())
     for text in own.warnings:
         messages.warn(text, "pool")
     for kind, say in (("warnings", messages.warn), ("notes", messages.note)):
         by_topic: dict[str, list[str]] = {}
         for own in (table.messages for table in tables):
             for text in getattr(own, kind):
-                if own.topics[text] not in ranges.TOPICS:  # pooled intervals have their own
+                if (
+                    own.topics[text] not in interval_warnings.TOPICS
+                ):  # pooled intervals have their own
                     by_topic.setdefault(own.topics[text], []).append(text)
         for topic, texts in by_topic.items():
             is_shared = texts == texts[:1] * len(tables)

@@ -103,4 +103,5 @@ def pooled_prediction(each: list[Prediction], complete_df: float | None) -> Pred
     df = df.mean(axis=0) if complete_df is None else complete_df
     variances, df = rubin.separately(values, (errors**2).mean(axis=0), df)
     mean = pd.Series(values.mean(axis=0), parts[0].values.index)
-    return Prediction(*parts[0]._replace(values=mean, errors=np.sqrt(variances), df=df))
+    link, event, is_probability = parts[0].link, parts[0].event, parts[0].is_probability
+    return Prediction(mean, np.sqrt(variances), df, link, event, is_probability)

@@ -7,12 +7,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array
+from svyeff._base import Array, Rows
 from svyeff._base.arrays import effective_rows
 from svyeff._base.errors import Messages, SvyeffError, quoted, raised, require_choice, warn
+from svyeff._inference.interval_warnings import warn_of_odd_intervals
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.proportions import Counts
-from svyeff._inference.ranges import warn_of_odd_intervals
 from svyeff._inference.solution import in_listed_order
 from svyeff._models.regression_model import RegressionModel
 from svyeff.results import deviance, plots
@@ -30,7 +30,7 @@ class PredictedMean(NamedTuple):
     """Something that a model predicts, of which margins can be taken."""
 
     prefix: str  # of its margins' names
-    model: Any  # has `fitted`
+    fitted: Callable[[Array, Rows], tuple[Array, Array]]  # at theta, with its derivative
     y: Array
 
 
@@ -204,14 +204,14 @@ class RegressionResults(ModelResults):
             "write I(x > 0):z, not I((x > 0) * z)."
         )
         table = self._averaged(title, effects, "marginal effect", cause)
-        return self._doubted(replace(table, references=references))
+        return self._with_interval_warnings(replace(table, references=references))
 
-    def _doubted(self, table: Table) -> Contrasts:
+    def _with_interval_warnings(self, table: Table) -> Contrasts:
         warn_of_odd_intervals(table.parameters, messages := Messages())
         return Contrasts(replace(table, messages=table.messages + raised(messages)))
 
     def _means(self) -> Iterator[PredictedMean]:
-        yield PredictedMean("", self._model, self._context.complete_rows.y)
+        yield PredictedMean("", self._model.fitted, self._context.complete_rows.y)
 
     def _of_each_mean(
         self, dummy: bool, find: Callable[[MarginalEffects], Iterator[Effect]]
@@ -221,7 +221,7 @@ class RegressionResults(ModelResults):
         context.layout.refuse_row_dependence("marginal effects")
         found: dict[str, Average] = {}
         for mean in self._means():
-            effects = MarginalEffects(context, mean.model, mean.y, theta, dummy)
+            effects = MarginalEffects(context, mean.fitted, mean.y, theta, dummy)
             found |= {mean.prefix + name: average for name, average in find(effects)}
         return found, effects.references
 
@@ -273,7 +273,7 @@ class RegressionResults(ModelResults):
         table = replace(table, parameters=replace(table.parameters, tests_zero=False))
         if self._has_binary_family or all(np.isin(mean.y, (0, 1)).all() for mean in self._means()):
             table = self._as_probabilities(table)
-        return self._doubted(table)
+        return self._with_interval_warnings(table)
 
     @property
     def _has_binary_family(self) -> bool:
@@ -285,8 +285,10 @@ class RegressionResults(ModelResults):
         found, every, messages = table.parameters, self._context.complete_rows, Messages()
         ys = np.array([mean.y for mean in self._means()])
         events = np.repeat(ys.sum(axis=1), len(found.names) // len(ys))
-        numbers = len(every.y), events, effective_rows(every.w), np.nan
-        counts = Counts(*(np.zeros(len(found.names)) + number for number in numbers))
+        ones = np.ones(len(found.names))
+        counts = Counts(
+            ones * len(every.y), ones * events, ones * effective_rows(every.w), ones * np.nan
+        )
         covariance, distance = found.covariance.copy(), np.abs(found.values - 0.5) - 0.5
         if (is_edge := distance > -1e-12).any():
             covariance[is_edge] = covariance[:, is_edge] = np.nan

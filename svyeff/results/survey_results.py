@@ -47,7 +47,7 @@ def shared_facts(fit: Fit, df: Array) -> dict[str, str]:
     """The lines above a summary's table, of which the empty ones are left out."""
     context, solution = fit.context, fit.solution
     target = "finite population" if context.sampling.finite else "superpopulation"
-    target = "process behind the cohort, with both phases" if context.sampling.two_phase else target
+    target = context.sampling.phases.population_words or target
     steps, is_weighted = context.sampling.steps, solution.method.uses_weights
     setting = describe_setting(fit.setting, context.size, True, steps.fixes_totals and is_weighted)
     if fit.setting and context.auxiliary_words:  # the frame may then lack the covariates
@@ -263,3 +263,19 @@ class SurveyResults(FitTable):
         )
         influence = pd.DataFrame(scaled, self._context.index, self._names)
         return Diagnostics(self._context, influence, self.weight_model)
+
+
+class QuantileResults(SurveyResults):
+    """A fit from `svyquantile_eff`. It extends `SurveyResults`.
+
+    Intervals are Woodruff's, so they need not be symmetric. A standard error is the
+    95% interval's width over twice the critical value, as in R.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svyquantile_eff
+    >>> from svyeff.datasets import load_wes
+    >>> design = SurveyDesign(load_wes(), weights="weight", strata="strat")
+    >>> list(svyquantile_eff("~ payroll", design, [0.25, 0.5]).params.index)
+    ['payroll[0.25]', 'payroll[0.5]']
+    """

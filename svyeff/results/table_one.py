@@ -49,9 +49,10 @@ class Description(Summary):
         if len(sizes) > 1:
             key += f" p is from {', '.join(_TESTS[k] for k in _TESTS if k in set(table['kind']))}."
         shown = shown if len(sizes) > 1 else shown.iloc[:, :-1]
-        closing = [("Key", key)], messages.warnings, messages.notes
         title = f"Characteristics of the {'population' if is_weighted else 'sample'}"
-        super().__init__(title, facts, table, shown, *closing)
+        super().__init__(
+            title, facts, table, shown, [("Key", key)], messages.warnings, messages.notes
+        )
 
     def to_frame(self, formatted: bool = False) -> pd.DataFrame:
         """A row for each variable, level and group, unrounded; or the table as it prints.

@@ -89,13 +89,13 @@ class TableResults(SurveyResults):
         is_wald, df = "Wald" in chosen, self._context.sampling.df
         shape, own, by_ht = self._cross.tested[None if is_wald else "cell"]
         found = by_ht if self._solution.method.follows_r else own
-        cells = association.occupied(found.values, found.covariance, shape)
-        if np.isnan(cells[1]).any():
+        table, covariance = association.occupied(found.values, found.covariance, shape)
+        if np.isnan(covariance).any():
             raise SvyeffError("The table has no standard errors, so it has no test.")
         if is_wald:
-            outcome = association.wald(*cells, df, adjusted=chosen == "adjWald")
+            outcome = association.wald(table, covariance, df, adjusted=chosen == "adjWald")
         else:
-            outcome = association.rao_scott(*cells, df, second_order=chosen == "F")
+            outcome = association.rao_scott(table, covariance, df, second_order=chosen == "F")
         if np.isnan(outcome.pvalue):
             warn(
                 "The test is NaN, since the design cannot estimate the variance of every cell: "
@@ -103,7 +103,8 @@ class TableResults(SurveyResults):
                 + (", or use test('F')." if is_wald else ".")
             )
         facts = (("Variables", " and ".join(self._cross.axes)),)
-        return HypothesisTest(*outcome, _TITLES[chosen], facts)
+        value, pvalue, df_num, df_denom = outcome
+        return HypothesisTest(value, pvalue, df_num, df_denom, _TITLES[chosen], facts)
 
 
 class VarianceResults(SurveyResults):

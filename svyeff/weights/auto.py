@@ -4,19 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from svyeff._base import Array, ConvergenceError, Sample
+from svyeff._base import Array, ConvergenceError, Sample, tuning
 from svyeff._expressions.variables import RESPONSE
 from svyeff.weights.base import FittedWeights, WeightModel, prediction_loss
 from svyeff.weights.beta import BetaWeights
 from svyeff.weights.features import LINEAR, Features, ResponseCurve
 from svyeff.weights.loglinear import LogLinearWeights
 from svyeff.weights.strata import StrataWeights, observed_strata
-
-# A loss is the share of information lost, so smaller differences are not worth having.
-_NEGLIGIBLE_LOSS = 0.02
-_CLEAR, _BEYOND_DOUBT = 2, 4  # standard errors
-_NEAR_ONE = 5  # a beta law's mean differs from a log-linear one only below this weight
-_ROWS_PER_COLUMN = 50  # with fewer, the covariates may cost more than they explain
 
 
 class _LogLinearIn(LogLinearWeights):
@@ -54,7 +48,7 @@ class AutoWeights(WeightModel):
                 break
             if best is None or _wins(loss, best_loss, evidence):
                 best, best_loss, best_ratio = fit, loss, ratio
-            if best_loss.mean() < _NEGLIGIBLE_LOSS:
+            if best_loss.mean() < tuning.NEGLIGIBLE_LOSS:
                 break
         assert best is not None  # a constant always fits
         best.comparison = comparison
@@ -64,11 +58,11 @@ class AutoWeights(WeightModel):
 
 def _wins(loss: Array, incumbent: Array, evidence: float) -> bool:
     gain = incumbent - loss
-    if gain.mean() > _NEGLIGIBLE_LOSS / 2 and loss.mean() < incumbent.mean() / 2:
+    if gain.mean() > tuning.NEGLIGIBLE_LOSS / 2 and loss.mean() < incumbent.mean() / 2:
         return True  # one wild prediction inflates the error as much as the gain
     error = gain.std() / np.sqrt(len(gain))
     return bool(
-        gain.mean() > max(evidence * error, _NEGLIGIBLE_LOSS / 2 if evidence > 0 else -np.inf)
+        gain.mean() > max(evidence * error, tuning.NEGLIGIBLE_LOSS / 2 if evidence > 0 else -np.inf)
     )
 
 
@@ -76,7 +70,7 @@ def _clearly_steadier(ratio: Array, other: Array) -> bool:
     """On the log scale. A few giant weights decide the loss itself, and make it a lottery."""
     ours, theirs = (np.log(each) - np.log(each).mean() for each in (ratio, other))
     gain = theirs**2 - ours**2
-    return bool(gain.mean() > _BEYOND_DOUBT * gain.std() / np.sqrt(len(gain)))
+    return bool(gain.mean() > tuning.CERTAIN_ERRORS * gain.std() / np.sqrt(len(gain)))
 
 
 def _strata_explain_weights(sample: Sample) -> bool:
@@ -94,11 +88,11 @@ def _candidates(sample: Sample) -> Iterator[tuple[WeightModel, float]]:
     yield LogLinearWeights(), 0
     if _strata_explain_weights(sample):
         # The design says that strata set the weights, so they get the benefit of doubt.
-        yield StrataWeights(), -_CLEAR if sample.strata.any() else _CLEAR
+        yield StrataWeights(), -tuning.CLEAR_ERRORS if sample.strata.any() else tuning.CLEAR_ERRORS
     if not sample.levels and ((y > y.min()) & (y < y.max())).any():
         centre, spread = y.mean(), y.std()
         square = ResponseCurve(f"z({RESPONSE})^2", lambda at: ((at - centre) / spread) ** 2)
-        yield _LogLinearIn([LINEAR, square]), _CLEAR
+        yield _LogLinearIn([LINEAR, square]), tuning.CLEAR_ERRORS
         if y.min() >= 0 and spread > centre / 2:
             shift = float(y.min() == 0) * y[y > 0].min()
             floor = (y.min() + shift) / 2
@@ -107,10 +101,10 @@ def _candidates(sample: Sample) -> Iterator[tuple[WeightModel, float]]:
                 _LogLinearIn(
                     [ResponseCurve(name, lambda at: np.log(np.maximum(at + shift, floor)))]
                 ),
-                _CLEAR,
+                tuning.CLEAR_ERRORS,
             )
-    if 1 < sample.w.min() < _NEAR_ONE:
-        yield BetaWeights(), _CLEAR
-    if len(y) < _ROWS_PER_COLUMN * len(sample.covariate_names):
+    if 1 < sample.w.min() < tuning.BETA_BELOW:
+        yield BetaWeights(), tuning.CLEAR_ERRORS
+    if len(y) < tuning.ROWS_PER_COVARIATE * len(sample.covariate_names):
         yield _LogLinearIn([LINEAR], covariates=False), 0
     yield _CONSTANT, 0

@@ -129,7 +129,9 @@ class _FittedBeta(FittedWeights):
 
     def single_index(self, rows: Rows) -> SingleIndex | None:
         line = self._mean.linear_in_y(rows, self._beta) if len(self._gamma) == 1 else None
-        return None if line is None else SingleIndex(*line, self._curve)
+        return (
+            None if line is None else SingleIndex(level=line[0], slope=line[1], curve=self._curve)
+        )
 
     def held_out(self) -> Array:
         if self._point is None:

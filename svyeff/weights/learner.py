@@ -110,7 +110,7 @@ class _FittedLearner(GridWeights):
             tasks = [(self._w, sample.freq * self._w)]
         else:
             tasks = [(self._w, sample.freq), (self._w**2, sample.freq)]
-        self._regressors = [self._trained(model.regressor, *task, sample.seed) for task in tasks]
+        self._regressors = [self._trained(model.regressor, y, w, sample.seed) for y, w in tasks]
         kind = type(model.regressor).__name__
         self.description = f"{kind} ({model.variant}), {self._features.formula}"
 

@@ -3,14 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Rows, Sample
+from svyeff._base import Array, Rows, Sample, tuning
 from svyeff._base.arrays import gram
 from svyeff._base.solver import Evaluation, solve
 from svyeff.weights.base import FittedWeights, SingleIndex, WeightModel
 from svyeff.weights.features import Features
-
-# How far, on the log scale, a prediction may pass the sample's extreme weights.
-_ROOM_BELOW, _ROOM_ABOVE = 0.3, 3.0
 
 
 class LogLinearWeights(WeightModel):
@@ -82,7 +79,7 @@ class _FittedLogLinear(FittedWeights):
         """The predictor, levelled off outside the sample's range, and its slope."""
         core = np.clip(predictor, self._low, self._high)
         over = predictor - core
-        room = np.where(over > 0, _ROOM_ABOVE, _ROOM_BELOW)
+        room = np.where(over > 0, tuning.LOG_ROOM_ABOVE, tuning.LOG_ROOM_BELOW)
         bend = np.tanh(over / room)
         return core + room * bend, 1 - bend * bend
 
@@ -94,7 +91,9 @@ class _FittedLogLinear(FittedWeights):
 
     def single_index(self, rows: Rows) -> SingleIndex | None:
         line = self._features.linear_in_y(rows, self._coefficients)
-        return None if line is None else SingleIndex(*line, self._curve)
+        return (
+            None if line is None else SingleIndex(level=line[0], slope=line[1], curve=self._curve)
+        )
 
     def held_out(self) -> Array:
         z, (residual, gradient) = self._features.matrix, self._point.state

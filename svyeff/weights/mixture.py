@@ -125,8 +125,8 @@ class _FittedMixture(FittedWeights):
         )
 
     def _likelihood(self, sample: Sample, classes: int) -> MixtureLikelihood:
-        matrices = self._by_share.matrix, self._by_mean.matrix
-        return MixtureLikelihood(sample.w, sample.freq, *matrices, classes)
+        by_share, by_mean = self._by_share.matrix, self._by_mean.matrix
+        return MixtureLikelihood(sample.w, sample.freq, by_share, by_mean, classes)
 
     def _given(self, model: MixtureWeights) -> Mixture:
         m, phi = (np.ravel(np.asarray(v, dtype=float)) for v in (model.m, model.phi))

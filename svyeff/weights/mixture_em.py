@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from svyeff._base import Array
+from svyeff._base import Array, tuning
 from svyeff.weights import beta_law
-from svyeff.weights.multinomial import RIDGE, MultinomialLogit
+from svyeff.weights.multinomial import MultinomialLogit
 
 # A class may not be tighter than a 3% scatter in w - 1: on tied weights the
 # likelihood would otherwise grow without bound.
@@ -70,16 +70,16 @@ class MixtureLikelihood:
             membership = np.exp(joint - by_row)
         else:
             by_row = (membership * joint).sum(axis=0)
-        surprise = (membership - np.exp(prior)) * self.freq
+        residual = (membership - np.exp(prior)) * self.freq
         by_m, by_phi = beta_law.score(self.w, m, np.exp(mixture.log_phi)[:, None])
         counted = membership * self.freq
         tightness = (counted * by_phi).sum(axis=1)
-        means = ((counted * by_m + surprise * (1 - m)) @ self.by_mean).T
+        means = ((counted * by_m + residual * (1 - m)) @ self.by_mean).T
         means[0] -= tightness * (1 - 2 * special.expit(mixture.means[0]))
-        logits = (surprise @ self.by_share).T
-        logits[1:] -= RIDGE * mixture.logits[1:]
+        logits = (residual @ self.by_share).T
+        logits[1:] -= tuning.CLASS_RIDGE * mixture.logits[1:]
         gradient = np.concatenate([logits[:, 1:].ravel(), means.ravel(), tightness])
-        penalty = RIDGE * (mixture.logits[1:] ** 2).sum() / 2
+        penalty = tuning.CLASS_RIDGE * (mixture.logits[1:] ** 2).sum() / 2
         return float(penalty - self.freq @ by_row), -gradient
 
     def start(self, labels: Array) -> Array:

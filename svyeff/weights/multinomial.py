@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from svyeff._base import Array
+from svyeff._base import Array, tuning
 from svyeff._base.solver import Evaluation, solve
-
-RIDGE = 0.002
 
 
 def softmax(logits: Array) -> Array:
@@ -23,7 +21,7 @@ class MultinomialLogit:
         self.coefficients = np.zeros((width, free + 1))
         if not free:
             return
-        ridge = np.tile(RIDGE * (np.arange(width) > 0) + 1e-8, free)
+        ridge = np.tile(tuning.CLASS_RIDGE * (np.arange(width) > 0) + 1e-8, free)
 
         def evaluate(theta: Array) -> Evaluation:
             logits = np.vstack([np.zeros(len(z)), theta.reshape(free, width) @ z.T])

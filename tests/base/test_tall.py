@@ -48,7 +48,7 @@ def test_every_operation_is_that_of_the_built_matrix(terms, has_intercept):
             lambda x: x[w > 1.5][3:9, -1],
             lambda x: x @ vectors[0],
             lambda x: w @ (x * w[:, None]),
-            lambda x: arrays.less(x, vectors[0]) - 1,
+            lambda x: arrays.shifted(x, vectors[0]) - 1,
             lambda x: arrays.gram(x * w[:, None], w, x @ square),
             lambda x: arrays.gram(x, w, w[:, None]),
             lambda x: arrays.group_sums(arrays.mapped_rows(x, square, w), codes, 5),

@@ -183,3 +183,16 @@ def test_a_level_with_no_events_is_set_aside(outcomes, label):
 
 def test_a_time_with_no_event_is_announced(design):
     assert "names no event" in svycoxph_eff("Surv(time) ~ x", design).warnings[0]
+
+
+def test_a_cox_fit_predicts_hazards_relative_to_the_weighted_mean(outcomes, design):
+    fit = svycoxph_eff("Surv(time, died) ~ x + I(x^2)", design)
+    centre = np.average([outcomes["x"], outcomes["x"] ** 2], 1, outcomes["w"])
+    new = pd.DataFrame({"x": [-1.0, np.nan, 2.0]}, index=list("abc"))
+    for rows, exog in ((outcomes, None), (new, new)):
+        linear = (np.column_stack([rows["x"], rows["x"] ** 2]) - centre) @ fit.params.to_numpy()
+        assert_allclose(fit.predict(exog, "linear"), linear, atol=1e-10)
+        assert_allclose(fit.predict(exog), np.exp(linear), 1e-10)
+        assert fit.predict(exog).index.equals(rows.index)
+    with pytest.raises(SvyeffError, match="which='mean' is not available"):
+        fit.predict(which="mean")

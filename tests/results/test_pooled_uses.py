@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import expit
 from statsmodels.iolib.summary2 import summary_col
 
@@ -13,6 +14,7 @@ from svyeff import (
     SvyeffError,
     SvyeffWarning,
     pool,
+    svycoxph_eff,
     svyglm_eff,
     svykm_eff,
     svymean_eff,
@@ -130,3 +132,22 @@ def test_fits_of_another_domain_or_response_warn(designs, other):
     fits = [other(designs[j], j) for j in (0, 1)]
     with pytest.warns(SvyeffWarning, match="differ"):
         pool(fits)
+
+
+@pytest.mark.parametrize(
+    ("fit", "own", "other"),
+    [
+        (lambda d: svyglm_eff("k ~ age", d, "poisson"), "rate_ratios", "hazard_ratios"),
+        (lambda d: svycoxph_eff("Surv(y, b) ~ age", d), "hazard_ratios", "rate_ratios"),
+    ],
+)
+def test_pooled_ratios_follow_rubins_rules_on_the_log_scale(designs, fit, own, other):
+    fits = [fit(design) for design in designs]
+    logs, errors = np.array([(each.params["age"], each.bse["age"]) for each in fits]).T
+    error = np.sqrt(np.mean(errors**2) + (1 + 1 / 3) * logs.var(ddof=1))
+    pooled = pool(fits)
+    half = stats.t.ppf(0.95, pooled.tidy().loc["age", "df"]) * error
+    found = getattr(pooled, own)(alpha=0.1).loc["age", [own[:-1], "conf_low", "conf_high"]]
+    assert_allclose(found, np.exp(logs.mean() + np.array([0, -half, half])), 1e-9)
+    with pytest.raises(SvyeffError, match=f"{other}.. needs pooled regressions"):
+        getattr(pooled, other)()

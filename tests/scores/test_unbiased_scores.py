@@ -15,7 +15,7 @@ from scipy import special, stats
 from sklearn.tree import DecisionTreeRegressor
 
 from svyeff import SurveyDesign, svyglm_eff, svymle_eff
-from svyeff._inference.population import Population
+from svyeff._inference.model import Population
 from svyeff.families import Likelihood
 from svyeff.weights import KnownWeights, LearnerWeights
 

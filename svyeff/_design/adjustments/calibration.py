@@ -1,4 +1,10 @@
-"""Calibration: the least change to the weights that meets known totals."""
+"""Calibration: the least change to the weights that meets known totals.
+
+    sum w g(z'b) z = totals
+
+z is (rows, totals), and g the distance's factor (Deville and Sarndal, 1992). Influence values
+become residuals on z. See docs/mathematics.md#adjusted-weights.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

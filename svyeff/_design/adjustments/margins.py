@@ -100,8 +100,8 @@ def _spelt_as(label: Any, levels: list[Any]) -> str:
     label = labels.cleaned(label)
     if isinstance(label, pd.Interval):
         ends = labels.native(label.left), labels.native(label.right)
-        twins = (str(label), "{}{},{}{}".format(str(label)[0], *ends, str(label)[-1]))
-        return next((str(level) for level in levels if str(level) in twins), str(label))
+        spellings = (str(label), "{}{},{}{}".format(str(label)[0], *ends, str(label)[-1]))
+        return next((str(level) for level in levels if str(level) in spellings), str(label))
     if str(label).lower() in ("true", "false") and label not in levels:
         label = str(label).lower() == "true"
     if isinstance(label, int) and label in (0, 1):  # True and 1 are one

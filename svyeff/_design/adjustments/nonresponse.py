@@ -1,4 +1,8 @@
-"""Nonresponse: respondents take the weights w / rho, for a fitted chance rho of responding."""
+"""Nonresponse: respondents take the weights w / rho, for a fitted chance rho of responding.
+
+rho = expit(h'b) solves  sum w (responded - rho) h = 0,  for terms h of shape (rows, k).
+docs/mathematics.md#adjusted-weights gives the influence values.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -6,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from svyeff._base import Array
+from svyeff._base import Array, tuning
 from svyeff._base.arrays import gram, whitener
 from svyeff._base.report import number
 from svyeff._design.adjustments.balance import BalanceColumns
@@ -14,8 +18,7 @@ from svyeff._design.adjustments.distances import Distance
 from svyeff._design.adjustments.steps import Step, per_unit
 from svyeff._design.stages import Stage
 
-# Bounds and a trace of ridge give a balance a solution, however few rows a domain has.
-_BALANCE, _RIDGE_ROWS = Distance("logit", 0.1, 10.0), 0.1
+_BALANCE = Distance("logit", low=tuning.BALANCE_BOUNDS[0], high=tuning.BALANCE_BOUNDS[1])
 
 
 def _logistic(index: Array) -> tuple[Array, Array]:
@@ -69,7 +72,9 @@ class Nonresponse(Step):
         white = predictions @ whitener(gram(predictions, np.abs(mass / mass.sum())), 1e-9)
         z = np.zeros((len(self.before), white.shape[1]), order="F")
         z[rows] = white
-        return replace(self, balance=Balance(BalanceColumns(z), _RIDGE_ROWS * mass.mean(), words))
+        return replace(
+            self, balance=Balance(BalanceColumns(z), tuning.BALANCE_RIDGE * mass.mean(), words)
+        )
 
     def traced(self, influence: Array, stage: Stage | None) -> tuple[Array, Array]:
         before, probs = self.before[:, None], self.probs[:, None]

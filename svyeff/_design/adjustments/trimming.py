@@ -28,21 +28,21 @@ class Trimming(Step):
     def on(self, before: Array, times: Array | None = None) -> Self:
         """A row drawn twice is two rows, each with its own weight, so the limits apply to each."""
         times = np.ones(len(before)) if times is None else times
-        each, used = per_unit(before, times), self.scope & (before != 0)
+        per_copy, used = per_unit(before, times), self.scope & (before != 0)
         free = used.copy()
-        while (outside := free & ((each < self.low) | (each > self.high))).any():
-            limited = np.where(outside, np.clip(each, self.low, self.high), each)
-            excess, free = times @ (each - limited), free & ~outside
+        while (outside := free & ((per_copy < self.low) | (per_copy > self.high))).any():
+            limited = np.where(outside, np.clip(per_copy, self.low, self.high), per_copy)
+            excess, free = times @ (per_copy - limited), free & ~outside
             if not free.any():
                 raise ConvergenceError(
                     f"Trimming to {self._limits()} leaves no row to take up the difference. The "
                     f"limits are on the weights themselves, whose mean is "
                     f"{number(before[used].sum() / times[used].sum())}. Widen them."
                 )
-            each = limited + free * excess / (times @ free)
+            per_copy = limited + free * excess / (times @ free)
             if not self.strict:
                 break
-        weights = np.where(used, each * times, before)
+        weights = np.where(used, per_copy * times, before)
         return replace(self, before=before, weights=weights, trimmed=int((used & ~free).sum()))
 
     def _limits(self) -> str:

@@ -1,0 +1,66 @@
+"""The constants that move estimates or their errors. No theory fixes them.
+
+Each group names the script in benchmarks/ by which to judge a change. Tolerances, limits on size
+and thresholds for warnings stay beside their code.
+"""
+
+# Slopes on a frame's totals, for means and the like: designs.py.
+# Useless controls add some share to the variance. Below the first figure the slopes are used whole,
+# so that the estimate is linear in y. From the second on, held-out units decide.
+HARMLESS_NOISE, HARMFUL_NOISE = 0.03, 0.08
+TOO_FEW_DF, ENOUGH_DF = 4, 10  # for each slope; under the first, held-out units cannot judge it
+UNSEEN_ERRORS = 2.0  # added to a count of misclassified units, so that none seen still covers
+
+# The census estimator: populations.py.
+ROWS_PER_TERM = 6  # effective rows that a regression with weights w (w - 1) must rest on
+COST_PER_TERM = 2  # in effective rows; the noise that fitting one coefficient adds
+SHARE_ALLOWANCE = 1.5  # the best held-out share is noisy, so it overrules only when clearly lower
+BULK = 0.01, 0.99  # no fitted curve or dispersion is continued past these quantiles
+
+# Predictions from auxiliaries, for regressions: populations.py and wilms.py.
+RIDGES = 0.01, 1.0, 10.0, 100.0  # to choose from, in rows' worth; they keep weak columns harmless
+PLENTY_OF_ROWS = 200  # for each column, with which the least ridge will do
+LOG_HEADROOM = 3.0  # above the sample's largest prediction, so that one unit cannot swamp a total
+RANGES_BEYOND = 2  # the same for an auxiliary, which is clipped this far outside the sample's range
+ROWS_PER_LEVEL = 10  # a rarer level would mostly predict who was sampled, and that is bias
+MAX_COMBINATIONS = 12  # of predicted levels to enumerate; further factors enter as shares
+LEARNER_FOLDS = 5  # each fit then sees most of the sample
+SAVING_ERROR = 2.0  # an estimated saving of variance errs by this over the root of the units
+UNSEEN_PENALTY = 2.0  # and by more, where much of the variance is from units that were not seen
+
+# The guard, in standard errors of the difference between two fits: trust.py, part "tuning".
+GUARD_LIMIT = 0.45  # the worst MSE is about 1 + this squared, times the anchor's
+GUARD_BONUS, GUARD_FEW_DF = 0.3, 15  # where a few rows dominate, most samples understate the error
+GUARD_FULL_ROWS, GUARD_TAPER = 300, 0.5  # a smaller sample gets a shorter limit, by this power
+GUARD_WARY_LIMIT, GUARD_WARY_P = 0.3, 0.02  # missed structure is evidence against the model
+GUARD_RETREAT = 8.0  # at a difference this large, the move has halved on its way to nothing
+
+# The check of a model: trust.py.
+TWO_TESTS_FACTOR = 2.5  # Bonferroni's is 2, but both tests reject too often on skewed scores
+# Shares of the two fits' variances that are added to that of their difference, for second-order
+# terms that influence values do not show. Estimating both C and a scale makes those terms larger.
+CHECK_SLACK, CHECK_WIDER_SLACK = (0.01, 0.0), (0.01, 0.05)
+
+# Working models of the weights and the dispersion: right_model.py and paper.py.
+NEGLIGIBLE_LOSS = 0.02  # a share of the information; a weight model that saves less is not worth it
+CLEAR_ERRORS, CERTAIN_ERRORS = 2, 4  # standard errors by which another weight model must win
+BETA_BELOW = 5  # a beta law's mean differs from a log-linear one only below this weight
+ROWS_PER_COVARIATE = 50  # with fewer, covariates may cost a weight model more than they explain
+LOG_ROOM_BELOW, LOG_ROOM_ABOVE = 0.3, 3.0  # how far a predicted weight may pass the sample's
+CLASS_RIDGE = 0.002  # just enough to keep the logits of separated strata finite
+DISPERSION_EVIDENCE = 1.5  # times log n: what a form of one term must score to be chosen
+DISPERSION_RIDGE = 2  # rows' worth, so that a few large residuals cannot set a slope
+# Their error is of second order, so this many rows, and effective rows, are enough: speed.py.
+WORKING_ROWS, EFFECTIVE_WORKING_ROWS = 10_000, 2_500
+
+# Balancing the respondents after nonresponse: adjustments.py.
+BALANCE_BOUNDS, BALANCE_RIDGE = (0.1, 10.0), 0.1  # so that the smallest domain has a solution
+RESPONDENTS_PER_COLUMN = 8  # with fewer, a balance adds more noise than it is worth
+RESPONSE_NODES = 4  # values that stand for the spread of a response about its prediction
+
+# Small-sample errors: right_model.py, and proportions.py for the last.
+MAX_LEVERAGE = 0.8  # a unit that alone fixes a parameter would have an infinite correction
+MAX_WORKING_LEVERAGE = 0.9  # the same, in a working regression
+NEGLIGIBLE_LEVERAGE, NEGLIGIBLE_WORKING_LEVERAGE = 0.002, 0.005  # not worth correcting
+VARIANCE_KEPT = 0.25  # however much the frame's noisy correction would take away
+ENOUGH_EVENTS = 5  # among the rows that carry the weight, for a share's variance to be half used
