@@ -67,7 +67,7 @@ def read_call(
             f"design must be a SurveyDesign, not {type(design).__name__}. Wrap the data: "
             "SurveyDesign(data, weights='...')."
         )
-    names = dict.fromkeys([*get_args(MethodName), *METHODS])
+    names = dict.fromkeys([*filter(METHODS.get, get_args(MethodName)), *METHODS])  # in that order
     offered = {name: found for name in names if (found := METHODS[name].for_target(kind))}
     require_choice("method", method, offered)
     require_choice("missing", missing, get_args(Missing))

@@ -43,7 +43,7 @@ class PredictedScores:
             )
 
     def _parts(self, beta: Array, case: ImputedRows) -> ScoreParts:
-        """The score's parts, each but the xs times the case's probability."""
+        """The score's parts, scaled to HT's, and times the case's probability and any row weight."""
         theta = np.concatenate([beta, self._start.theta[self.count :]])
         with np.errstate(all="ignore"):
             own = self._model.score_parts(self._ht, theta, case.rows, case.y)

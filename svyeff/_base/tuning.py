@@ -9,17 +9,17 @@ and thresholds for warnings stay beside their code.
 # so that the estimate is linear in y. From the second on, held-out units decide.
 HARMLESS_NOISE, HARMFUL_NOISE = 0.03, 0.08
 TOO_FEW_DF, ENOUGH_DF = 4, 10  # for each slope; under the first, held-out units cannot judge it
-UNSEEN_ERRORS = 2.0  # added to a count of misclassified units, so that none seen still covers
+UNSEEN_ERRORS = 2.0  # misclassified units presumed when none is seen, so that it still covers
 
 # The census estimator: populations.py.
 ROWS_PER_TERM = 6  # effective rows that a regression with weights w (w - 1) must rest on
 COST_PER_TERM = 2  # in effective rows; the noise that fitting one coefficient adds
-SHARE_ALLOWANCE = 1.5  # the best held-out share is noisy, so it overrules only when clearly lower
+SHARE_ALLOWANCE = 1.5  # the best share is noisy, so it overrules only when clearly lower
 BULK = 0.01, 0.99  # no fitted curve or dispersion is continued past these quantiles
 
 # Predictions from auxiliaries, for regressions: populations.py and wilms.py.
 RIDGES = 0.01, 1.0, 10.0, 100.0  # to choose from, in rows' worth; they keep weak columns harmless
-PLENTY_OF_ROWS = 200  # for each column, with which the least ridge will do
+PLENTY_OF_ROWS = 200  # for each column, with which the least ridge on offer will do
 LOG_HEADROOM = 3.0  # above the sample's largest prediction, so that one unit cannot swamp a total
 RANGES_BEYOND = 2  # the same for an auxiliary, which is clipped this far outside the sample's range
 ROWS_PER_LEVEL = 10  # a rarer level would mostly predict who was sampled, and that is bias
@@ -42,8 +42,8 @@ TWO_TESTS_FACTOR = 2.5  # Bonferroni's is 2, but both tests reject too often on 
 CHECK_SLACK, CHECK_WIDER_SLACK = (0.01, 0.0), (0.01, 0.05)
 
 # Working models of the weights and the dispersion: right_model.py and paper.py.
-NEGLIGIBLE_LOSS = 0.02  # a share of the information; a weight model that saves less is not worth it
-CLEAR_ERRORS, CERTAIN_ERRORS = 2, 4  # standard errors by which another weight model must win
+NEGLIGIBLE_LOSS = 0.02  # of the information: a smaller loss ends the search, and half is a saving
+CLEAR_ERRORS, CERTAIN_ERRORS = 2, 4  # standard errors, to win; and to rule out constant weights
 BETA_BELOW = 5  # a beta law's mean differs from a log-linear one only below this weight
 ROWS_PER_COVARIATE = 50  # with fewer, covariates may cost a weight model more than they explain
 LOG_ROOM_BELOW, LOG_ROOM_ABOVE = 0.3, 3.0  # how far a predicted weight may pass the sample's

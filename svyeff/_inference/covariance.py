@@ -1,12 +1,14 @@
 """The joint covariance of m estimates of p parameters, (m p, m p). The first estimate is HT's.
 
 Let e = D - C, and V be the design variance of the total of w e. About this very population the
-covariance is V. About a superpopulation it swaps the population variance of e for that of D:
+covariance starts from V. About a superpopulation it swaps the population variance of e for
+that of D:
 
     V - sum w e e' + sum w D D'
 
-Under Poisson sampling that is the variance of Morikawa, Terada and Kim (2022), Theorem 4.1. See
-docs/mathematics.md#variance.
+Under Poisson sampling that is the variance of Morikawa, Terada and Kim (2022), Theorem 4.1. With a
+fixed size, e and D are centred in strata. `complete` also adds a random size's effect, a model's
+gap to the census fit, and any estimate's own extra variance. See docs/mathematics.md#variance.
 """
 
 from collections.abc import Sequence

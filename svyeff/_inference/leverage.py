@@ -5,7 +5,9 @@ Deleting one of a stratum's n PSUs, and reweighting the others, turns its deviat
     (I - R)^-1 d,    R = (n H_psu - H_stratum) / (n - 1)
 
 d is (p,). H is (p, p): some rows' share of the equation's slope, sum curvature x x', whose trace is
-their leverage. The degrees of freedom are Bell and McCaffrey's. See docs/mathematics.md#variance.
+their leverage. A row that is its own PSU has the scalar 1 / (1 - h), less what its stratum's mean
+already allows for. The degrees of freedom are Bell and McCaffrey's. See
+docs/mathematics.md#variance.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,7 +30,7 @@ from svyeff._base.pieces import pieces
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Leverage
 
-_TOUCHED = 0.01  # the share of a coefficient's variance that lies in such directions
+_TOUCHED = 0.01  # the share of a coefficient's variance in directions that one unit fixes
 _MANY_PSUS = 200  # each then has so little leverage that a short series does for an inverse
 _MAX_TERMS, _SETTLED = 5, 1e-4
 
@@ -129,6 +131,7 @@ class LeverageAnalysis:
         """(sum v)^2 / sum v^2 for each row of `contrasts`: the units that its variance rests on.
 
         Each unit's share v of the variance comes from a working model, and not from its residual.
+        The denominator has each stratum's n / (n - 1).
         """
         if self.negligible:
             return np.full(len(contrasts), np.inf)

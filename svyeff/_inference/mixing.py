@@ -1,7 +1,7 @@
 """Mixes two consistent estimates of the same p parameters:  first + S (second - first).
 
-S is (p, p). It is diagonal along some axes, and each of its shares is the one with the least design
-variance. See docs/mathematics.md#auxiliaries.
+S is (p, p). It is diagonal along some axes, and each of its shares starts from the one with the least
+design variance. See docs/mathematics.md#auxiliaries.
 """
 
 from dataclasses import replace
@@ -91,7 +91,7 @@ def shares_along(
     pair, mass = (first, second), sample.mass
     before, after = (design.deviations(mapped_rows(held_out(e, sample), axes)) for e in pair)
     variance = np.maximum((before**2).sum(axis=0), 1e-300)
-    if first.assumes_model:  # the two scores then differ even on a census
+    if first.assumes_model:  # the scores differ even on a census, so their own variances count too
         scores = [(e.influence.T / mass).T + _augmentation(e).sample for e in pair]
         own, other = (mapped_rows(values, axes, np.sqrt(mass)) for values in scores)
         before, after = np.vstack([before, own]), np.vstack([after, other])

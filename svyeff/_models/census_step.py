@@ -2,9 +2,10 @@
 
     theta = HT + A^-1 (sum_population C - sum_sample w C)
 
-A is minus the derivative of the score's total, and C predicts a unit's score from its x. One Newton
-step from HT is all that first-order efficiency needs. See Morikawa, Terada and Kim (2022), Theorem
-3.1 (a), and docs/mathematics.md#the-census-estimator.
+A is minus the derivative of the score's total, and C predicts a unit's score from its x. The step
+takes A from N or the frame, and plain influence values keep the sample's. Each w - 1 below is
+capped by `stable_odds`. One Newton step from HT is all that first-order efficiency needs. See
+Morikawa, Terada and Kim (2022), Theorem 3.1 (a), and docs/mathematics.md#the-census-estimator.
 """
 
 from collections.abc import Callable

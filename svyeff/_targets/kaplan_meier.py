@@ -19,6 +19,9 @@ _MAX_GROUPS = 200
 
 
 def kaplan_meier(call: VerbCall, formula: str) -> Curves:
+    method = call.options.method
+    if method.uses_weights and not method.follows_r:  # a curve never calls a method's `estimate`
+        raise SvyeffError(f"method={method.name!r} is not offered for a survival curve. Use 'ht'.")
     parsed = parse(formula, call.design.data.columns)
     outcomes, side = list(surv_arguments(parsed.left).values()), parsed.side
     assert parsed.left is not None
