@@ -48,6 +48,7 @@ def svymean_eff(
     design: SurveyDesign,
     *,
     auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     method: MethodName = "efficient",
     augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
@@ -73,7 +74,9 @@ def svymean_eff(
     design : SurveyDesign
         The sample, and how it was drawn.
     auxiliaries : str, optional
-        A formula such as ``"~ x"``, in place of a right side in `formula`.
+        A formula such as ``"~ x"``, in columns that the frame or cohort has for every unit.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted mean, as in R. The default gains from N or a frame, by slopes that
         the design's own variance chooses. ``"census"`` and ``"guarded"`` are the same here, but
@@ -129,12 +132,19 @@ def svymean_eff(
         replicates=replicates,
     )
     target = (
-        Mean(call, formula=formula, auxiliaries=auxiliaries, augmentation=augmentation)
+        Mean(
+            call,
+            formula=formula,
+            auxiliaries=auxiliaries,
+            auxiliary_model=auxiliary_model,
+            augmentation=augmentation,
+        )
         if standardize is None
         else Standardized(
             call,
             formula=formula,
             auxiliaries=auxiliaries,
+            auxiliary_model=auxiliary_model,
             augmentation=augmentation,
             reference=standardize,
         )
@@ -163,6 +173,7 @@ def svytotal_eff(
     design: SurveyDesign,
     *,
     auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     method: MethodName = "efficient",
     augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
@@ -183,7 +194,9 @@ def svytotal_eff(
     design : SurveyDesign
         The sample, and how it was drawn.
     auxiliaries : str, optional
-        A formula such as ``"~ x"``, in place of a right side in `formula`.
+        A formula such as ``"~ x"``, in columns that the frame or cohort has for every unit.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
         ``"unweighted"`` is the sum of the weights times the plain mean.
@@ -231,7 +244,13 @@ def svytotal_eff(
         progress=progress,
         replicates=replicates,
     )
-    target = Total(call, formula=formula, auxiliaries=auxiliaries, augmentation=augmentation)
+    target = Total(
+        call,
+        formula=formula,
+        auxiliaries=auxiliaries,
+        auxiliary_model=auxiliary_model,
+        augmentation=augmentation,
+    )
     return run(target, SurveyResults)
 
 
@@ -259,6 +278,7 @@ def svyratio_eff(
     design: SurveyDesign,
     *,
     auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     method: MethodName = "efficient",
     augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
@@ -281,7 +301,9 @@ def svyratio_eff(
     design : SurveyDesign
         The sample, and how it was drawn.
     auxiliaries : str, optional
-        A formula such as ``"~ x"``, for Setting 1.
+        A formula such as ``"~ x"``, in columns that the frame or cohort has for every unit.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     augmentation : {"auto", "stable", "regression", "integral"}
@@ -333,6 +355,7 @@ def svyratio_eff(
         numerator=numerator,
         denominator=denominator,
         auxiliaries=auxiliaries,
+        auxiliary_model=auxiliary_model,
         augmentation=augmentation,
     )
     return run(target, SurveyResults)
@@ -362,6 +385,7 @@ def svyquantile_eff(
     quantiles: float | Iterable[float] = 0.5,
     *,
     auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     method: MethodName = "efficient",
     augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
@@ -386,7 +410,9 @@ def svyquantile_eff(
     quantiles : float or sequence of float, default 0.5
         Shares between 0 and 1.
     auxiliaries : str, optional
-        A formula such as ``"~ x"``, in place of a right side in `formula`.
+        A formula such as ``"~ x"``, in columns that the frame or cohort has for every unit.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     augmentation : {"auto", "stable", "regression", "integral"}
@@ -437,6 +463,7 @@ def svyquantile_eff(
         call,
         formula=formula,
         auxiliaries=auxiliaries,
+        auxiliary_model=auxiliary_model,
         augmentation=augmentation,
         quantiles=quantiles,
     )
@@ -467,6 +494,7 @@ def svyee_eff(
     start: Any,
     *,
     auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     method: MethodName = "efficient",
     augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
@@ -491,7 +519,9 @@ def svyee_eff(
     start : float, sequence or dict
         Starting values. A dict's keys name the parameters.
     auxiliaries : str, optional
-        A formula such as ``"~ x"``, for Setting 1.
+        A formula such as ``"~ x"``, in columns that the frame or cohort has for every unit.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     augmentation : {"auto", "stable", "regression", "integral"}
@@ -542,6 +572,11 @@ def svyee_eff(
         replicates=replicates,
     )
     target = UserEquation(
-        call, estfun=estfun, start=start, auxiliaries=auxiliaries, augmentation=augmentation
+        call,
+        estfun=estfun,
+        start=start,
+        auxiliaries=auxiliaries,
+        auxiliary_model=auxiliary_model,
+        augmentation=augmentation,
     )
     return run(target, SurveyResults)

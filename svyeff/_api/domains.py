@@ -15,10 +15,12 @@ from svyeff._base import (
     SvyeffError,
     TooFewRows,
     counted,
+    labels,
     quoted,
+    tidy,
 )
 from svyeff._design.agreement import PopulationDisagrees
-from svyeff._design.columns import groupings
+from svyeff._design.columns import Grouping, groupings
 from svyeff._design.conditions import Condition
 from svyeff._design.design import Design, describe_sampling
 from svyeff._targets.frames import FrameGaps
@@ -41,7 +43,15 @@ class DomainSplit:
         if not groups:
             raise SvyeffError("by names no column. Give a column, or leave by out.")
         used = design.within(design.whole.weights != 0)
-        self.of_row, cells = _crossed([group.values for group in groups], used)
+        values = [group.values for group in groups]
+        if (in_cohort := _in_cohort(groups, design)) is not None:  # some may have no sampled row
+            values = [_joined(own, other) for own, other in zip(values, in_cohort, strict=True)]
+            self._groups = groups = [
+                g._replace(values=v[: len(used)]) for g, v in zip(groups, values, strict=True)
+            ]
+        of_row, cells = _crossed(values, np.append(used, np.ones(len(values[0]) - len(used), bool)))
+        self.of_row = of_row[: len(used)]
+        self._has_rows = np.bincount(self.of_row[used] + 1, minlength=len(cells) + 1)[1:] > 0
         if not 0 < len(cells) <= _MAX_DOMAINS:
             raise SvyeffError(
                 f"by makes {len(cells):,} domains, and needs from 1 to {_MAX_DOMAINS:,}. "
@@ -65,6 +75,8 @@ class DomainSplit:
         self.labels = [", ".join(f"{g.name}={level}" for g, _, level in c) for c in self._cells]
 
     def design(self, place: int) -> Design:
+        if not self._has_rows[place]:
+            raise TooFewRows("None of its rows in the cohort is in the subsample.")
         part = self._whole
         for group, code, level in self._cells[place]:
             inside, unknown = group.values.codes == code, group.values.codes < 0
@@ -79,6 +91,30 @@ class DomainSplit:
         rules = (group.rule for group in self._groups if group.rule)
         constants = "".join(rule.expression.namespace.constants() for rule in rules)
         return Domains(list(members), messages, words, names, constants)
+
+
+def _in_cohort(groups: list[Grouping], design: Design) -> list[pd.Categorical] | None:
+    """The same variables on a cohort's distinct cells, if it has them."""
+    frame, rules = design.frame, [group.rule for group in groups if group.rule]
+    if frame is None or not frame.is_cohort or len(rules) < len(groups):
+        return None
+    template = pd.concat([rule.template for rule in rules], axis=1)
+    template = template.loc[:, ~template.columns.duplicated()]
+    if not set(template) <= set(frame.source.columns):
+        return None
+    cells = pd.concat([table.drop_duplicates() for table, _ in frame.batches(template)])
+    return [tidy.as_labels(rule.expression(cells.reset_index(drop=True)).values) for rule in rules]
+
+
+def _joined(own: pd.Categorical, other: pd.Categorical) -> pd.Categorical:
+    """One after the other. Text and numbers keep their order, and other new levels come last."""
+    seen = labels.occurring(other)
+    new = [seen[j] for j in np.flatnonzero(labels.positions(seen, own.categories) < 0)]
+    levels = [*own.categories, *new]
+    if new and list(own.categories) == labels.in_order(own.categories):
+        levels = labels.in_order(levels)
+    codes = np.concatenate([labels.codes_among(each, levels) for each in (own, other)])
+    return labels.categorical(codes, levels)
 
 
 def _crossed(columns: list[pd.Categorical], used: Array) -> tuple[Array, list[tuple[int, ...]]]:
@@ -101,6 +137,7 @@ def _crossed(columns: list[pd.Categorical], used: Array) -> tuple[Array, list[tu
 
 def fit_domains(target: Target, split: DomainSplit | None = None) -> Domains:
     split = split or DomainSplit(target.call)
+    target = target.sharing(split.of_row)
     outcomes: list[Fit | str] = []
     errors = []
     for place, label in enumerate(split.labels):

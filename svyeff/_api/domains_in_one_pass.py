@@ -11,6 +11,7 @@ from svyeff._base import Array, Messages, SvyeffError
 from svyeff._base.arrays import group_sums, rows_of_groups
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.conditions import Condition
+from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._design.variance import Sampling
 from svyeff._expressions.evaluate import Expression
 from svyeff._inference import interval_warnings
@@ -57,7 +58,7 @@ def _suits(target: Target) -> bool:
     has_own_errors |= whole.stages[0].own_probs or whole.joint is not None
     if isinstance(target, Total) and sample_size.is_unsaid(whole):
         has_own_errors |= bool(whole.steps)
-    is_plain = not (has_own_errors or is_lonely or whole.phases.adds_variance)
+    is_plain = not (has_own_errors or is_lonely or isinstance(whole, TwoPhaseSampling))
     return type(target) in (Mean, Total, Ratio) and method.is_ht_when_alone and is_plain
 
 

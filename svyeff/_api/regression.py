@@ -39,7 +39,6 @@ def svyglm_eff(
     start: Any = ...,
     by: None = ...,
     df: DegreesOfFreedom = ...,
-    auxiliary_model: Any = ...,
     **keywords: Unpack[SharedKeywords],
 ) -> RegressionResults: ...
 @overload
@@ -58,7 +57,6 @@ def svyglm_eff(
     start: Any = ...,
     by: By,
     df: DegreesOfFreedom = ...,
-    auxiliary_model: Any = ...,
     **keywords: Unpack[SharedKeywords],
 ) -> DomainResults[RegressionResults]: ...
 def svyglm_eff(
@@ -207,7 +205,6 @@ def svymle_eff(
     exposure: Any = ...,
     by: None = ...,
     df: DegreesOfFreedom = ...,
-    auxiliary_model: Any = ...,
     **keywords: Unpack[SharedKeywords],
 ) -> RegressionResults: ...
 @overload
@@ -224,7 +221,6 @@ def svymle_eff(
     exposure: Any = ...,
     by: By,
     df: DegreesOfFreedom = ...,
-    auxiliary_model: Any = ...,
     **keywords: Unpack[SharedKeywords],
 ) -> DomainResults[RegressionResults]: ...
 def svymle_eff(

@@ -32,6 +32,7 @@ class SharedKeywords(TypedDict, total=False):
     """For the verbs' overloads, which tell type checkers that `by` changes the result's class."""
 
     auxiliaries: str | None
+    auxiliary_model: Any
     cov_type: CovType | None
     missing: Missing
     seed: int

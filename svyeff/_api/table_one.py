@@ -50,9 +50,12 @@ _COLUMNS = "estimate", "std_error", "conf_low", "conf_high", "sd", "q1", "q3", "
 
 
 class TableOne:
-    def __init__(self, call: VerbCall, auxiliaries: str | None, needs_sd: bool) -> None:
+    def __init__(
+        self, call: VerbCall, auxiliaries: str | None, learner: Any, needs_sd: bool
+    ) -> None:
         design, self.messages = call.design, call.design.messages + Messages()
         self._call, self._auxiliaries, self._needs_sd = call, auxiliaries, needs_sd
+        self._learner = learner
         self._used = design.within(design.whole.weights != 0)
         self.groupings = groupings(call.by, design.source, design.domain_rows, self.messages)
         self._members = {OVERALL: self._used}
@@ -98,14 +101,19 @@ class TableOne:
         )
 
     def _mean(self, text: str, call: VerbCall | None = None) -> Mean:
-        return Mean(call or self._call, formula=f"~ {text}", auxiliaries=self._auxiliaries)
+        return Mean(
+            call or self._call,
+            formula=f"~ {text}",
+            auxiliaries=self._auxiliaries,
+            auxiliary_model=self._learner,
+        )
 
     def _fits(self, target: Target, text: str) -> tuple[dict[str, Fit], Domains | None]:
         """Each group's fit of the variable `text`, for the groups that have one."""
         fits, domains = {OVERALL: target.fit(self._call.design)}, None
         if self._keys:
             domains = fit_domains(target)
-            members = ((self._keys[key], fit) for key, _, fit in domains.members)
+            members = ((self._keys.get(key, label), fit) for key, label, fit in domains.members)
             for warning in domains.messages.warnings:
                 if domains.messages.topics[warning] == UNSAMPLED:
                     self.messages.warn(warning)
@@ -156,7 +164,12 @@ class TableOne:
             for level, (_, row) in zip(variable, table.iterrows(), strict=True):
                 cells[group, level] = {key: row[key] for key in _COLUMNS if key in row}
         if kind == "mean" and self._needs_sd:
-            target = Variance(self._call, formula=f"~ {text}", auxiliaries=self._auxiliaries)
+            target = Variance(
+                self._call,
+                formula=f"~ {text}",
+                auxiliaries=self._auxiliaries,
+                auxiliary_model=self._learner,
+            )
             for group, fit in self._fits(target, text)[0].items():
                 cells[group, ""]["sd"] = np.sqrt(max(fit.solution.reported.values[0], 0))
         if domains is None:
@@ -174,6 +187,7 @@ class TableOne:
             self._call,
             formula=f"~ {text}",
             auxiliaries=self._auxiliaries,
+            auxiliary_model=self._learner,
             quantiles=[0.25, 0.5, 0.75],
         )
         for group, fit in self._fits(target, text)[0].items():
@@ -192,7 +206,13 @@ class TableOne:
     def _of_shares(self, text: str) -> float:
         call = self._with(_GROUP, self._group)
         formula = f"~ I({text}) + `{_GROUP}`"
-        target = TableCells(call, formula=formula, auxiliaries=self._auxiliaries, normalize="cell")
+        target = TableCells(
+            call,
+            formula=formula,
+            auxiliaries=self._auxiliaries,
+            auxiliary_model=self._learner,
+            normalize="cell",
+        )
         fit = target.fit(call.design)
         axes, found = fit.context.equations.axes, fit.solution.reported
         shares = found.values.reshape([len(levels) for levels in axes.values()])
@@ -270,6 +290,7 @@ def describe(
     labels: Mapping[str, str] | None = None,
     method: MethodName = "efficient",
     auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     cov_type: CovType | None = None,
 ) -> Description:
     """Make a paper's Table 1: means, medians and shares, with the groups across the top.
@@ -295,7 +316,9 @@ def describe(
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     auxiliaries : str, optional
-        A formula such as ``"~ x"``, for Setting 1.
+        A formula such as ``"~ x"``, in columns that the frame or cohort has for every unit.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     cov_type : str, optional
         ``"linearized"``, ``"adjusted"``, ``"bootstrap"`` or ``"replicate"``; see `svyglm_eff`.
 
@@ -322,7 +345,7 @@ def describe(
         raise SvyeffError("variables names no column. Give a list such as ['age', 'sex'].")
     if strays := set(skewed) - set(wanted):
         raise SvyeffError(f"medians names {quoted(strays)}, which variables does not. Add it.")
-    found = TableOne(call, auxiliaries, spread == "sd")
+    found = TableOne(call, auxiliaries, auxiliary_model, spread == "sd")
     table = pd.DataFrame([r for n, node in wanted.items() for r in found.of(n, node, n in skewed)])
     groups = [group.name for group in found.groupings]
     for stray in set(labels or ()) - {*wanted, *groups, *columns}:

@@ -43,6 +43,7 @@ def svytable_eff(
     normalize: Normalize | None = None,
     *,
     auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     method: MethodName = "efficient",
     augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
@@ -68,7 +69,9 @@ def svytable_eff(
         variable (``"row"``), or within each level of the last (``"column"``). pandas' ``"all"``,
         ``"index"`` and ``"columns"`` work too.
     auxiliaries : str, optional
-        A formula such as ``"~ x"``, in place of a right side in `formula`.
+        A formula such as ``"~ x"``, in columns that the frame or cohort has for every unit.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     augmentation : {"auto", "stable", "regression", "integral"}
@@ -119,6 +122,7 @@ def svytable_eff(
         call,
         formula=formula,
         auxiliaries=auxiliaries,
+        auxiliary_model=auxiliary_model,
         augmentation=augmentation,
         normalize=normalize,
     )
@@ -146,6 +150,7 @@ def svyvar_eff(
     design: SurveyDesign,
     *,
     auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     method: MethodName = "efficient",
     augmentation: AugmentationName = "auto",
     weight_model: Weights = "auto",
@@ -166,7 +171,9 @@ def svyvar_eff(
     design : SurveyDesign
         The sample, and how it was drawn.
     auxiliaries : str, optional
-        A formula such as ``"~ x"``, in place of a right side in `formula`.
+        A formula such as ``"~ x"``, in columns that the frame or cohort has for every unit.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     method : {"efficient", "ht", "unweighted", "census"}
         ``"ht"`` is the weighted estimate, as in R. The default gains from N or a frame.
     augmentation : {"auto", "stable", "regression", "integral"}
@@ -213,5 +220,11 @@ def svyvar_eff(
         progress=progress,
         replicates=replicates,
     )
-    target = Variance(call, formula=formula, auxiliaries=auxiliaries, augmentation=augmentation)
+    target = Variance(
+        call,
+        formula=formula,
+        auxiliaries=auxiliaries,
+        auxiliary_model=auxiliary_model,
+        augmentation=augmentation,
+    )
     return run(target, VarianceResults)

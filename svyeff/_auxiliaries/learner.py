@@ -10,6 +10,11 @@ from svyeff._base import Array, Sample, SvyeffError, TooFewRows, tuning
 from svyeff.weights.crossfit import assign_folds
 from svyeff.weights.learner import seeded_clone, weighted_fit
 
+UNWEIGHTED_LEARNER = (
+    "auxiliary_model takes no sampling weights, so it was trained without them. That may cost "
+    "precision, but causes no bias."
+)
+
 
 class CrossFittedLearner:
     """One fit for each fold of PSUs, made without that fold. Predictions are on `scale`."""

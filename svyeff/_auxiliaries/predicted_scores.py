@@ -43,7 +43,7 @@ class PredictedScores:
             )
 
     def _parts(self, beta: Array, case: ImputedRows) -> ScoreParts:
-        """The score's parts, scaled to HT's, and times the case's probability and any row weight."""
+        """The score's parts, scaled to HT's, times the case's probability and any row weight."""
         theta = np.concatenate([beta, self._start.theta[self.count :]])
         with np.errstate(all="ignore"):
             own = self._model.score_parts(self._ht, theta, case.rows, case.y)
@@ -117,19 +117,21 @@ def augmented(
         u, u_slope = score.with_slope(beta, observed, mass)
         t, t_slope = score.with_slope(beta, predicted, mass)
         total, square, frame_slope = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
+        kept = []
         for cases, counts in imputation.on_frame():
             values, part = score.with_slope(beta, cases, counts)
             total += counts @ values
             square += gram(values, counts)
             frame_slope += part
+            kept += [values] if model.population.is_cohort else []
         if in_frame is not None:  # a learner knows the sampled units too well to predict them
-            total += sample.freq @ (t - score(beta, in_frame))
+            total += model.population.own_counts(sample) @ (t - score(beta, in_frame))
         equation = mass @ (u - at_start - t) + scale * total
         slope = u_slope - t_slope + scale * frame_slope
-        return Evaluation(equation, slope, state=(u, t, total, square))
+        return Evaluation(equation, slope, state=(u, t, total, square, kept))
 
     beta, root = solve(evaluate, start.theta[:p], model.unit, 1e-6, REACH)
-    (u, t, total, square), bread = root.state, inverse(root.slope)
+    (u, t, total, square, kept), bread = root.state, inverse(root.slope)
     per_mass = 1 / np.where(mass > 0, mass, np.inf)
     u = u - at_start + mapped_rows(start.influence[:, :p], start_slope, per_mass)
     mean_t = total / size  # the factor sum w / N centres T
@@ -159,11 +161,14 @@ def augmented(
             unseen += unseen_units.wrong_responses(sample, held_out_residuals, flips, along)
 
     centred_square = scale**2 * (square - size * np.outer(mean_t, mean_t))
+    on_cohort = scale * (np.vstack(kept) - mean_t) if kept else None
     return replace(
         start,
         theta=np.concatenate([beta, start.theta[p:]]),
         influence=influence,
         held_out=deleted,
-        augmentation=Augmentation(t - mean_t, np.zeros(p), centred_square).mapped(to_theta),
+        augmentation=Augmentation(t - mean_t, np.zeros(p), centred_square, on_cohort).mapped(
+            to_theta
+        ),
         extra_variance=(back * unseen) @ back.T,
     )

@@ -8,6 +8,7 @@ Morikawa, Terada and Kim (2022), Example 1. See docs/mathematics.md#the-best-slo
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -31,8 +32,8 @@ _CONFLICTING = (
     "that auxiliary out."
 )
 
-# Solves sum(weight * U) = 0. Returns the estimate, and each row's U times the inverse slope.
-Solve = Callable[[Array], tuple[Estimate, Array]]
+# Solves sum(weight * U) + shift = 0. Returns the estimate, U times the inverse slope, and that.
+Solve = Callable[[Array, Array | float], tuple[Estimate, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,18 @@ class Controls:
     z: Array  # (rows, k)
     totals: Array  # (k,)
     square: Array  # (k, k), the population sum of z z'
+    cohort: Array | None = None  # z for each member of a first phase
+    predicted: int = 0  # if not 0, the last columns predict those of U
+    prediction_is_new: bool = False  # and the others do not span them
+
+    def without_prediction(self) -> "Controls":
+        at = slice(0, len(self.totals) - self.predicted)
+        cohort = None if self.cohort is None else self.cohort[:, at]
+        return Controls(self.z[:, at], self.totals[at], self.square[at, at], cohort)
 
     def constant(self) -> "Controls":
-        return Controls(np.ones((len(self.z), 1)), self.totals[:1], self.square[:1, :1])
+        ones = np.ones((len(self.z), 1))
+        return Controls(ones, self.totals[:1], self.square[:1, :1], ones[:1])
 
 
 class Candidate(NamedTuple):
@@ -114,18 +124,31 @@ class RegressionEstimator:
     ) -> None:
         self._sample, self._design, self._calibrated = sample, design, calibrated
         self._solve, self._groups, self._given = solve, groups, shares
+        self._needs_evidence = False
 
     def estimate(self, starts: list[Estimate], controls: Controls, shrinks: bool) -> Estimate:
         """`starts` use no slopes: HT's estimate, then for a total N times the weighted mean."""
-        slopes = OptimalSlopes(controls, self._sample.mass, self._design, self._calibrated)
-        found = self._estimate(starts, controls, slopes, shrinks)
+        own = (
+            controls
+            if controls.prediction_is_new or not controls.predicted
+            else controls.without_prediction()
+        )
+        slopes = OptimalSlopes(own, self._sample.mass, self._design, self._calibrated)
+        found = self._estimate(
+            starts, own, slopes, shrinks, controls if controls.predicted else None
+        )
         is_telling = self._design.sampling.steps and 2 * len(controls.totals) < self._design.df
         if is_telling and slopes.conflict > _CONFLICT:
             return replace(found, warning=_CONFLICTING)
         return found
 
     def _estimate(
-        self, starts: list[Estimate], controls: Controls, slopes: OptimalSlopes, shrinks: bool
+        self,
+        starts: list[Estimate],
+        controls: Controls,
+        slopes: OptimalSlopes,
+        shrinks: bool,
+        predicted: Controls | None,
     ) -> Estimate:
         is_whole = not slopes.shrinking and slopes.max_share == 1
         if is_whole or (not shrinks and self._design.df > slopes.rank + 1):
@@ -138,8 +161,30 @@ class RegressionEstimator:
             by_size = OptimalSlopes(constant, self._sample.mass, self._design, self._calibrated)
             if by_size.rank:
                 found = self._towards_optimal(found, constant, by_size)
-            found = self.moved(found, lambda: self._by_rows(controls, slopes.fixes_size))
+            if predicted is None:
+                found = self.moved(found, lambda: self._by_rows(controls, slopes.fixes_size))
+        if predicted is not None:
+            with suppress(ConvergenceError):
+                found = self._from_prediction(predicted, found)
         return self.finished(self._towards_optimal(found, controls, slopes))
+
+    def _from_prediction(self, controls: Controls, plain: Candidate) -> Candidate:
+        """The prediction's total, plus the weighted sum of its errors: the difference estimator.
+
+        It rests on more rows than these, so from here on only clear evidence moves the estimate.
+        """
+        mass, at = self._sample.mass, slice(-controls.predicted, None)
+        weight = mass * (scale := controls.totals[0] / mass.sum())
+        estimate, u, bread = self._solve(weight, controls.totals[at] - weight @ controls.z[:, at])
+        b = np.zeros((len(controls.totals), controls.predicted))
+        b[at], u = bread.T * scale, u * scale
+        b[0] = mass @ (u - controls.z @ b) / mass.sum()
+        # The errors are held out already, so only their own mean hides any variance.
+        blocks = [replace(block, power=0.5) for block in estimate.leverage]
+        estimate = replace(estimate, leverage=blocks, shares=plain.estimate.shares)
+        found = self._augmented(estimate, u, controls, b)
+        self._needs_evidence = True
+        return self.moved(self.as_candidate(found), lambda: plain)
 
     def start(self, starts: list[Estimate]) -> Candidate:
         found = self.as_candidate(starts[0])
@@ -181,7 +226,7 @@ class RegressionEstimator:
             second = make()
             best = mixing.best_share(first.held_out, second.held_out, self._groups)
             shares = max_share * (1 - shrinking * (1 - best))
-            shares = shares * self._varies(first)
+            shares = shares * self._varies(first) * self._evidence(first, second, best)
         except ConvergenceError:  # weights so extreme that the equation has no root would not help
             second, shares = first, np.zeros(len(self._groups))
         if self._given:
@@ -190,6 +235,17 @@ class RegressionEstimator:
         by_group[self._groups] = shares
         found = self.mixed(first, second, shares)
         return found._replace(estimate=replace(found.estimate, shares=(*earlier, by_group)))
+
+    def _evidence(self, first: Candidate, second: Candidate, best: Array) -> Array | float:
+        """How far to believe the saving of variance that the `best` move shows."""
+        if not self._needs_evidence:
+            return 1.0
+        after = first.held_out + best * (second.held_out - first.held_out)
+        left, whole = (
+            np.bincount(self._groups, (d**2).sum(axis=0)) for d in (after, first.held_out)
+        )
+        saving = (1 - left / np.maximum(whole, 1e-300))[self._groups]
+        return mixing.believed(saving, tuning.SAVING_ERROR**2 / self._design.effective_units)
 
     def _varies(self, found: Candidate) -> Array:
         """Not so a calibrated total, which must stay as it is."""
@@ -225,13 +281,16 @@ class RegressionEstimator:
     def _augmented(self, estimate: Estimate, u: Array, controls: Controls, b: Array) -> Estimate:
         """With C = z B, for B of shape (k, parameters)."""
         c = Augmentation(
-            mapped_rows(controls.z, b.T), controls.totals @ b, b.T @ controls.square @ b
+            mapped_rows(controls.z, b.T),
+            controls.totals @ b,
+            b.T @ controls.square @ b,
+            None if controls.cohort is None else controls.cohort @ b,
         )
         influence = (u - c.sample) * self._sample.mass[:, None]
         return replace(estimate, influence=influence, augmentation=c)
 
     def _optimal(self, controls: Controls, slopes: OptimalSlopes) -> Candidate:
-        estimate, u = self._solve(slopes.weight)
+        estimate, u, _ = self._solve(slopes.weight, 0.0)
         if slopes.scale != 1:  # the errors are scaled to N with the weights
             estimate = replace(estimate, influence=estimate.influence * slopes.scale)
             u = u * slopes.scale
@@ -249,7 +308,7 @@ class RegressionEstimator:
         z, mass, psu = controls.z, self._sample.mass, self._sample.psu
         fit = LeastSquares(z, np.abs(mass) * stable_odds(np.abs(mass), z.shape[1]))
         weight = mass + fit.weight * (z @ (fit.inverse @ (controls.totals - mass @ z)))
-        estimate, u = self._solve(weight)
+        estimate, u, _ = self._solve(weight, 0.0)
         b = fit.coefficients(u)
         left = u - mapped_rows(z, b.T)
         held_out = _unpredicted(fit.held_out(left, psu), u, left, fit.alone(psu))

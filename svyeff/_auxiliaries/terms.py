@@ -1,9 +1,14 @@
 """Auxiliaries as a matrix. Any function of the frame's columns is valid, so little is refused."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, TooFewRows, counted, labels, quoted, tidy, tuning
+from svyeff._design.frame import COHORT
+from svyeff._expressions.tree import Node
 from svyeff._expressions.values import Vector
 from svyeff._formula.factor import SAMPLE, Factor
 from svyeff._formula.matrix import Terms
@@ -12,10 +17,9 @@ _MISSING, _RARE = "(missing)", "(rare)"
 _ROWS_PER_COLUMN = 4
 
 
-class _Lenient(Factor):
-    """Missing is a value of its own. Rare levels, and any that the sample lacks, are one level."""
+class _Auxiliary(Factor):
+    """Missing is a value of its own: one more level, or for a number its mean and a flag."""
 
-    common: list | None = None
     summaries: Array | None = None  # the least, mean and greatest of each column in the sample
 
     def gaps(self, table: pd.DataFrame) -> Array:
@@ -24,19 +28,44 @@ class _Lenient(Factor):
             return np.zeros(len(table), dtype=bool)
         return (~np.isfinite(tidy.floats(values))).reshape(len(table), -1).sum(axis=1) > 0
 
+    def _filled(self, values: Any, table: pd.DataFrame) -> Array:
+        numbers = tidy.floats(values)
+        is_whole = np.isfinite(numbers.sum())
+        if self.summaries is None:
+            known = numbers if is_whole else np.ma.masked_invalid(numbers)
+            found = known.min(axis=0), known.mean(axis=0), known.max(axis=0)
+            self.summaries = np.array([np.ma.filled(each, 0.0) for each in found])
+            if not is_whole:
+                self._mention_gaps(table)
+        return numbers if is_whole else np.where(np.isfinite(numbers), numbers, self.summaries[1])
+
+    def _mention_gaps(self, table: pd.DataFrame) -> None:
+        gaps, warn = self.gaps(table), self.expression.namespace.messages.warn
+        undefined = int((gaps & table[self.columns].notna().all(axis=1).to_numpy()).sum())
+        if undefined:
+            warn(
+                f"The auxiliary {self.name} is infinite or undefined in {counted(undefined, 'row')}"
+                ", as the log of zero is, and counts as missing there. Recode it to gain more.",
+                f"undefined {self.name}",
+            )
+        elif gaps.all():
+            warn(f"The auxiliary {self.name} is missing in every sampled row. Check or remove it.")
+
+
+class _Lenient(_Auxiliary):
+    """For predictions. Rare levels, and any that the sample lacks, are one level."""
+
+    common: list | None = None
+
     def vector(self, table: pd.DataFrame, place: str = SAMPLE) -> Vector:
         vector = self.expression(table)
         if vector.values.dtype.kind in "mM":
             return super().vector(table, place)
         if tidy.is_labels(vector.values):
             return Vector(self._pooled(vector.values))
-        numbers = np.ma.masked_invalid(tidy.floats(vector.values))
-        if self.summaries is None:
-            self._mention_gaps(table)
-            found = numbers.min(axis=0), numbers.mean(axis=0), numbers.max(axis=0)
-            self.summaries = np.array([np.ma.filled(each, 0.0) for each in found])
-        low, mean, high = self.summaries
-        filled = np.where(np.ma.getmaskarray(numbers), mean, numbers.data)
+        filled = self._filled(vector.values, table)
+        assert self.summaries is not None
+        low, _, high = self.summaries
         reach = tuning.RANGES_BEYOND * (high - low)
         return Vector(np.clip(filled, low - reach, high + reach), vector.keys)
 
@@ -61,23 +90,20 @@ class _Lenient(Factor):
                 f"rare levels of {self.name}",
             )
 
-    def _mention_gaps(self, table: pd.DataFrame) -> None:
-        gaps, warn = self.gaps(table), self.expression.namespace.messages.warn
-        undefined = int((gaps & table[self.columns].notna().all(axis=1).to_numpy()).sum())
-        if undefined:
-            warn(
-                f"The auxiliary {self.name} is infinite or undefined in {counted(undefined, 'row')}"
-                ", as the log of zero is, and counts as missing there. Recode it to gain more.",
-                f"undefined {self.name}",
-            )
-        elif gaps.all():
-            warn(f"The auxiliary {self.name} is missing in every sampled row. Check or remove it.")
 
-
-class _Control(Factor):
+class _Control(_Auxiliary):
     """A level that the sample lacks gets the average row's columns, and so no effect of its own."""
 
     _shares = np.zeros(0)
+
+    def vector(self, table: pd.DataFrame, place: str = SAMPLE) -> Vector:
+        vector = self.expression(table)
+        if (values := vector.values).dtype.kind in "mM":
+            return super().vector(table, place)
+        if tidy.is_labels(values):
+            return Vector(labels.missing_as(_MISSING, values)) if values.isna().any() else vector
+        filled = self._filled(values, table)
+        return vector if values.dtype == bool else Vector(filled, vector.keys)
 
     def learn(self, table: pd.DataFrame, as_working: bool) -> Array:
         coded = super().learn(table, as_working)
@@ -90,7 +116,9 @@ class _Control(Factor):
         return names, None if matrix is None else np.vstack([matrix, self._shares @ matrix])
 
     def _with_unseen(self, codes: Array, values: pd.Categorical, place: str) -> Array:
-        self.expression.namespace.messages.warn(
+        # A cohort's subsample was checked against it, so there such a level is merely rare.
+        messages = self.expression.namespace.messages
+        (messages.note if place == COHORT else messages.warn)(
             f"{self.name!r} has the level {quoted(labels.occurring(values[codes < 0]))} in "
             f"{place}, which these rows lack, so its units count as average ones. If they are "
             "many, the standard errors can be too small: merge it with a similar level.",
@@ -100,27 +128,42 @@ class _Control(Factor):
 
 
 class ControlTerms(Terms):
-    """The auxiliaries of a mean or the like, of which a small domain may lack some levels."""
+    """The auxiliaries of a mean or the like: the terms' columns, then a flag for each with gaps."""
 
-    factor_class, allows_constants = _Control, True
-
-
-class AuxiliaryTerms(Terms):
-    """The terms' columns, then one for each number that has gaps, which marks them."""
-
-    factor_class, allows_constants = _Lenient, True
+    factor_class: type[_Auxiliary] = _Control
+    allows_constants = True
 
     def fit(self, table: pd.DataFrame, as_working: bool = False, is_kept: bool = False) -> Array:
-        super().fit(table)
-        lenient = (factor for factor in self.factors if isinstance(factor, _Lenient))
-        self._gappy = [factor for factor in lenient if factor.gaps(table).any()]
-        matrix = self.with_gaps(table, SAMPLE)
+        matrix = super().fit(table, as_working, is_kept)
+        every = (factor for factor in self.factors if isinstance(factor, _Auxiliary))
+        self._gappy = [factor for factor in every if factor.gaps(table).any()]
+        self.names += [f"{factor.name} is missing" for factor in self._gappy]
+        return self._with_flags(matrix, table)
+
+    def matrix(
+        self,
+        table: pd.DataFrame,
+        place: str = SAMPLE,
+        fixed: Mapping[Node, Array] | None = None,
+        is_kept: bool = False,
+    ) -> Array:
+        return self._with_flags(super().matrix(table, place, fixed, is_kept), table)
+
+    def _with_flags(self, matrix: Array, table: pd.DataFrame) -> Array:
+        flags = [factor.gaps(table) for factor in self._gappy]
+        return np.column_stack([matrix, *flags]) if flags else matrix
+
+
+class AuxiliaryTerms(ControlTerms):
+    """The same for a regression's predictions."""
+
+    factor_class = _Lenient
+
+    def fit(self, table: pd.DataFrame, as_working: bool = False, is_kept: bool = False) -> Array:
+        matrix = super().fit(table)
         if (columns := int((np.ptp(matrix, axis=0) > 0).sum())) * _ROWS_PER_COLUMN > len(table):
             raise TooFewRows(
                 f"The auxiliaries make {counted(columns, 'column')}, and {len(table):,} rows can "
                 f"support {len(table) // _ROWS_PER_COLUMN:,}. Remove terms, or merge levels."
             )
         return matrix
-
-    def with_gaps(self, table: pd.DataFrame, place: str) -> Array:
-        return np.column_stack([self.matrix(table, place), *(f.gaps(table) for f in self._gappy)])

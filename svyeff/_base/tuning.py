@@ -11,6 +11,9 @@ HARMLESS_NOISE, HARMFUL_NOISE = 0.03, 0.08
 TOO_FEW_DF, ENOUGH_DF = 4, 10  # for each slope; under the first, held-out units cannot judge it
 UNSEEN_ERRORS = 2.0  # misclassified units presumed when none is seen, so that it still covers
 
+# A prediction that a cohort's domains share: predictions.py.
+POOLED_RIDGES = 0.1, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0  # to choose from, in rows' worth
+
 # The census estimator: populations.py.
 ROWS_PER_TERM = 6  # effective rows that a regression with weights w (w - 1) must rest on
 COST_PER_TERM = 2  # in effective rows; the noise that fitting one coefficient adds

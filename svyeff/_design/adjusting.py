@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from svyeff._base import Array, Messages, SvyeffError
+from svyeff._base.arrays import scattered
 from svyeff._base.caller import caller_variables
 from svyeff._design.adjustments import margins
 from svyeff._design.adjustments.calibration import calibrated
@@ -16,7 +17,12 @@ from svyeff._design.adjustments.steps import Step
 from svyeff._design.adjustments.trimming import trimmed
 from svyeff._design.conditions import membership
 from svyeff._design.design import Design
+from svyeff._design.frame import PLACE
 from svyeff._design.reading import require_size
+from svyeff._design.two_phase.variance import TwoPhaseSampling
+from svyeff._expressions.variables import Variables
+from svyeff._formula.matrix import Terms
+from svyeff._formula.parse import one_sided
 
 
 def _with_step(design: Design, step: Step, messages: Messages) -> Design:
@@ -39,21 +45,64 @@ def _rows_to_adjust(design: Design, verb: str) -> Array:
 
 
 def calibrate(design: Design, totals: Any, distance: str, bounds: Any, size: Any) -> Design:
-    design.whole.phases.refuse("calibrate")
     curve, used = read_distance(distance, bounds), _rows_to_adjust(design, "calibrate")
     require_size(size)
-    messages, scope = Messages(), caller_variables()
-    tables = read_totals(totals, design.data.columns)
+    messages, scope, whole = Messages(), caller_variables(), design.whole
+    own_size, is_estimated = (
+        design.known_size(),
+        isinstance(whole, TwoPhaseSampling) and whole.is_survey,
+    )
+    tables = [] if isinstance(totals, str) else read_totals(totals, design.data.columns)
     matched = [margins.match(known, design.source, used, scope, messages) for known in tables]
-    stated = {"N": size, "the design's N": design.known_size()}
+    if isinstance(totals, str):
+        matched = _frame_margins(design, totals, used, scope, messages)
+    stated = {"N": size, "the design's N": own_size}
     sizes = {name: float(value) for name, value in stated.items() if value is not None}
-    earlier = design.whole.steps.size if design.inside is None else None
+    # A survey's weights only estimate N, so counts of the population's may differ from theirs.
+    counts = [m.totals.sum() for m in matched if m.numbers is None and m.totals.sum() > 103]
+    is_outside = (
+        is_estimated and own_size and not np.allclose([*counts, size or own_size], own_size, 1e-3)
+    )
+    if is_outside or (is_estimated and (counts or size)):
+        sizes.pop("the design's N", None)
+    earlier = whole.steps.size if design.inside is None else None
     matched, size = margins.on_one_size(matched, sizes, earlier, used, messages)
     if size is not None:
         _check_size(design, size, tables, messages)
-    return _with_step(
-        design, calibrated(design.whole.weights, matched, size, curve, messages), messages
-    )
+    step = calibrated(whole.weights, matched, size, curve, messages)
+    if is_outside:
+        messages.note(
+            "These totals are taken as the population's, so fits no longer use the cohort. To use "
+            "both, calibrate the cohort before two_phase()."
+        )
+        design = replace(design, size=None, frame=None)
+    elif isinstance(whole, TwoPhaseSampling):
+        step = replace(step, uses_cohort_totals=True)
+    return _with_step(design, step, messages)
+
+
+def _frame_margins(
+    design: Design, text: str, used: Array, scope: dict[str, Any], messages: Messages
+) -> list[margins.Margin]:
+    """The frame's own totals of a formula's columns."""
+    if design.frame is None:
+        raise SvyeffError(
+            f"calibrate({text!r}) takes its totals from a frame or a cohort, and this design has "
+            "none. Give the totals as a dict, such as {'sex': {'F': 5200, 'M': 4800}}."
+        )
+    side = replace(one_sided(text, design.data.columns, "totals").side, intercept=True)
+    variables, rows = Variables(design.source, scope, messages), np.flatnonzero(used)
+    design.frame.require(variables.add(side.factors, "in totals"), "to calibrate on")
+    for name in variables.gaps(rows):
+        raise SvyeffError(f"{name!r} has missing values. Fill them in, or write addNA({name}).")
+    table, terms = variables.table(rows), Terms(side, variables.namespace)
+    values = scattered(terms.fit(table), rows, len(used))
+    totals: Any = sum(n @ terms.matrix(part, PLACE) for part, n in design.frame.batches(table))
+    return [margins.size_margin(totals[0], used)] + [
+        margins.Margin(name, [name], totals[[j]], used.astype(np.intp) - 1, values[:, j])
+        for j, name in enumerate(terms.names)
+        if j
+    ]
 
 
 def _check_size(design: Design, size: float, tables: list[KnownTotals], messages: Messages) -> None:

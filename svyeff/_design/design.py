@@ -97,7 +97,7 @@ def describe_sampling(sampling: Sampling, domain: tuple[str, ...]) -> str:
         parts.append(counted(len(first.stratum), "PSU"))
     if len(sampling.stages) > 1:
         parts.append(f"{len(sampling.stages)} stages")
-    parts += sampling.phases.words
+    parts += sampling.phase_words()
     if sampling.sample_size == "random":
         parts.append("of random size")
     if sampling.with_fpc:

@@ -18,7 +18,6 @@ import pandas as pd
 from svyeff._base import Array
 from svyeff._base.arrays import effective_rows, group_sums
 from svyeff._design.adjustments.steps import per_unit
-from svyeff._design.phases import OnePhase
 from svyeff._design.stages import Stage
 from svyeff._design.variance import Sampling
 
@@ -39,7 +38,6 @@ def _as_drawn(sampling: Sampling) -> Sampling:
         stages=stages,
         sample_size=size,
         finite=True,
-        phases=OnePhase(),
         lonely_psu="remove",
     )
 
@@ -48,7 +46,8 @@ class SamplingVariance:
     """R, for the rows of one fit."""
 
     def __init__(self, sampling: Sampling) -> None:
-        self.sampling, scheme = sampling, sampling.replicates
+        self.sampling = sampling.last_phase()
+        scheme = self.sampling.replicates
         self._supplied = scheme if scheme is not None and scheme.supplied else None
         self._remembered: dict[str, object] = {}
 

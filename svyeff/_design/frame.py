@@ -15,7 +15,7 @@ from svyeff._design.conditions import Condition, Rule
 from svyeff._design.parquet import ParquetFrame
 from svyeff._expressions.conform import conform
 
-PLACE = "the population frame"
+PLACE, COHORT = "the population frame", "the cohort"
 _BATCH_ROWS = 200_000
 
 
@@ -94,7 +94,18 @@ class Frame:
         messages: Messages | None = None,
     ) -> Iterator[tuple[pd.DataFrame, Array]]:
         """Pieces of the frame with the template's columns and types, and each row's count."""
-        columns = list(template.columns)
+        for batch, counts in self._in_domain(list(template.columns), progress, messages):
+            yield self._conformed(batch, template, messages), counts
+
+    def domain_rows(self) -> Array | None:
+        """The positions of the domain's rows in a frame that is in memory; None for all."""
+        if not self.conditions:
+            return None
+        return np.concatenate([batch.index for batch, _ in self._in_domain([], False, None)])
+
+    def _in_domain(
+        self, columns: list[str], progress: bool | None, messages: Messages | None
+    ) -> Iterator[tuple[pd.DataFrame, Array]]:
         needed = [*columns, *([self.counts] if self.counts else [])]
         needed += [name for c in self.conditions if c.rule for name in c.rule.template]
         total = -(-self.source.rows // _BATCH_ROWS)
@@ -118,7 +129,7 @@ class Frame:
             if not keep.all():
                 batch, counts = batch[keep], counts[keep]
             if len(batch):
-                yield self._conformed(batch, template, messages), counts
+                yield batch, counts
 
     def _conformed(
         self, batch: pd.DataFrame, template: pd.DataFrame, messages: Messages | None

@@ -100,7 +100,7 @@ def build_stages(
         if level < len(strata):
             group, labels = _nest(group, *label_codes(*strata[level], messages))
         unit, unit_labels = _nest(group, *identifiers[level]) if psu else (None, None)
-        first = slice(None) if unit is None else _first_rows(unit)
+        first = slice(None) if unit is None else first_rows(unit)
         stratum = group[first]
         size = np.bincount(stratum)
         fraction = np.broadcast_to(0.0, len(stratum))
@@ -110,7 +110,7 @@ def build_stages(
             )
         above = fraction_above[first] if level else 1.0
         unit_fraction = fraction[first] if level < len(fpc) else fraction
-        parent = parent[_first_rows(group)] if level else np.zeros(len(size), dtype=np.intp)
+        parent = parent[first_rows(group)] if level else np.zeros(len(size), dtype=np.intp)
         stages.append(Stage(unit, stratum, size, unit_fraction, above, labels, parent))
         if unit is not None and level < len(fpc):
             group, labels, fraction_above = unit, unit_labels, fraction_above * fraction
@@ -125,7 +125,7 @@ def _nest(parent: Array, codes: Array, labels: Any) -> tuple[Array, Any]:
     return nested, np.asarray(labels)[pairs % len(labels)]
 
 
-def _first_rows(codes: Array) -> Array:
+def first_rows(codes: Array) -> Array:
     first = np.empty(codes.max() + 1, dtype=np.intp)
     first[codes[::-1]] = np.arange(len(codes))[::-1]
     return first
@@ -152,7 +152,7 @@ def _fractions(
     fraction = sampled / values if as_sizes else values
     fault = "smaller than the number of units sampled in the stratum"
     tidy.refuse_rows(fraction > 1 + 1e-9, *source, fault, "Give its population size")
-    if not np.allclose(fraction, fraction[_first_rows(stratum)][stratum]):
+    if not np.allclose(fraction, fraction[first_rows(stratum)][stratum]):
         messages.warn(
             f"{source[1]} varies within a stratum. Each unit's own value is used, "
             "which suits only sampling fractions that differ by unit (PPS)."

@@ -10,7 +10,7 @@ import pandas as pd
 from svyeff._base import Reportable, Summary, tidy
 from svyeff._base.caller import caller_variables
 from svyeff._base.errors import Messages, SvyeffError, counted, require_choice, require_count, warn
-from svyeff._base.facade import Facade
+from svyeff._base.facade import Facade, record_of
 from svyeff._design import adjusting, columns, drawing
 from svyeff._design.adjustments.distances import DistanceName
 from svyeff._design.assigning import assigned
@@ -28,7 +28,7 @@ from svyeff._design.replicates.scheme import (
 )
 from svyeff._design.replicates.supplied import read_multipliers
 from svyeff._design.stages import build_stages
-from svyeff._design.two_phase import two_phase
+from svyeff._design.two_phase.reading import two_phase
 from svyeff._design.variance import LonelyRule, SampleSize, Sampling
 
 
@@ -169,17 +169,25 @@ class SurveyDesign(Reportable, Facade[Design]):
 
     @classmethod
     def two_phase(
-        cls, cohort: Any, sampled: Any, strata: Any = None, probs: Any = None
+        cls,
+        cohort: Any,
+        sampled: Any,
+        strata: Any = None,
+        probs: Any = None,
+        psu: Any = None,
+        whole_psus: bool = False,
+        about: About | None = None,
     ) -> "SurveyDesign":
         """A cohort in which costly columns were measured on a subsample only.
 
-        Case-control, case-cohort and validation studies are of this kind. The cohort is
-        the frame, and standard errors count both its drawing and the subsample's.
+        Case-control and validation studies are of this kind, as are gold labels beside a machine's.
+        The cohort is the frame, and standard errors count both its drawing and the subsample's.
 
         Parameters
         ----------
-        cohort : DataFrame
-            One row for every member. A costly column is missing outside the subsample.
+        cohort : DataFrame or SurveyDesign
+            One row for every member. A costly column is missing outside the subsample. A
+            `SurveyDesign` brings its own weights, strata, PSUs and replicates.
         sampled : str or array
             Who is in the subsample: a column of True and False or 1 and 0, or a condition.
         strata : str, list or array, optional
@@ -188,6 +196,13 @@ class SurveyDesign(Reportable, Facade[Design]):
         probs : str or array, optional
             Each member's probability of being in the subsample. By default it is the
             share of their stratum that was sampled.
+        psu : str or array, optional
+            The cohort's clusters, such as prompts, families, or the person behind several rows.
+        whole_psus : bool, default False
+            True if the subsample was drawn by whole clusters, and False if by rows.
+        about : {None, "population", "superpopulation"}
+            What intervals are for. For a DataFrame, ``"population"`` is these very members, and
+            the default is the process behind them. For a `SurveyDesign`, the default is its own.
 
         Returns
         -------
@@ -200,11 +215,15 @@ class SurveyDesign(Reportable, Facade[Design]):
         >>> SurveyDesign.two_phase(cohort, "!is.na(assay)", strata="case").weights.tolist()
         [1.0, 1.0, 2.0, 2.0]
         """
-        design = cls.__new__(cls)
-        vars(design)["_record"] = record = two_phase(
-            copied(cohort, "cohort"), sampled, strata, probs
+        given = record_of(cohort) if isinstance(cohort, SurveyDesign) else copied(cohort, "cohort")
+        design, earlier = (
+            cls.__new__(cls),
+            given.messages if isinstance(given, Design) else Messages(),
         )
-        for text in record.messages.warnings:
+        vars(design)["_record"] = record = two_phase(
+            given, sampled, strata=strata, probs=probs, psu=psu, whole_psus=whole_psus, about=about
+        )
+        for text in record.messages.warnings[len(earlier.warnings) :]:
             warn(text)
         return design
 
@@ -328,12 +347,13 @@ class SurveyDesign(Reportable, Facade[Design]):
 
         Parameters
         ----------
-        totals : dict, Series, DataFrame or list
+        totals : dict, Series, DataFrame, list or str
             A dict has a key for each column or expression. Its value is a dict or Series of
             counts by level, or for a number its total. The key ``"a:b"`` takes the counts of
             joint cells, which is post-stratification. Counts may be shares or percentages, if N
             is known. A Series whose index is named for columns, or a DataFrame of cells with
-            one column of counts, needs no key; a list holds several.
+            one column of counts, needs no key; a list holds several. A formula such as
+            ``"~ age + sex"`` takes its totals from the design's frame or cohort.
         distance : {"linear", "raking", "logit"}
             ``"linear"`` can give negative weights, and ``"raking"`` cannot. ``"logit"`` keeps
             each factor strictly inside `bounds`.
@@ -461,9 +481,10 @@ class SurveyDesign(Reportable, Facade[Design]):
         whole = self._record.whole
         if whole.replicates is not None:
             raise SvyeffError("This design already has replicate weights.")
-        whole.phases.refuse("as_replicate")
         require_count("replicates", replicates, 2)
-        scheme = generate.make(whole, rep_type, replicates, rho, mse, seed)
+        scheme = whole.replicated(
+            lambda own: generate.make(own, rep_type, replicates, rho, mse, seed)
+        )
         messages, is_bootstrap = self._record.messages, scheme.kind == "bootstrap"
         unused = {
             "replicates": replicates != 200 and not is_bootstrap,
@@ -491,6 +512,11 @@ class SurveyDesign(Reportable, Facade[Design]):
             return None
         if failures := whole.unrepeatable(scheme):
             warn(f"{failures} Their weights are NaN.")
+        if whole.replicates_omit_variance:
+            warn(
+                "These weights omit some variance, since the first phase has an fpc or supplied "
+                "the calibration's totals. Fits to this design add it, but other programs cannot."
+            )
         each = (whole.multipliers(scheme, r) * whole.weights for r in range(len(scheme)))
         table = {f"rep{r}": weights for r, weights in enumerate(each, 1)}
         return self._in_domain(pd.DataFrame(table, self._record.data.index))

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,6 @@ from svyeff._base.pieces import pieces
 from svyeff._base.tall import joint_gram, share_columns
 from svyeff._design.adjustments.steps import Step, Steps, per_unit
 from svyeff._design.joint_probs import JointProbs
-from svyeff._design.phases import OnePhase
 from svyeff._design.replicates.multipliers import Values, products
 from svyeff._design.replicates.scheme import Replicates
 from svyeff._design.stages import Stage, lonely_error
@@ -48,7 +47,6 @@ class Sampling:
     present: Array | None = None  # `rows`, with zero-weight rows too
     domain: Array | None = None  # `present`, with incomplete rows too
     known_df: int | None = None  # where `rows` leaves out some that count
-    phases: OnePhase = OnePhase()
     steps: Steps = field(default_factory=Steps)  # that led to `weights`
     with_fpc: Sequence[Stage] | None = None  # the stages by the user's fpc, whether or not in use
     pooled_strata: Array | None = None  # of each row, where a random size made `stages` drop them
@@ -75,6 +73,40 @@ class Sampling:
         # An fpc that stops above the last stage shows only that weights are too small.
         reaches_rows = len(self.with_fpc[-1].stratum) == len(self.weights)
         return (scale if reaches_rows and len(fractions) else min(scale, 1)) / self.w
+
+    # A design of two phases overrides the next few, and the variances.
+
+    def phase_words(self) -> list[str]:
+        return []
+
+    def population_words(self) -> str:
+        """What intervals are about."""
+        return "finite population" if self.finite else "superpopulation"
+
+    def within_frame(self, rows: Callable[[], Array | None]) -> Self:
+        """With the frame's rows that are in a fit's domain, if its variance needs them."""
+        return self
+
+    def about_process(self) -> Self:
+        """For scores of mean zero under a model, which vary even in a census."""
+        return replace(self, finite=False, lonely_psu="remove", sample_size="fixed")
+
+    def last_phase(self) -> "Sampling":
+        """The drawing of the sample from its frame."""
+        return self
+
+    def replicated(self, make: Callable[["Sampling"], Replicates]) -> Replicates:
+        return make(self)
+
+    @property
+    def replicates_omit_variance(self) -> bool:
+        return False
+
+    def beyond_replicates(self, parts: Sequence[Array], with_later_stages: bool) -> list[Array]:
+        """The shares that replicates of the first stage omit: nonresponse's, and later stages'."""
+        start = 1 if with_later_stages else len(self.stages)
+        has_more = start < len(self.stages) or (self.steps and self.finite)
+        return self.stage_variances(parts)[start:] if has_more else []
 
     def with_steps(self, steps: tuple[Step, ...]) -> "Sampling":
         return replace(self, weights=steps[-1].weights, steps=Steps(steps))
@@ -169,11 +201,7 @@ class Sampling:
             if self.lonely_psu == "average":
                 scale *= visited.sum() / max((visited & ~lonely).sum(), 1)
         by_unit = scale[stage.stratum]
-        return (
-            by_unit * (1 - stage.fraction) * stage.fraction_above
-            if self.finite or self.phases.adds_variance
-            else by_unit
-        )
+        return by_unit * (1 - stage.fraction) * stage.fraction_above if self.finite else by_unit
 
     def _visited(self, stage: Stage) -> Array:
         """The strata that the domain reaches. R forgets the others."""
@@ -193,7 +221,6 @@ class Sampling:
         centres = sums / stage.size[:, None]
         if scaled is not None and self._is_hajek(stage):
             centres = per_unit(scaled, np.bincount(stage.stratum, self.scales[0]))
-        self.phases.centre_lonely(stage, centres)
         if self.lonely_psu == "adjust" and (alone := (stage.size == 1) | stage.lonely()).any():
             visited = self._visited(stage)
             lonely, units = visited & alone, np.bincount(stage.parent, stage.size * visited)
@@ -210,8 +237,8 @@ class Sampling:
 
         `parts` are matrices side by side. `inflate` edits, in place, a piece of the
         first stage's deviations, whose shape is (columns, units); PSUs come in one piece. The
-        steps then allow for their own leverage too. Any shares after the stages' are a cohort's,
-        or nonresponse's.
+        steps then allow for their own leverage too. Any shares after the stages' are
+        nonresponse's.
         """
         if not self.steps:
             return self._stage_variances([(values, self.rows) for values in parts], inflate)
@@ -241,9 +268,6 @@ class Sampling:
                 shares.append(self._of_stored_rows(stage, scale, seen))
             else:
                 shares.append(self._of_units(stage, scale, [stage.totals(*p) for p in seen], edits))
-        if self.phases.adds_variance:
-            totals = np.hstack([self.stages[0].totals(values, at) for values, at in seen])
-            shares += self.phases.variance(self.stages[0], totals, self.scales[0])
         return shares
 
     def _of_units(
@@ -279,7 +303,7 @@ class Sampling:
         strata, own = stage.strata(rows), scale if rows is None else scale[rows]
         sums = np.hstack([group_sums(part, strata, count) for part in parts])
         scaled = sums * (np.bincount(stage.stratum, scale) / stage.size)[:, None]
-        if self.finite or self.phases.adds_variance:  # the scale may then vary within a stratum
+        if self.finite:  # the scale may then vary within a stratum
             scaled = np.hstack([group_sums(part * own[:, None], strata, count) for part in parts])
         return self._about_centres(stage, scale, joint_gram(parts, own), sums, scaled)
 
@@ -321,7 +345,6 @@ class Sampling:
             units = len(stage.stratum)
             totals = sparse.hstack([indicator(stage.units(rows), units) @ v for v, rows in parts])
             shares.append(self.stage_variance(level, totals.tocsr()))
-            shares += self.phases.variance(stage, totals)
         return np.sum(shares, axis=0)
 
     def stage_variance(self, level: int, totals: Any) -> Array:

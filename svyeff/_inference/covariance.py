@@ -19,6 +19,7 @@ from svyeff._base import Array, tuning
 from svyeff._base.arrays import gram, positive_part
 from svyeff._base.pieces import pieces
 from svyeff._design.deviations import NEARLY_FIXED
+from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.leverage import LeverageAnalysis
@@ -68,7 +69,10 @@ def complete(
         if sampling.finite and estimate.assumes_model:
             joint[at, at] += _gap_to_census(estimate, estimates[0], sampling)
     safeguarded = joint.copy()
-    if not sampling.finite and any(estimate.augmentation for estimate in estimates):
+    is_augmented = any(estimate.augmentation for estimate in estimates)
+    if is_augmented and isinstance(sampling, TwoPhaseSampling):
+        safeguarded, joint = _with_cohort(joint, blocks, sampling)
+    elif is_augmented and not sampling.finite:
         safeguarded, joint = _about_superpopulation(joint, blocks, sampling)
         if (scheme := sampling.replicates) and scheme.supplied:
             _keep_calibrated_totals(safeguarded, design, blocks)
@@ -82,7 +86,7 @@ def _about_superpopulation(v: Array, blocks: Blocks, sampling: Sampling) -> tupl
     augmented = [(at, estimate, c) for at, estimate in blocks if (c := estimate.augmentation)]
     modelled = [at for at, estimate, _ in augmented if estimate.assumes_model]
     is_calibrated = sampling.steps.fixes_totals
-    is_stratified = sampling.sample_size == "fixed" and sampling.phases.strata_are_fixed
+    is_stratified = sampling.sample_size == "fixed"
 
     values = np.concatenate([estimate.influence.T for _, estimate in blocks]).T  # w e, (rows, m p)
     used, free = sampling.unfixed(values)
@@ -105,6 +109,26 @@ def _about_superpopulation(v: Array, blocks: Blocks, sampling: Sampling) -> tupl
         # The frame has the true sum of C C', which the sample only estimates.
         exact = None if is_stratified or is_calibrated else c.square - gram(c.sample, sampling.w)
         floored[at, at] = _floored(v[at, at], of_e[at, at], of_d[at, at], exact)
+    return floored, plain
+
+
+def _with_cohort(v: Array, blocks: Blocks, sampling: TwoPhaseSampling) -> tuple[Array, Array]:
+    """The same in two phases, where the cohort's own variance of D replaces that of e."""
+    if sampling.is_about_cohort:
+        return v.copy(), v
+    values = np.hstack([np.asarray(estimate.influence) for _, estimate in blocks])
+    c = np.zeros((len(sampling.first_weights(sampling.cohort_rows)), len(v)), order="F")
+    augmented = [(at, each.augmentation) for at, each in blocks if each.augmentation]
+    for at, augmentation in augmented:
+        assert augmentation.cohort is not None
+        c[:, at] = augmentation.cohort
+    of_e, of_d = (sampling.first_phase([(values, each, sampling)]) for each in (None, c))
+    plain = v - of_e + of_d
+    floored = plain.copy()
+    for at, _ in augmented:
+        second, first = (v - of_e)[at, at], of_d[at, at]
+        scale = np.diag(np.abs(np.diag(second)) + np.abs(np.diag(first)))
+        floored[at, at] = positive_part(second, scale) + positive_part(first, scale)
     return floored, plain
 
 

@@ -135,11 +135,11 @@ def _diagonal(count: int, width: int) -> tuple[Array, Array]:
     return places[:, :, None], places[:, None, :]
 
 
-def with_own_blocks(joint: Array, blocks: list[Array]) -> Array:
+def with_own_blocks(joint: Array, blocks: list[Array], max_stretch: float = np.inf) -> Array:
     """Each domain's own covariance, with the correlations between domains that `joint` has."""
     plain = np.sqrt(np.maximum(np.diag(joint), 0))
     own = np.sqrt(np.maximum(np.concatenate([np.diag(block) for block in blocks]), 0))
-    ratio = own / np.where(plain > 0, plain, np.inf)
+    ratio = np.minimum(own / np.where(plain > 0, plain, np.inf), max_stretch)
     found, start = joint * np.outer(ratio, ratio), 0
     for block in blocks:
         at = slice(start, start := start + len(block))

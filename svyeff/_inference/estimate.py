@@ -20,6 +20,7 @@ class Leverage:
     curvature: Array  # each row's weight in it
     information: Array | float  # one over the variance of its working response
     gram: Array | None = None  # of x with `curvature`, if already known
+    power: float = 1.0  # of a mean's jackknife factor; 1/2 leaves its variance unbiased
     uncentred: Array | None = None  # x with an intercept first, where theta has none
 
 

@@ -56,7 +56,7 @@ class JointFit:
         self.deviations: Array | None = None
         scheme = sampling.replicates
         if self.cov_type == "bootstrap":
-            scheme = generate.bootstrap(sampling, replicates, seed)
+            scheme = sampling.replicated(lambda own: generate.bootstrap(own, replicates, seed))
         if scheme is not None and self.cov_type in ("bootstrap", "replicate"):
             fits = ReplicateFits(procedure, ht_procedure, sample, scheme, sampling)
             self._replicated, self.deviations = (
@@ -129,7 +129,8 @@ class JointFit:
             else:
                 deviations = np.nan_to_num(self.deviations)
                 stages = [deviations.T @ deviations]
-                stages += self._beyond_replicates(cov_type)
+                parts = [estimate.influence for estimate in self.estimates]
+                stages += self.sampling.beyond_replicates(parts, cov_type == "bootstrap")
             self._designs[cov_type] = self._with_slope_errors(np.sum(stages, axis=0))
         return self._designs[cov_type]
 
@@ -140,15 +141,6 @@ class JointFit:
                 columns = self._columns(estimate)
                 joint[np.ix_(columns, columns)] += error.variance
         return joint
-
-    def _beyond_replicates(self, cov_type: str) -> list[Array]:
-        """Replicates vary the first stage. The bootstrap adds the rest, and others nonresponse."""
-        sampling = self.sampling
-        start = 1 if cov_type == "bootstrap" else len(sampling.stages)
-        has_more = sampling.phases.adds_variance or (sampling.steps and sampling.finite)
-        if has_more or start < len(sampling.stages):
-            return covariance.linearized(self.estimates, sampling)[start:]
-        return []
 
     @cached_property
     def _covariances(self) -> tuple[Array, Array]:
@@ -219,6 +211,7 @@ class JointFit:
             covariance=variance,
             influence=estimate.influence,
             deviations=deviations,
+            on_cohort=estimate.augmentation.cohort if estimate.augmentation else None,
         )
         if deviations is None:
             return solution

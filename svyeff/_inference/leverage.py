@@ -87,7 +87,7 @@ class LeverageAnalysis:
         if self.negligible:
             return
         if self.stage.unit is None or self.block.x.shape[1] == 1:
-            deviations *= self._factors[piece]
+            deviations *= self._factors[piece] ** self.block.power
         else:
             self._inflate_psus(deviations)
 

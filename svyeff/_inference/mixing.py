@@ -1,7 +1,7 @@
 """Mixes two consistent estimates of the same p parameters:  first + S (second - first).
 
-S is (p, p). It is diagonal along some axes, and each of its shares starts from the one with the least
-design variance. See docs/mathematics.md#auxiliaries.
+S is (p, p). It is diagonal along some axes, and each of its shares starts from the one with the
+least design variance. See docs/mathematics.md#auxiliaries.
 """
 
 from dataclasses import replace
@@ -13,7 +13,7 @@ from svyeff._base.arrays import effective_rows, gram, mapped_rows, rows_of_group
 from svyeff._design.deviations import SamplingVariance
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.model import Model
-from svyeff._scores.augmentation import Augmentation
+from svyeff._scores.augmentation import Augmentation, constant
 
 
 def coordinates(model: Model, theta: Array, covariance: Array) -> Array:
@@ -62,10 +62,7 @@ def held_out(estimate: Estimate, sample: Sample) -> Array:
 
 def _augmentation(estimate: Estimate) -> Augmentation:
     size = len(estimate.theta)
-    nothing = Augmentation(
-        np.zeros_like(estimate.influence), np.zeros(size), np.zeros((size, size))
-    )
-    return estimate.augmentation or nothing
+    return estimate.augmentation or constant(np.zeros(size), len(estimate.influence), 0.0)
 
 
 def best_share(before: Array, after: Array, groups: Array | None = None) -> Array:
@@ -102,7 +99,12 @@ def shares_along(
     unseen = np.maximum(np.einsum("ij,ij->i", axes @ unseen, axes), 0) / variance
     units = min(effective_rows(mass * np.maximum(sample.w - 1, 0) + 1e-100), max(design.df, 1))
     noise = tuning.SAVING_ERROR**2 / units + tuning.UNSEEN_PENALTY * unseen
-    return best * saving**2 * (1 + noise) / (saving**2 + noise)
+    return best * believed(saving, noise)
+
+
+def believed(saving: Array, noise: Array | float) -> Array:
+    """From 0 to 1: about a half, where a saving's square is its own variance, the `noise`."""
+    return saving**2 * (1 + noise) / (saving**2 + noise)
 
 
 def mixed(
@@ -129,13 +131,17 @@ def mixed(
     both = blend([k.sample for k in c])
     # The frame gives each C's own sum of squares, and the sample their cross-product.
     exact = blend_squares([k.square - gram(k.sample, sample.mass) for k in c])
+    on_cohort = [k.cohort for k in c if k.cohort is not None]
     return replace(
         first,
         theta=first.theta + toward @ (second.theta - first.theta),
         influence=blend([estimate.influence for estimate in pair]),
         held_out=None if axes is None else blend([held_out(e, sample) for e in pair]),
         augmentation=Augmentation(
-            both, parts[0] @ c[0].total + toward @ c[1].total, gram(both, sample.mass) + exact
+            both,
+            total=parts[0] @ c[0].total + toward @ c[1].total,
+            square=gram(both, sample.mass) + exact,
+            cohort=blend(on_cohort) if len(on_cohort) == 2 else None,
         ),
         extra_variance=blend_squares([estimate.extra_variance for estimate in pair]),
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from svyeff._base import Array, Rows, Sample
 from svyeff._design.deviations import SamplingVariance
+from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._formula.layout import Listing
 from svyeff._inference.estimate import Estimate
 from svyeff.weights.base import FittedWeights
@@ -28,7 +29,19 @@ class Population:
     calibrated: bool = False  # the weights were made to sum to `size`
     variance: SamplingVariance | None = None  # which decides how far to use the others
     auxiliary: Any = None  # predicts what a frame lacks of a regression
+    predictor: Any = None  # predicts the variables of a mean or the like
+    cohort: TwoPhaseSampling | None = None  # if the frame is the first of two phases
     unused: tuple[str, ...] = ()  # columns of the frame and the sample that could be auxiliaries
+
+    @property
+    def is_cohort(self) -> bool:
+        return self.cohort is not None
+
+    def own_counts(self, sample: Sample) -> Array:
+        """How much each sampled row counts in the frame."""
+        if (cohort := self.cohort) is None:
+            return sample.freq
+        return sample.freq * cohort.first_weights(cohort.members_of(cohort.rows))
 
     @property
     def helps(self) -> bool:

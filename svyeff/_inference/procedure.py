@@ -30,7 +30,7 @@ class SplitAverage:
         parts = [estimate.influence]
         parts += [block.curvature / block.curvature.mean() for block in estimate.leverage]
         if (c := estimate.augmentation) is not None:
-            parts += [c.sample, c.total, c.square]
+            parts += [c.sample, c.total, c.square, np.zeros(1) if c.cohort is None else c.cohort]
         self._sums = (
             [a + b for a, b in zip(self._sums, parts, strict=True)] if self._sums else parts
         )
@@ -45,13 +45,16 @@ class SplitAverage:
         influence, *means = (total / len(thetas) for total in self._sums)
         theta = np.median(thetas, axis=0) if aggregate == "median" else thetas.mean(axis=0)
         deviations, last = thetas - theta, self._last.solved_with
-        pairs = zip(blocks, means, strict=False)
+        pairs, c = zip(blocks, means, strict=False), self._last.augmentation
+        if c is not None:
+            sample, total, square, cohort = means[-4:]
+            c = Augmentation(sample, total, square, None if c.cohort is None else cohort)
         return replace(
             self._last,
             theta=theta,
             influence=influence,
             leverage=[replace(block, curvature=mean, gram=None) for block, mean in pairs],
-            augmentation=self._last.augmentation and Augmentation(means[-3], means[-2], means[-1]),
+            augmentation=c,
             solved_with=last and SolvingWeights(last.weight, self._shift / len(thetas)),
             extra_variance=deviations.T @ deviations / len(thetas),
         )

@@ -8,7 +8,7 @@ from scipy import special
 from svyeff._base import Array, tuning
 from svyeff._design.replicates.scheme import Replicates
 
-IntervalName = Literal["wald", "logit", "beta", "wilson", "cautious"]
+IntervalName = Literal["wald", "logit", "beta", "wilson", "cautious", "jeffreys"]
 
 _EXACT = 1e13  # an effective size beyond which a proportion is known
 
@@ -43,9 +43,10 @@ def share_limits(
         else:
             # Korn and Graubard shrink the size as far as the design's t exceeds a simple sample's.
             shrunk = (special.stdtrit(np.maximum(counts.rows - 1, 1), 1 - tail) / t) ** 2
-            sizes = _cautious(share, size, counts) if kind == "cautious" else (size, size)
-            low = _lower(share, sizes[0] * shrunk, tail)
-            high = 1 - _lower(1 - share, sizes[1] * shrunk, tail)
+            is_cautious, added = kind in ("cautious", "jeffreys"), 0.5 * (kind == "jeffreys")
+            sizes = _cautious(share, size, counts) if is_cautious else (size, size)
+            low = _lower(share, sizes[0] * shrunk, tail, added)
+            high = 1 - _lower(1 - share, sizes[1] * shrunk, tail, added)
         if kind == "logit":
             by_delta = errors / (share * (1 - share))
             half = t * np.where(np.isnan(counts.logit_errors), by_delta, counts.logit_errors)
@@ -55,9 +56,10 @@ def share_limits(
     return np.clip(low, 0, share), np.clip(high, share, 1)
 
 
-def _lower(share: Array, size: Array, tail: float) -> Array:
-    """Clopper and Pearson's lower limit, for counts that need not be whole."""
-    return np.where(share > 0, special.betaincinv(size * share, size * (1 - share) + 1, tail), 0)
+def _lower(share: Array, size: Array, tail: float, added: float) -> Array:
+    """Clopper and Pearson's lower limit; or with half an event `added`, Jeffreys'."""
+    events = size * share + added
+    return np.where(share > 0, special.betaincinv(events, size - events + 1, tail), 0)
 
 
 def _wilson(share: Array, size: Array, t: Array) -> tuple[Array, Array]:

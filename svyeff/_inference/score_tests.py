@@ -73,9 +73,7 @@ def missed(model: Model, sample: Sample, sampling: Sampling, theta: Array) -> Ch
         rows = np.linspace(0, len(sample) - 1, _MAX_ROWS).astype(np.intp)
         kept = rows if sampling.rows is None else sampling.rows[rows]
         sample, sampling = sample.take(rows), replace(sampling, rows=kept, known_df=sampling.df)
-    # The question is about the process, so a census of it still has noise.
-    # The scores have mean zero, so their variance is centred even if the size is random.
-    sampling = replace(sampling, finite=False, lonely_psu="remove", sample_size="fixed")
+    sampling = sampling.about_process()
     names, parts = [], []
     for fit in model.working_residuals(sample, theta):
         own, columns = _directions(sample, fit)

@@ -36,6 +36,7 @@ class Solution:
     covariance: Array
     influence: Array
     deviations: Array | None  # of the replicates
+    on_cohort: Array | None = None  # its augmentation, in a design of two phases
     ht: "Solution | None" = None
     ht_alike: "Solution | None" = None  # HT by this one's cov_type, for a fair comparison
     anchor: "Solution | None" = None  # what holds without the model

@@ -81,7 +81,7 @@ def with_frame(
         return predicted_score(predictors), counts
 
     batches = (on_frame(rows, counts) for rows, counts in population.frame())
-    c = augmentation.summed(predicted_score(sampled), batches)
+    c = augmentation.summed(predicted_score(sampled), batches, population.is_cohort)
     # The frame knows A better than the sample does.
     pairs = zip(by_sample, by_frame, strict=True)
     bread = ht.bread @ block_diag(*(a[:, : len(a)] @ inverse(b[:, : len(b)]) for a, b in pairs))

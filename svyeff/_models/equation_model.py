@@ -5,7 +5,7 @@
 U and C are (rows, p). See Morikawa, Terada and Kim (2022), Theorem 3.1 (a).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ import pandas as pd
 from svyeff._auxiliaries.regression_estimator import Controls, RegressionEstimator
 from svyeff._auxiliaries.unseen_units import other_values, wrong_categories
 from svyeff._base import Array, Messages, Rows, Sample, SvyeffError
-from svyeff._base.arrays import gram, mapped_rows
+from svyeff._base.arrays import mapped_rows
 from svyeff._base.least_squares import LeastSquares
 from svyeff._base.solver import inverse
 from svyeff._design.variance import Sampling
@@ -39,6 +39,7 @@ class Equations:
     listing: Listing | None = None  # if not all of theta is reported
     mapping: Array | None = None  # if what is reported is a combination of theta
     axes: dict[str, list[Any]] = {}  # the levels of each variable, where the names are cells
+    is_predicted_linearly = True  # so that a `Predictor` spans nothing that auxiliaries do not
     among: Array | None = None  # which rows each estimate is of, if not of all
     levels: list[str] = []  # each name's level of its variable, if it has one
     groups: Array | None = None  # a code that the parameters of one variable share
@@ -76,6 +77,14 @@ class Equations:
         """What the integral augmentation models: U, give or take a constant."""
         return self.values(theta)
 
+    def predictable(self, theta: Array) -> Array:
+        """What a `Predictor` learns, (rows, any): by default U, give or take a constant."""
+        return self.responses(theta)
+
+    def predicted(self, predictions: Array, level: Array, spread: Array) -> Array:
+        """U's prediction, (units, p), if `predictable` is about `predictions + level`."""
+        return predictions
+
 
 def named_start(start: Any) -> pd.Series:
     """Starting values, from a number, a sequence, a dict or a Series."""
@@ -98,7 +107,7 @@ class EquationModel(Model[Estimate]):
     """`kind` is how Setting 1 finds C: "stable" or "regression", or "integral"."""
 
     is_total = False
-    _frame_sums: list[Array] | None = None  # of z, and of z z'
+    _controls: Controls | None = None
 
     def __init__(
         self,
@@ -155,14 +164,39 @@ class EquationModel(Model[Estimate]):
         return self._by_regression(sample, ht, shrinks=True)
 
     def controls(self, sample: Sample) -> Controls:
-        size, frame = self.population.size, self.population.frame
+        size, frame, ones = self.population.size, self.population.frame, np.ones((len(sample), 1))
         if frame is None:
-            return Controls(np.ones((len(sample), 1)), np.array([size]), np.array([[size]]))
-        if self._frame_sums is None:
-            each = [(n @ rows.blocks[0], gram(rows.blocks[0], n)) for rows, n in frame()]
-            self._frame_sums = [np.sum(sums, axis=0) for sums in zip(*each, strict=True)]
-        totals, square = self._frame_sums
-        return Controls(sample.rows.blocks[0], totals, square)
+            return Controls(ones, np.array([size]), np.array([[size]]), ones[:1])
+        if self._controls is None:
+            self._controls = self._frame_controls(sample, frame())
+        return self._controls
+
+    def _frame_controls(self, sample: Sample, frame: Iterable[tuple[Rows, Array]]) -> Controls:
+        z, predictor, is_cohort = (
+            sample.rows.blocks[0],
+            self.population.predictor,
+            self.population.is_cohort,
+        )
+        if predictor is None:
+            sums = augmentation.summed(z, ((rows.blocks[0], n) for rows, n in frame), is_cohort)
+            return Controls(z, sums.total, sums.square, sums.cohort)
+        errors = self.equations.predictable(self.comparable(sample).theta) - predictor.held_out
+        level = sample.mass @ errors / sample.mass.sum()
+        predicted = partial(self.equations.predicted, level=level, spread=predictor.spread)
+        own = predicted(predictor.held_out)
+        centre = own.mean(axis=0)
+
+        def with_prediction(rows: Rows) -> Array:
+            return np.hstack([rows.blocks[0], predicted(predictor.of_table(rows.data)) - centre])
+
+        z = np.hstack([z, own - centre])
+        sums = augmentation.summed(z, ((with_prediction(rows), n) for rows, n in frame), is_cohort)
+        # In the frame too, a sampled unit must be predicted by a fit that never saw it.
+        totals = sums.total + self.population.own_counts(sample) @ (
+            z - with_prediction(sample.rows)
+        )
+        is_new = bool(predictor.learner) or not self.equations.is_predicted_linearly
+        return Controls(z, totals, sums.square, sums.cohort, own.shape[1], is_new)
 
     def _starts(self, sample: Sample, ht: Estimate) -> list[Estimate]:
         """The estimates that use no slopes, with weights that sum to N."""
@@ -170,9 +204,9 @@ class EquationModel(Model[Estimate]):
         return [replace(ht, solved_with=SolvingWeights(weight, 0.0))]
 
     def _estimator(self, sample: Sample, ht: Estimate) -> RegressionEstimator:
-        def solve(weight: Array) -> tuple[Estimate, Array]:
-            estimate, u, bread = self._estimate(sample, weight, 0.0, ht.theta)
-            return estimate, mapped_rows(u, bread)
+        def solve(weight: Array, shift: Array | float) -> tuple[Estimate, Array, Array]:
+            estimate, u, bread = self._estimate(sample, weight, shift, ht.theta)
+            return estimate, mapped_rows(u, bread), bread
 
         population, groups = self.population, self.equations.groups
         groups = np.arange(len(ht.theta)) if groups is None else groups
@@ -243,7 +277,9 @@ class EquationModel(Model[Estimate]):
 
         by_fold = zip(*(fit.frame_parts() for fit in fits), strict=True)
         functions = [(each[0][0], partial(values, [fit for _, fit in each])) for each in by_fold]
-        c = augmentation.over_frame(values(fits, sample.rows), self.population.frame(), functions)
+        c = augmentation.over_frame(
+            values(fits, sample.rows), self.population.frame(), functions, self.population.is_cohort
+        )
         # C moves with theta as the mean of U does, which rescales the weights to N.
         weight = mass * size / mass.sum()
         estimate, u, bread = self._estimate(sample, weight, c.total - mass @ c.sample, ht.theta)

@@ -247,7 +247,7 @@ class LikelihoodModel(RegressionModel):
 
         in_sample = augmentation.spread_over(blocks, density.frame_factors(integrals))
         parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
-        return augmentation.over_frame(in_sample, population.frame(), parts)
+        return augmentation.over_frame(in_sample, population.frame(), parts, population.is_cohort)
 
 
 def _tolerance(sample: Sample) -> float:

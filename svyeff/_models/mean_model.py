@@ -188,7 +188,9 @@ class MeanModel(RegressionModel):
             return values(at, self._moments(fit, rows, mu))
 
         parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
-        return augmentation.over_frame(values(frozen, moments), population.frame(), parts)
+        return augmentation.over_frame(
+            values(frozen, moments), population.frame(), parts, population.is_cohort
+        )
 
     def efficient(self, sample: Sample, ht: HtFit, fit_weights: FitWeights) -> Estimate:
         rows, y, mass = sample.rows, sample.y, sample.mass

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svyeff._auxiliaries.auxiliary_model import AuxiliaryModel, PredictedVariable, Tables
+from svyeff._auxiliaries.learner import UNWEIGHTED_LEARNER
 from svyeff._auxiliaries.terms import AuxiliaryTerms
 from svyeff._base import Array, Sample, SvyeffError, quoted
 from svyeff._design.frame import Frame
@@ -70,7 +71,7 @@ def unused_columns(setup: Setup, layout: Layout, response: Response) -> tuple[st
     return tuple(name for name in shared if name in design.data.columns and name not in used)
 
 
-def _require_everywhere(frame: Frame, names: list[str], setup: Setup) -> None:
+def require_everywhere(frame: Frame, names: list[str], setup: Setup) -> None:
     absent = [
         name for name in names if name not in frame.source.columns and name in setup.design.data
     ]
@@ -108,7 +109,7 @@ def with_auxiliaries(
             )
         return setup.population(layout)
     named = list(setup.auxiliary_columns)
-    _require_everywhere(frame, named, setup)
+    require_everywhere(frame, named, setup)
     modelled = [*layout.frame_columns, *response.columns]
     held = [name for name in dict.fromkeys(modelled) if name in frame.source.columns]
     nearly_held: list[str] = []
@@ -148,12 +149,9 @@ def with_auxiliaries(
     by = "" if estimator is None else f", with {type(estimator).__name__} cross-fitted"
     words = f"{text}; predicting {quoted(lacking.names)}{by}"
     words = words if lacking.names else "none needed: the frame holds the whole model"
-    auxiliary = lacking.predictor(sample, tables, tables.is_kept, terms.with_gaps, words)
+    auxiliary = lacking.predictor(sample, tables, tables.is_kept, terms.matrix, words)
     if estimator is not None:
         auxiliary.learn(estimator, sample)
         if not all(learned.is_weighted for learned in auxiliary.learned.values()):
-            setup.messages.note(
-                "auxiliary_model takes no sampling weights, so it was trained without them. That "
-                "may cost precision, but causes no bias."
-            )
+            setup.messages.note(UNWEIGHTED_LEARNER)
     return replace(population, auxiliary=auxiliary)

@@ -35,7 +35,7 @@ class Cox(Regression):
             self.auxiliaries = "~ 1"  # there is no other way to use a frame
         super().__post_init__()
         require_choice("ties", self.ties, get_args(Ties))
-        calls = split_strata(self.right.factors, design.whole.phases.if_clustered)
+        calls = split_strata(self.right.factors)
         if any(len(term) > 1 and set(term) & set(calls) for term in self.right.terms):
             raise SvyeffError("strata() cannot be in an interaction. Write x:g + strata(g).")
         self.strata = [node for inside in calls.values() for node in inside]

@@ -1,17 +1,22 @@
 """What descriptive targets share: study variables, auxiliaries and an estimating equation."""
 
+import copy
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
 
+from svyeff._auxiliaries.learner import UNWEIGHTED_LEARNER
+from svyeff._auxiliaries.predictor import Predictor, fit_predictor
 from svyeff._auxiliaries.terms import ControlTerms
 from svyeff._base import (
     Array,
+    ConvergenceError,
     Messages,
+    Sample,
     SvyeffError,
     TooFewRows,
     labels,
@@ -21,6 +26,7 @@ from svyeff._base import (
 )
 from svyeff._base.sizes import MAX_COLUMNS, refuse_too_large
 from svyeff._design.design import Design
+from svyeff._design.frame import COHORT
 from svyeff._expressions.evaluate import Expression
 from svyeff._expressions.tree import Constant, Node, called
 from svyeff._expressions.variables import Variables
@@ -29,16 +35,19 @@ from svyeff._formula.layout import Layout
 from svyeff._formula.parse import has_grouping_bar, less_one, listed, parse, read_auxiliaries
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Estimate
+from svyeff._inference.model import Population
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.proportions import logit_errors
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
+from svyeff._targets.auxiliaries import require_everywhere
 from svyeff._targets.nonresponse_balance import RespondentBalance
 from svyeff._targets.sample_size import ask_about_size
-from svyeff._targets.setup import Setup
+from svyeff._targets.setup import Setup, levels_of
 from svyeff._targets.target import Target
 from svyeff.results.fit import Context
 from svyeff.weights.auto import AutoWeights
+from svyeff.weights.learner import require_estimator
 
 AugmentationName = Literal["auto", "stable", "regression", "integral"]
 
@@ -48,6 +57,7 @@ class Descriptive(Target):
     """A subclass calls `read` on its formulas, and gives its `equations`."""
 
     auxiliaries: str | None
+    auxiliary_model: Any = None
     augmentation: str = "auto"
     tests_zero: ClassVar[bool] = False
     if_unused: ClassVar[str] = " For groups, give by=."  # what auxiliaries may have been meant as
@@ -58,6 +68,14 @@ class Descriptive(Target):
         self.chose_augmentation = self.augmentation != "auto"
         if self.augmentation == "auto":
             self.augmentation = "integral" if self.chose_weights else "stable"
+        if self.auxiliary_model is not None:
+            require_estimator("auxiliary_model", self.auxiliary_model)
+            if self.augmentation == "integral":
+                raise SvyeffError(
+                    "auxiliary_model does not go with the integral augmentation, which "
+                    "weight_model= chooses too. Leave one of them out."
+                )
+        self._shared: tuple[Predictor, Array] | None = None  # with the rows that it has
         self.study: list[Node] = []
         self.others: list[Node] = []  # which a row needs too
         self.side = None
@@ -98,32 +116,70 @@ class Descriptive(Target):
             Variables(design.source, scope, Messages()).add(self.side.factors)
         integrates = side and self.augmentation == "integral" and options.method.uses_weight_model
         factors, working = side.factors if side else (), () if integrates else None
-        return Setup(design, options, scope, self.study + self.others, factors, working, gaps)
+        return Setup(
+            design,
+            options,
+            scope,
+            outcomes=self.study + self.others,
+            covariates=factors if integrates else (),  # a weight model can have no gaps
+            working=working,
+            gaps=gaps,
+            auxiliaries=factors,
+        )
+
+    def sharing(self, domain_of_row: Array) -> Self:
+        """In two phases, every domain uses one prediction, which all of their rows fit."""
+        design = self.call.design
+        if not (design.frame and design.frame.is_cohort and self._predicts(design)):
+            return self
+        if (unplaced := domain_of_row < 0).any():
+            design = replace(design, inside=design.within(~unplaced))
+        setup, target = self.setup(design), copy.copy(self)
+        with suppress(TooFewRows, ConvergenceError):  # each domain then says what it lacks
+            layout, equations = self._controls(setup), self.equations(setup)[1]
+            sample = setup.sample(layout, np.zeros(len(setup.table)))
+            domains = pd.factorize(setup.of_rows(domain_of_row))[0]
+            if layout.columns:
+                predictor = self._fit_predictor(setup, layout, sample, equations, domains)
+                target._shared = predictor, setup.of_rows(np.arange(len(domain_of_row)))  # noqa: SLF001
+        return target
+
+    def _predicts(self, design: Design) -> bool:
+        """Whether a `Predictor` goes before the auxiliaries' own slopes."""
+        side, is_cohort = self._used_side(design), design.frame and design.frame.is_cohort
+        is_wanted = is_cohort or self.auxiliary_model is not None
+        return bool(side and side.terms and is_wanted and self.augmentation != "integral")
+
+    def _fit_predictor(
+        self, setup: Setup, layout: Layout, sample: Sample, equations: Equations, domains: Array
+    ) -> Predictor:
+        last, theta = setup.sampling.last_phase(), equations.solve(sample.mass, 0.0, None)[0]
+        if last is not setup.sampling:  # only what was drawn together must be held out together
+            stage = last.stages[0]
+            sample = replace(sample, psu=None if stage.unit is None else stage.units(last.rows))
+
+        def columns(table: pd.DataFrame) -> Array:
+            return np.asarray(layout.matrices(table, COHORT)[0])
+
+        targets = equations.predictable(theta)
+        return fit_predictor(columns, sample, targets, domains, self.auxiliary_model)
+
+    def _predictor(
+        self, setup: Setup, layout: Layout, sample: Sample, equations: Equations
+    ) -> Predictor | None:
+        if self._shared is not None:
+            predictor, rows = self._shared
+            own = setup.of_rows(np.arange(len(setup.design.data)))
+            width = equations.predictable(equations.solve(sample.mass, 0.0, None)[0]).shape[1]
+            if width == predictor.held_out.shape[1] and np.isin(own, rows).all():
+                return predictor.of_rows(np.searchsorted(rows, own))
+        if not layout.columns:
+            return None
+        return self._fit_predictor(setup, layout, sample, equations, np.zeros(len(sample), np.intp))
 
     def build_model(self, setup: Setup) -> tuple[Context, Estimate]:
-        method, messages, named = (
-            self.call.options.method,
-            setup.messages,
-            self.side and self.side.terms,
-        )
         layout = self._controls(setup)
-        if reasons := layout.aliasing():
-            messages.note(f"Left out of the auxiliaries: {'; '.join(reasons[:5])}.", "aliased")
-        population = setup.population(layout)
-        if population.frame is not None and not layout.columns and self.augmentation != "integral":
-            if not named:
-                messages.note(
-                    "No auxiliaries are named, so only the frame's size is used. 'y ~ x' uses x."
-                )
-            population = replace(population, frame=None)
-        elif named and method.uses_population and setup.setting != 1:
-            why = "a frame that identifies these rows' population."
-            if setup.design.setting != 1 and setup.design.lost_population != 1:
-                why = f"a population frame (Setting 1).{self.if_unused}"
-            messages.warn(
-                f"The auxiliaries are not used, since they need {why}",
-                "unused auxiliaries",
-            )
+        population = self._population(setup, layout)
         self._name_unused(setup, population.helps)
         if population.frame is not None and self.augmentation == "integral":
             setup.sampling.refuse_negative_weights("The integral augmentation")
@@ -131,9 +187,55 @@ class Descriptive(Target):
         title, equations = self.equations(setup)
         if population.frame is not None:
             equations.can_be_mispredicted = self._can_be_mispredicted(setup, equations, layout)
+        words = ""
+        if population.frame is not None and self._predicts(setup.design):
+            predictor = self._predictor(setup, layout, sample, equations)
+            population = replace(population, predictor=predictor)
+            words = self._auxiliary_words(predictor, setup.messages)
         model = self.model_class()(equations, population, self.augmentation)
-        model.advise(sample, messages)
-        return setup.context(title, model, layout, sample), model.weighted(sample)
+        model.advise(sample, setup.messages)
+        context = setup.context(title, model, layout, sample)
+        return replace(context, auxiliary_words=words), model.weighted(sample)
+
+    def _population(self, setup: Setup, layout: Layout) -> Population:
+        design, messages, named = setup.design, setup.messages, self.side and self.side.terms
+        uses_population, tables = self.call.options.method.uses_population, None
+        if (reasons := layout.aliasing()) and self._shared is None:
+            messages.note(f"Left out of the auxiliaries: {'; '.join(reasons[:5])}.", "aliased")
+        if (
+            design.frame
+            and setup.auxiliary_columns
+            and uses_population
+            and not setup.lost_population()
+        ):
+            require_everywhere(design.frame, columns := setup.auxiliary_columns, setup)
+            if self.augmentation != "integral":
+                tables = setup.frame_tables(layout, columns, modelled=[])
+        population = setup.population(layout, tables)
+        is_bare = not layout.columns and self._shared is None and self.augmentation != "integral"
+        if population.frame is not None and is_bare:
+            if not named:
+                messages.note(
+                    "No auxiliaries are named, so only the frame's size is used. 'y ~ x' uses x."
+                )
+            return replace(population, frame=None)
+        if named and uses_population and setup.setting != 1:
+            why = "a frame that identifies these rows' population."
+            if design.setting != 1 and design.lost_population != 1:
+                why = f"a population frame (Setting 1).{self.if_unused}"
+            messages.warn(
+                f"The auxiliaries are not used, since they need {why}", "unused auxiliaries"
+            )
+        return population
+
+    def _auxiliary_words(self, predictor: Predictor | None, messages: Messages) -> str:
+        if predictor is None or self.side is None:
+            return ""
+        if not predictor.is_weighted:
+            messages.note(UNWEIGHTED_LEARNER)
+        words = " + ".join(":".join(factor.text for factor in term) for term in self.side.terms)
+        words += f", with {predictor.learner} cross-fitted" * bool(predictor.learner)
+        return words + "; one prediction for all domains" * (self._shared is not None)
 
     def _can_be_mispredicted(
         self, setup: Setup, equations: Equations, layout: Layout
@@ -154,6 +256,10 @@ class Descriptive(Target):
             messages.warn(
                 f"method={method.name!r} does not use the auxiliary {names}.{self.if_unused}"
             )
+        if self.auxiliary_model is not None and not method.uses_population:
+            messages.warn(f"method={method.name!r} does not use auxiliary_model=. Leave it out.")
+        elif self.auxiliary_model is not None and not (self.side and self.side.terms):
+            messages.warn("auxiliary_model is not used. Name its input columns in auxiliaries=.")
         is_weight_model_used = self.augmentation == "integral" and setup.setting == 1
         if self.chose_weights and method.uses_weight_model and not is_weight_model_used:
             messages.warn(
@@ -177,10 +283,11 @@ class Descriptive(Target):
         try:
             return setup.layout([self._used_side(setup.design) or Side()], terms=ControlTerms)
         except TooFewRows:
-            setup.messages.warn(
-                "There are too few rows for the auxiliaries, so only the frame's size is used.",
-                "too few for auxiliaries",
-            )
+            if self._shared is None:
+                setup.messages.warn(
+                    "There are too few rows for the auxiliaries, so only the frame's size is used.",
+                    "too few for auxiliaries",
+                )
             return setup.layout([Side()])
 
     def finished(self, solution: Solution, context: Context, as_r: bool) -> Parameters:
@@ -193,7 +300,8 @@ class Descriptive(Target):
         elif solution.scheme is not None and solution.replicated is not None and as_r:
             each = solution.as_reported(solution.replicated)
             counts = counts._replace(logit_errors=logit_errors(solution.scheme, each, found.values))
-        interval = "wald" if as_r else "cautious"
+        # With a prediction a share is no count, so its interval need not allow for whole steps.
+        interval = "wald" if as_r else "jeffreys" if model.population.predictor else "cautious"
         return replace(found, counts=counts, share_interval=interval, tests_zero=self.tests_zero)
 
     def completed(self, solution: Solution, context: Context, messages: Messages) -> Solution:
@@ -247,23 +355,3 @@ class Descriptive(Target):
             columns += [codes == j for j in range(len(levels))]
         is_alone = len(columns) == 1 and columns[0].dtype == float
         return names, columns[0][:, None] if is_alone else np.array(columns, dtype=float).T
-
-
-def levels_of(setup: Setup, variable: Variable, values: pd.Categorical) -> list[Any]:
-    """A domain reports every level that the whole sample has, even at zero."""
-    present = labels.occurring(values)
-    if setup.sampling.rows is None:
-        return present
-    values = in_whole_sample(setup, variable.expression.node)
-    whole = present if values is None else labels.occurring(tidy.as_labels(values))
-    return whole if set(present) <= set(whole) else present
-
-
-def in_whole_sample(setup: Setup, node: Node) -> Any:
-    """A variable on all but nonrespondents, or None if it means nothing outside the domain."""
-    weights = setup.sampling.weights
-    rows = None if weights.all() or not setup.sampling.steps else np.flatnonzero(weights)
-    try:
-        return Expression(node, setup.variables.namespace)(setup.variables.table(rows)).values
-    except SvyeffError:
-        return None

@@ -7,7 +7,7 @@ import pandas as pd
 
 from svyeff._base import Array, Messages, Rows, SvyeffError, quoted
 from svyeff._design.agreement import FrameAudit, PopulationDisagrees
-from svyeff._design.frame import PLACE, Frame
+from svyeff._design.frame import COHORT, PLACE, Frame
 from svyeff._design.variance import Sampling
 from svyeff._expressions.variables import gaps_of, missing_values
 from svyeff._formula.factor import Variable
@@ -57,7 +57,8 @@ class FrameTables:
             audit.add(table, counts)
             if kept is not None:
                 kept.append((table, counts))
-                if _repeats(table) and all(len(t) <= _MAX_MERGED_ROWS for t, _ in kept[:-1]):
+                may_merge = not frame.is_cohort and _repeats(table)  # its variance needs each row
+                if may_merge and all(len(t) <= _MAX_MERGED_ROWS for t, _ in kept[:-1]):
                     table, counts = _merged(kept)
                     kept = [(layout.conformed(table, columns, PLACE), counts)]
                 if sum(len(t) for t, _ in kept) * width > _MAX_KEPT_CELLS:
@@ -80,7 +81,7 @@ class FrameTables:
         def read() -> Iterator[tuple[Rows, Array]]:
             total = np.zeros(1)
             for table, counts in self():
-                rows = self._layout.rows(table, PLACE)
+                rows = self._layout.rows(table, COHORT if self._frame.is_cohort else PLACE)
                 total = total + counts @ rows.blocks[0]
                 yield rows, counts
             self.means = total / self.size

@@ -27,7 +27,7 @@ def kaplan_meier(call: VerbCall, formula: str) -> Curves:
     assert parsed.left is not None
     if side.offsets:
         raise SvyeffError("A survival curve takes no offset. Remove it.")
-    calls = split_strata(side.factors, call.design.whole.phases.if_clustered)
+    calls = split_strata(side.factors)
     groups: list[tree.Node] = [node for f in side.factors for node in calls.get(f, (f,))]
     groups = list(dict.fromkeys([*groups, *grouping_nodes(call.by, call.design.data)]))
     setup = Setup(call.design, call.options, call.scope, [*outcomes, *groups], ())

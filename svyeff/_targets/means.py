@@ -12,8 +12,8 @@ from svyeff._expressions import spelling
 from svyeff._expressions.tree import Node
 from svyeff._inference.proportions import Counts
 from svyeff._models.equation_model import Equations
-from svyeff._targets.descriptive import Descriptive, in_whole_sample
-from svyeff._targets.setup import Setup
+from svyeff._targets.descriptive import Descriptive
+from svyeff._targets.setup import Setup, in_whole_sample
 
 
 class MeanEquations(Equations):

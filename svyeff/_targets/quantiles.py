@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from svyeff._base import Array, Messages, SvyeffError, quoted
 from svyeff._base.arrays import rounding_in_sum
@@ -69,6 +70,16 @@ class SharesBelow(MeanEquations):
         self.cuts = _inverse(self.curves, shares)
         super().__init__(names, (data <= self.cuts) * 1.0, np.zeros(len(names), dtype=bool))
         self.groups: Array = groups
+        self.predicted_at = self.cuts
+
+    is_predicted_linearly = False
+
+    def predictable(self, theta: Array) -> Array:
+        return self.data
+
+    def predicted(self, predictions: Array, level: Array, spread: Array) -> Array:
+        """The probability of being at or below the cut, if the prediction's error is normal."""
+        return special.ndtr((self.predicted_at - level - predictions) / (spread + 1e-300))
 
 
 def _each_share(variables: list[str], values: Array, shares: Array, w: Array) -> SharesBelow:
@@ -107,11 +118,14 @@ class Quantile(Mean):
             variables, values, shares, setup.sampling.w
         )
 
-    def _reweighted(self, context: Context, ht: Estimate, options: Options) -> EquationModel:
+    def _reweighted(
+        self, context: Context, ht: Estimate, options: Options, is_second: bool = False
+    ) -> EquationModel:
         """The model of the shares below the quantiles that the method's own weights give."""
         model: Any = context.model
         below, sample = model.equations, context.sample
-        if options.method.uses_population and not model.models_weights:
+        is_predicted = model.population.predictor is not None
+        if options.method.uses_population and not (model.models_weights or is_predicted):
             # The quartiles decide how far to trust the slopes, so that one distribution serves
             # whichever quantiles are asked for.
             firsts = np.unique(below.groups, return_index=True)[1]
@@ -127,8 +141,14 @@ class Quantile(Mean):
                 solved.weight[:, below.groups * len(_QUARTILES)] if by_column else solved.weight
             )
             solved = SolvingWeights(weight, 0.0)
-        below = SharesBelow(below.names, below.data, below.shares, below.groups, solved)
-        return EquationModel(below, model.population, model.kind, estimate.shares)
+        moved = SharesBelow(below.names, below.data, below.shares, below.groups, solved)
+        if is_predicted and not is_second:  # HT's quantile was a rough place to predict at
+            model = EquationModel(moved, model.population, model.kind)
+            return self._reweighted(
+                replace(context, model=model), model.weighted(sample), options, True
+            )
+        moved.predicted_at = below.predicted_at
+        return EquationModel(moved, model.population, model.kind, estimate.shares)
 
     def solve(self, context: Context, ht: Estimate, setup: Setup, options: Options) -> Solution:
         model: Any = context.model

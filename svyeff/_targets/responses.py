@@ -13,8 +13,7 @@ from svyeff._auxiliaries.working_regression import Scale
 from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, quoted, tidy
 from svyeff._expressions import spelling, tree
 from svyeff._formula.factor import SAMPLE, Variable
-from svyeff._targets.descriptive import levels_of
-from svyeff._targets.setup import Setup
+from svyeff._targets.setup import Setup, levels_of
 
 MAX_CATEGORIES = 30
 

@@ -7,14 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Sample
-from svyeff._base.errors import Messages, SvyeffError, TooFewRows, counted, quoted
+from svyeff._base import (
+    Array,
+    Messages,
+    Sample,
+    SvyeffError,
+    TooFewRows,
+    counted,
+    labels,
+    quoted,
+    tidy,
+)
 from svyeff._design import agreement
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.columns import label_codes, one_column
 from svyeff._design.conditions import as_condition
 from svyeff._design.design import Design, describe_sampling
 from svyeff._design.deviations import SamplingVariance
+from svyeff._design.two_phase.variance import TwoPhaseSampling
+from svyeff._expressions.evaluate import Expression
 from svyeff._expressions.tree import Node
 from svyeff._expressions.variables import RESPONSE, Variables
 from svyeff._formula.factor import Variable
@@ -251,9 +262,12 @@ class Setup:
             agreement.check_size(size, sampling, "The domain's size in the frame", messages)
         assert size is not None
         self.setting, self.size, self.tables = design.setting, size, tables
+        if design.frame is not None:
+            self.sampling = sampling = sampling.within_frame(design.frame.domain_rows)
         frame = tables.rows() if tables and has_covariates else None
         calibrated = agreement.is_calibrated(size, sampling)
-        population = Population(size, frame, calibrated, SamplingVariance(sampling))
+        cohort = sampling if isinstance(sampling, TwoPhaseSampling) else None
+        population = Population(size, frame, calibrated, SamplingVariance(sampling), cohort=cohort)
         if not (tables or population.helps or has_used_n):
             messages.warn(
                 "The weights already sum to N (they are calibrated to it, or fixed by the "
@@ -293,3 +307,23 @@ class Setup:
 
     def complete_rows(self, y: Array) -> CompleteRows:
         return CompleteRows(y, self.sampling, self.index, np.zeros(len(y), dtype=bool))
+
+
+def levels_of(setup: Setup, variable: Variable, values: pd.Categorical) -> list[Any]:
+    """A domain reports every level that the whole sample has, even at zero."""
+    present = labels.occurring(values)
+    if setup.sampling.rows is None:
+        return present
+    values = in_whole_sample(setup, variable.expression.node)
+    whole = present if values is None else labels.occurring(tidy.as_labels(values))
+    return whole if set(present) <= set(whole) else present
+
+
+def in_whole_sample(setup: Setup, node: Node) -> Any:
+    """A variable on all but nonrespondents, or None if it means nothing outside the domain."""
+    weights = setup.sampling.weights
+    rows = None if weights.all() or not setup.sampling.steps else np.flatnonzero(weights)
+    try:
+        return Expression(node, setup.variables.namespace)(setup.variables.table(rows)).values
+    except SvyeffError:
+        return None

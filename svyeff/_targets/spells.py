@@ -10,8 +10,7 @@ from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, quoted
 from svyeff._expressions import spelling, tree
 from svyeff._formula.factor import SAMPLE, Variable
 from svyeff._models.risk_sets import TIED, Spells
-from svyeff._targets.descriptive import in_whole_sample
-from svyeff._targets.setup import Setup
+from svyeff._targets.setup import Setup, in_whole_sample
 
 _TRUTHS = {"T": True, "TRUE": True, "True": True, "F": False, "FALSE": False, "False": False}
 _KEYWORDS = ("time", "time2", "event")
@@ -141,11 +140,9 @@ class SpellReader:
         return Spells(found.get("entry"), found["stop"], event, self.stratum(table, place))
 
 
-def split_strata(
-    factors: Sequence[tree.Node], if_clustered: str
-) -> dict[tree.Node, tuple[tree.Node, ...]]:
+def split_strata(factors: Sequence[tree.Node]) -> dict[tree.Node, tuple[tree.Node, ...]]:
     """Each strata() among a formula's factors, with the variables in it."""
-    mends = {"cluster": if_clustered, "pspline": "Use ns() or bs()."}
+    mends = {"cluster": "Give it to the design as psu=.", "pspline": "Use ns() or bs()."}
     for factor in factors:
         if (name := tree.called(factor)) in ("cluster", "frailty", "tt", "pspline", "ridge"):
             raise SvyeffError(

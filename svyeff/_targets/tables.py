@@ -15,10 +15,10 @@ from svyeff._formula.factor import Variable
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.solution import Solution
 from svyeff._models.equation_model import EquationModel, Equations
-from svyeff._targets.descriptive import Descriptive, levels_of
+from svyeff._targets.descriptive import Descriptive
 from svyeff._targets.means import MeanEquations
 from svyeff._targets.ratios import RatioEquations
-from svyeff._targets.setup import Setup
+from svyeff._targets.setup import Setup, levels_of
 from svyeff._targets.totals import TotalModel
 from svyeff.results.fit import Context, CrossTable, Fit
 

@@ -1,9 +1,9 @@
 """The road that every fit takes: rows and arrays, then a model, then a method's answer."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
-from svyeff._base import Messages
+from svyeff._base import Array, Messages
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.design import Design
 from svyeff._formula.factor import UnseenLevel
@@ -54,6 +54,10 @@ class Target:
         """A last look at the answer, which may change how it is reported."""
         return solution
 
+    def sharing(self, domain_of_row: Array) -> Self:
+        """The target with anything that its domains learn together. A row in none has -1."""
+        return self
+
     def balanced(self, setup: Setup, context: Context, ht: Estimate) -> Design:
         """The design, with respondents balanced on a prediction of this target's score."""
         balance = RespondentBalance(setup)
@@ -67,8 +71,11 @@ class Target:
                 raise
             messages = design.messages + Messages()
             messages.warn(f"Of the frame, only this domain's size is used. {error}", "unseen level")
+            whole = design.whole.within_frame(design.frame.domain_rows)
             return self._fit(
-                replace(design, size=design.known_size(), frame=None, messages=messages)
+                replace(
+                    design, whole=whole, size=design.known_size(), frame=None, messages=messages
+                )
             )
 
     def _fit(self, design: Design) -> Fit:
@@ -91,7 +98,9 @@ class Target:
             solution = solution.beside(by_r, alike, METHODS["census"])
             context = replace(context, outcome_words=outcome_words(design), of_ht=ht_context)
         solution = self.completed(solution, context, setup.messages)
-        context = replace(context, frame_means=setup.tables.means if setup.tables else None)
+        cohort = context.model.population.cohort
+        if setup.tables and (cohort is None or cohort.is_independent):  # or they have an error too
+            context = replace(context, frame_means=setup.tables.means)
         _warn_of_design(solution, context.model.rank, setup)
         _warn_of_options(options, setup.messages)
         warn_of_odd_intervals(solution.reported, setup.messages)

@@ -13,6 +13,7 @@ from svyeff._inference import mixing
 from svyeff._inference.estimate import Estimate, SlopeError, SolvingWeights
 from svyeff._inference.model import FitWeights, Population, ReplicateTotals
 from svyeff._models.equation_model import EquationModel
+from svyeff._scores.augmentation import constant
 from svyeff._targets.means import Mean, MeanEquations
 
 _EXACTLY = 1e-7  # of a variable's length
@@ -56,9 +57,13 @@ class TotalModel(EquationModel):
             return ht
         return self._from_mean(sample, ht, super().census(sample, self.comparable(sample)))
 
+    @property
+    def _size_is_estimated(self) -> bool:
+        return self.population.cohort is not None and self.population.cohort.is_survey
+
     def _starts(self, sample: Sample, ht: Estimate) -> list[Estimate]:
         """In proportion to size, the weighted sum can be far better than N times the mean."""
-        if self.population.calibrated:
+        if self.population.calibrated or self._size_is_estimated:
             return super()._starts(sample, ht)
         assert self.population.size is not None
         by_ht = self._times(1 / self.population.size, self.weighted(sample))
@@ -71,6 +76,9 @@ class TotalModel(EquationModel):
         population = self.population
         assert population.size is not None
         total, kept = self._times(population.size, mean), self.calibrated_parts(sample)
+        if self._size_is_estimated:  # its error, times the mean, is part of the total's
+            c = total.augmentation or constant(0 * mean.theta, len(sample), population.size)
+            total = replace(total, augmentation=replace(c, cohort=c.cohort + mean.theta))
         if kept.all() or not kept.any():
             return ht if kept.any() else total
         error = total.slope_error and SlopeError(

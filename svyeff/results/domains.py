@@ -10,6 +10,7 @@ import numpy as np
 
 from svyeff._base import Array, Messages, SvyeffError, labels, quoted
 from svyeff._design.design import describe_setting
+from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._design.variance import Sampling
 from svyeff._inference.domain_ratios import with_own_blocks
 from svyeff._inference.parameters import Limits, Parameters, PsusOfDomain
@@ -116,7 +117,23 @@ def _joint_covariance(fits: list[Fit], parts: list[Parameters]) -> Array:
         joint = whole.joint_variance([(s.as_reported(s.influence), on) for s, on in pairs])
     if samplings[0].sample_size == "presumed random" and solutions[0].ht is not None:
         joint = joint + _from_random_size(fits)
-    return with_own_blocks(joint, [part.covariance for part in parts])
+    blocks = [part.covariance for part in parts]
+    if isinstance(samplings[0], TwoPhaseSampling):
+        # What a domain's own variance adds is the error of its own labels, which no other shares.
+        return with_own_blocks(joint + _from_cohort(fits), blocks, max_stretch=1.0)
+    return with_own_blocks(joint, blocks)
+
+
+def _from_cohort(fits: list[Fit]) -> Array | float:
+    """What the augmentations add to the first phase's variance. Domains share its clusters."""
+    each: list[Any] = []
+    for solution, sampling in ((fit.solution, fit.context.sampling) for fit in fits):
+        c = None if solution.on_cohort is None else solution.as_reported(solution.on_cohort)
+        each.append((solution.as_reported(solution.influence), c, sampling))
+    whole = each[0][2]
+    if whole.is_independent or all(c is None for _, c, _ in each):
+        return 0.0
+    return whole.first_phase(each) - whole.first_phase([(a, None, own) for a, _, own in each])
 
 
 def _from_random_size(fits: list[Fit]) -> Array:

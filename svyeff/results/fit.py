@@ -118,7 +118,7 @@ class Context(CloudPickled):
 
     def without_frame(self) -> "Context":
         """A result should not keep a frame alive."""
-        words = getattr(self.model.population.auxiliary, "description", "")
+        words = getattr(self.model.population.auxiliary, "description", self.auxiliary_words)
         return replace(self, model=self.model.given(Population()), auxiliary_words=words)
 
 

@@ -46,12 +46,13 @@ def _references(context: Context) -> str:
 def shared_facts(fit: Fit, df: Array) -> dict[str, str]:
     """The lines above a summary's table, of which the empty ones are left out."""
     context, solution = fit.context, fit.solution
-    target = "finite population" if context.sampling.finite else "superpopulation"
-    target = context.sampling.phases.population_words or target
+    target = context.sampling.population_words()
     steps, is_weighted = context.sampling.steps, solution.method.uses_weights
     setting = describe_setting(fit.setting, context.size, True, steps.fixes_totals and is_weighted)
     if fit.setting and context.auxiliary_words:  # the frame may then lack the covariates
         setting = f"Setting 1: a frame of the whole population (N = {context.size:,.0f})"
+    if fit.setting and context.sampling.phase_words():
+        setting = "Setting 1: the first phase is the frame"
     models = dict.fromkeys(describe_weights(fitted) for fitted, _ in solution.weights)
     return {
         "Method": solution.method.description,

@@ -1,5 +1,6 @@
 """Any scikit-learn regressor as a weight model."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class LearnerWeights(CrossFitted):
     ) -> None:
         super().__init__(splits, formula, aggregate)
         require_estimator("regressor", regressor)
-        choices = ("weighted", "separate") if _takes_weights(regressor) else ("separate",)
+        choices = ("weighted", "separate") if _weight_keyword(regressor) else ("separate",)
         require_choice("variant", variant or choices[0], choices)
         self.regressor, self.variant = regressor, variant or choices[0]
 
@@ -83,18 +84,28 @@ def seeded_clone(template: Any, seed: int) -> Any:
     return estimator
 
 
-def _takes_weights(estimator: Any) -> bool:
+def _weight_keyword(estimator: Any) -> str | None:
+    """The keyword by which `fit` takes weights. A pipeline or a search hands them to its model."""
     from sklearn.utils.validation import has_fit_parameter
 
-    return bool(has_fit_parameter(estimator, "sample_weight"))
+    if has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    if hasattr(estimator, "steps"):
+        name, last = estimator.steps[-1]
+        return (keyword := _weight_keyword(last)) and f"{name}__{keyword}"
+    is_search = hasattr(estimator, "refit")
+    inner = getattr(estimator, "estimator" if is_search else "regressor", None)
+    return None if inner is None else _weight_keyword(inner)
 
 
 def weighted_fit(estimator: Any, features: Array, target: Array, weight: Array) -> Any:
     """The fitted estimator; or None if it, or a model inside it, takes no weights."""
-    if not _takes_weights(estimator):
+    if (keyword := _weight_keyword(estimator)) is None:
         return None
     try:
-        return estimator.fit(features, target, sample_weight=weight)
+        with warnings.catch_warnings():  # a search says so, if it scores its folds without them
+            warnings.filterwarnings("ignore", "The scoring .* does not support sample_weight")
+            return estimator.fit(features, target, **{keyword: weight})
     except (TypeError, ValueError) as error:
         if "weight" not in str(error):
             raise

@@ -42,6 +42,7 @@ class Calibration(Step):
     weights: Array
     size: float | None = None
     solution: Array | None = None
+    uses_cohort_totals: bool = False
 
     fixes_totals = True
 

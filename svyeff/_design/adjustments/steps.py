@@ -21,6 +21,7 @@ class Step:
     label: str  # a few words, for a fit's summary
     size: float | None = None  # the N that it makes the weights sum to
     fixes_totals = False  # of the population, so that they vary no more
+    uses_cohort_totals = False  # which vary with the first of two phases
 
     def on(self, before: Array, times: Array | None = None) -> Self:
         """The same adjustment of other weights, in which each row counts `times` times."""
@@ -71,6 +72,9 @@ class Steps:
     def size(self) -> float | None:
         """The N that the weights were last calibrated to."""
         return next((step.size for step in reversed(self.members) if step.size), None)
+
+    def without_cohort_totals(self) -> "Steps":
+        return Steps(tuple(step for step in self if not step.uses_cohort_totals))
 
     def words(self) -> str:
         return ", then ".join(step.label for step in self)

@@ -1,0 +1,1 @@
+"""A cohort or a survey, in which some columns were measured on a subsample."""
