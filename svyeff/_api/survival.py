@@ -120,7 +120,9 @@ def svykm_eff(
     formula: str,
     design: SurveyDesign,
     *,
-    method: Literal["ht", "unweighted"] = "ht",
+    method: Literal["ht", "unweighted", "census"] = "ht",
+    auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
     by: str | list[str] | None = None,
     missing: Missing = "drop",
 ) -> SurvivalCurves:
@@ -133,8 +135,12 @@ def svykm_eff(
         groups. ``Surv(entry, time, event)`` gives delayed entry.
     design : SurveyDesign
         The sample, and how it was drawn.
-    method : {"ht", "unweighted"}
-        Neither uses N or a frame. Calibrate the design to gain from those.
+    method : {"ht", "unweighted", "census"}
+        ``"census"`` gains from a frame or cohort, by raking the weights to its predictions.
+    auxiliaries : str, optional
+        For ``"census"``, a formula such as ``"~ z"``, in columns that the frame or cohort has.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
     by : str or list of str, optional
         More variables to group by, as if they stood on the right of `formula`.
     missing : {"drop", "raise"}
@@ -153,7 +159,7 @@ def svykm_eff(
     (2, 2)
     """
     call = read_call("survival curve", design, method=method, by=by, missing=missing)
-    curves = SurvivalCurves(kaplan_meier(call, formula))
+    curves = SurvivalCurves(kaplan_meier(call, formula, auxiliaries, auxiliary_model))
     for text in curves.warnings[len(call.design.messages.warnings) :]:
         warn(text)
     return curves

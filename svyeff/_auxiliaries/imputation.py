@@ -130,6 +130,8 @@ class Imputation:
 
     def sample_in_frame(self) -> list[ImputedRows] | None:
         """The sampled units as the frame's sum has them, if not as the sample's does."""
+        if self._known.has_held_out_columns:
+            return self.on_table(self._table, PLACE)
         return self._as_frame(self._table, self._features, SAMPLE) if self._known.learned else None
 
     def _frame_cases(self) -> Iterator[tuple[list[ImputedRows], Array]]:

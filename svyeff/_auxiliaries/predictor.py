@@ -1,4 +1,4 @@
-"""One prediction of a mean's variables, learned from every sampled row, which all domains share.
+"""One prediction of a fit's variables, learned from every sampled row, which all domains share.
 
     B = (z'W z + ridge I)^-1 z'W y
 
@@ -18,7 +18,9 @@ from svyeff._auxiliaries.learner import CrossFittedLearner
 from svyeff._base import Array, Sample, SvyeffError, tuning
 from svyeff._base.arrays import group_sums
 from svyeff._base.least_squares import LeastSquares
+from svyeff._design.variance import Sampling
 
+SHARED = "; one prediction for all domains"
 _MAX_LEARNED = 30  # columns, each of which is a learner's work five times over
 
 
@@ -26,25 +28,38 @@ _MAX_LEARNED = 30  # columns, each of which is a learner's work five times over
 class Predictor:
     """`held_out` is (rows, p), from fits without each row's PSU. `of_table` is for any units."""
 
+    rows: Array  # of the design, that it was fitted to
     held_out: Array
     of_table: Callable[[pd.DataFrame], Array]
     spread: Array  # (p,), of the held-out errors
     learner: str = ""  # its name, if there is one
     is_weighted: bool = True  # whether the learner took the sampling weights
 
-    def of_rows(self, rows: Array) -> "Predictor":
-        return replace(self, held_out=self.held_out[rows])
+    def on(self, sampling: Sampling) -> "Predictor | None":
+        """For a domain's rows, if it has them all."""
+        own = _rows(sampling)
+        if not np.isin(own, self.rows).all():
+            return None
+        return replace(self, rows=own, held_out=self.held_out[np.searchsorted(self.rows, own)])
+
+
+def _rows(sampling: Sampling) -> Array:
+    return np.arange(len(sampling.weights)) if sampling.rows is None else sampling.rows
 
 
 def fit_predictor(
     columns: Callable[[pd.DataFrame], Array],
     sample: Sample,
+    sampling: Sampling,
     targets: Array,
     domains: Array,
     estimator: Any,
 ) -> Predictor:
     """`columns` gives the auxiliaries' matrix, and `domains` each row's domain, as a code."""
-    own = columns(sample.rows.data)
+    if (last := sampling.last_phase()) is not sampling:  # only what was drawn together is left out
+        stage = last.stages[0]
+        sample = replace(sample, psu=None if stage.unit is None else stage.units(last.rows))
+    own, domains = columns(sample.rows.data), pd.factorize(domains)[0]
     varies = np.flatnonzero(np.ptp(own, axis=0) > 0).tolist() or [0]
     learners = [] if estimator is None else _learners(estimator, own[:, varies], targets, sample)
 
@@ -59,6 +74,7 @@ def fit_predictor(
     held_out = z @ slopes + change
     errors = _centred(targets - held_out, np.abs(sample.mass), domains)
     return Predictor(
+        _rows(sampling),
         held_out,
         lambda table: features(table) @ slopes,
         np.sqrt(np.abs(sample.mass) @ errors**2 / np.abs(sample.mass).sum()),

@@ -1,6 +1,7 @@
 """Works out what a frame holds of a regression, and what must be predicted from it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,12 @@ import pandas as pd
 
 from svyeff._auxiliaries.auxiliary_model import AuxiliaryModel, PredictedVariable, Tables
 from svyeff._auxiliaries.learner import UNWEIGHTED_LEARNER
+from svyeff._auxiliaries.predictor import SHARED, Predictor
 from svyeff._auxiliaries.terms import AuxiliaryTerms
-from svyeff._base import Array, Sample, SvyeffError, quoted
+from svyeff._base import Array, Sample, SvyeffError, TooFewRows, quoted, tuning
 from svyeff._design.frame import Frame
 from svyeff._expressions import tree
-from svyeff._formula.factor import Variable
+from svyeff._formula.factor import SAMPLE, Variable
 from svyeff._formula.layout import Layout
 from svyeff._formula.terms import Side
 from svyeff._inference.model import Population
@@ -99,6 +101,7 @@ def with_auxiliaries(
     side: Side,
     estimator: Any,
     text: str,
+    shared: Predictor | None,
 ) -> Population:
     """What the fit may use, where a frame is read for whatever it holds."""
     frame = setup.design.frame
@@ -138,7 +141,28 @@ def with_auxiliaries(
     ]
     known = {*held, *nearly_held}
     parts += [v.expression.node for v in lacking.variables if known.issuperset(v.columns)]
-    terms = AuxiliaryTerms(side.plus(parts), setup.variables.namespace)
+    learner = type(estimator).__name__ if estimator is not None else ""
+    words = f"{text}; predicting {quoted(lacking.names)}" + f", with {learner} cross-fitted" * bool(
+        learner
+    )
+    words = words if lacking.names else "none needed: the frame holds the whole model"
+    if shared is None:
+        columns: Callable[..., Array] = auxiliary_terms(setup, side.plus(parts)).matrix
+        auxiliary = lacking.predictor(sample, tables, tables.is_kept, columns, words)
+        if estimator is not None:
+            auxiliary.learn(estimator, sample)
+    else:
+        columns = _shared_columns(shared, setup, side.plus(parts))
+        auxiliary = lacking.predictor(sample, tables, tables.is_kept, columns, words + SHARED)
+        auxiliary.has_held_out_columns = True
+    is_weighted = all(each.is_weighted for each in auxiliary.learned.values())
+    if not is_weighted or (shared and not shared.is_weighted):
+        setup.messages.note(UNWEIGHTED_LEARNER)
+    return replace(population, auxiliary=auxiliary)
+
+
+def auxiliary_terms(setup: Setup, side: Side) -> AuxiliaryTerms:
+    terms = AuxiliaryTerms(side, setup.variables.namespace)
     terms.fit(setup.table)
     for factor in terms.factors:
         if factor.expression.depends_on_other_rows(setup.table):
@@ -146,12 +170,18 @@ def with_auxiliaries(
                 f"The auxiliary {factor.name} depends on the other rows, as a rank does, so it "
                 "would mean something else in the frame. Compute it there first."
             )
-    by = "" if estimator is None else f", with {type(estimator).__name__} cross-fitted"
-    words = f"{text}; predicting {quoted(lacking.names)}{by}"
-    words = words if lacking.names else "none needed: the frame holds the whole model"
-    auxiliary = lacking.predictor(sample, tables, tables.is_kept, terms.matrix, words)
-    if estimator is not None:
-        auxiliary.learn(estimator, sample)
-        if not all(learned.is_weighted for learned in auxiliary.learned.values()):
-            setup.messages.note(UNWEIGHTED_LEARNER)
-    return replace(population, auxiliary=auxiliary)
+    return terms
+
+
+def _shared_columns(shared: Predictor, setup: Setup, side: Side) -> Callable[..., Array]:
+    """What all domains predicted together; and the auxiliaries too, if this one has the rows."""
+    own = None
+    if len(setup.table) >= tuning.ROWS_FOR_OWN_AUXILIARY * len(side.terms):
+        with suppress(TooFewRows):
+            own = auxiliary_terms(setup, side)
+
+    def columns(table: pd.DataFrame, place: str) -> Array:
+        predicted = shared.held_out if place == SAMPLE else shared.of_table(table)
+        return predicted if own is None else np.hstack([predicted, own.matrix(table, place)])
+
+    return columns

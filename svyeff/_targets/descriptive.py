@@ -1,20 +1,18 @@
 """What descriptive targets share: study variables, auxiliaries and an estimating equation."""
 
-import copy
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from svyeff._auxiliaries.learner import UNWEIGHTED_LEARNER
-from svyeff._auxiliaries.predictor import Predictor, fit_predictor
+from svyeff._auxiliaries.predictor import SHARED, Predictor, fit_predictor
 from svyeff._auxiliaries.terms import ControlTerms
 from svyeff._base import (
     Array,
-    ConvergenceError,
     Messages,
     Sample,
     SvyeffError,
@@ -75,7 +73,6 @@ class Descriptive(Target):
                     "auxiliary_model does not go with the integral augmentation, which "
                     "weight_model= chooses too. Leave one of them out."
                 )
-        self._shared: tuple[Predictor, Array] | None = None  # with the rows that it has
         self.study: list[Node] = []
         self.others: list[Node] = []  # which a row needs too
         self.side = None
@@ -127,22 +124,12 @@ class Descriptive(Target):
             auxiliaries=factors,
         )
 
-    def sharing(self, domain_of_row: Array) -> Self:
-        """In two phases, every domain uses one prediction, which all of their rows fit."""
-        design = self.call.design
-        if not (design.frame and design.frame.is_cohort and self._predicts(design)):
-            return self
-        if (unplaced := domain_of_row < 0).any():
-            design = replace(design, inside=design.within(~unplaced))
-        setup, target = self.setup(design), copy.copy(self)
-        with suppress(TooFewRows, ConvergenceError):  # each domain then says what it lacks
-            layout, equations = self._controls(setup), self.equations(setup)[1]
-            sample = setup.sample(layout, np.zeros(len(setup.table)))
-            domains = pd.factorize(setup.of_rows(domain_of_row))[0]
-            if layout.columns:
-                predictor = self._fit_predictor(setup, layout, sample, equations, domains)
-                target._shared = predictor, setup.of_rows(np.arange(len(domain_of_row)))  # noqa: SLF001
-        return target
+    def shared_predictor(self, setup: Setup, domains: Array) -> Predictor | None:
+        if not self._predicts(setup.design):
+            return None
+        layout = self._controls(setup)
+        sample = setup.sample(layout, np.zeros(len(setup.table)))
+        return self._predictor(setup, layout, sample, self.equations(setup)[1], domains)
 
     def _predicts(self, design: Design) -> bool:
         """Whether a `Predictor` goes before the auxiliaries' own slopes."""
@@ -150,32 +137,22 @@ class Descriptive(Target):
         is_wanted = is_cohort or self.auxiliary_model is not None
         return bool(side and side.terms and is_wanted and self.augmentation != "integral")
 
-    def _fit_predictor(
+    def _predictor(
         self, setup: Setup, layout: Layout, sample: Sample, equations: Equations, domains: Array
-    ) -> Predictor:
-        last, theta = setup.sampling.last_phase(), equations.solve(sample.mass, 0.0, None)[0]
-        if last is not setup.sampling:  # only what was drawn together must be held out together
-            stage = last.stages[0]
-            sample = replace(sample, psu=None if stage.unit is None else stage.units(last.rows))
+    ) -> Predictor | None:
+        targets = equations.predictable(equations.solve(sample.mass, 0.0, None)[0])
+        shared = self.shared and self.shared.on(setup.sampling)
+        if shared and shared.held_out.shape == targets.shape:
+            return shared
+        if not layout.columns:
+            return None
 
         def columns(table: pd.DataFrame) -> Array:
             return np.asarray(layout.matrices(table, COHORT)[0])
 
-        targets = equations.predictable(theta)
-        return fit_predictor(columns, sample, targets, domains, self.auxiliary_model)
-
-    def _predictor(
-        self, setup: Setup, layout: Layout, sample: Sample, equations: Equations
-    ) -> Predictor | None:
-        if self._shared is not None:
-            predictor, rows = self._shared
-            own = setup.of_rows(np.arange(len(setup.design.data)))
-            width = equations.predictable(equations.solve(sample.mass, 0.0, None)[0]).shape[1]
-            if width == predictor.held_out.shape[1] and np.isin(own, rows).all():
-                return predictor.of_rows(np.searchsorted(rows, own))
-        if not layout.columns:
-            return None
-        return self._fit_predictor(setup, layout, sample, equations, np.zeros(len(sample), np.intp))
+        return fit_predictor(
+            columns, sample, setup.sampling, targets, domains, self.auxiliary_model
+        )
 
     def build_model(self, setup: Setup) -> tuple[Context, Estimate]:
         layout = self._controls(setup)
@@ -189,7 +166,7 @@ class Descriptive(Target):
             equations.can_be_mispredicted = self._can_be_mispredicted(setup, equations, layout)
         words = ""
         if population.frame is not None and self._predicts(setup.design):
-            predictor = self._predictor(setup, layout, sample, equations)
+            predictor = self._predictor(setup, layout, sample, equations, np.zeros(len(sample)))
             population = replace(population, predictor=predictor)
             words = self._auxiliary_words(predictor, setup.messages)
         model = self.model_class()(equations, population, self.augmentation)
@@ -200,7 +177,7 @@ class Descriptive(Target):
     def _population(self, setup: Setup, layout: Layout) -> Population:
         design, messages, named = setup.design, setup.messages, self.side and self.side.terms
         uses_population, tables = self.call.options.method.uses_population, None
-        if (reasons := layout.aliasing()) and self._shared is None:
+        if (reasons := layout.aliasing()) and self.shared is None:
             messages.note(f"Left out of the auxiliaries: {'; '.join(reasons[:5])}.", "aliased")
         if (
             design.frame
@@ -212,7 +189,7 @@ class Descriptive(Target):
             if self.augmentation != "integral":
                 tables = setup.frame_tables(layout, columns, modelled=[])
         population = setup.population(layout, tables)
-        is_bare = not layout.columns and self._shared is None and self.augmentation != "integral"
+        is_bare = not layout.columns and self.shared is None and self.augmentation != "integral"
         if population.frame is not None and is_bare:
             if not named:
                 messages.note(
@@ -235,7 +212,7 @@ class Descriptive(Target):
             messages.note(UNWEIGHTED_LEARNER)
         words = " + ".join(":".join(factor.text for factor in term) for term in self.side.terms)
         words += f", with {predictor.learner} cross-fitted" * bool(predictor.learner)
-        return words + "; one prediction for all domains" * (self._shared is not None)
+        return words + SHARED * (self.shared is not None)
 
     def _can_be_mispredicted(
         self, setup: Setup, equations: Equations, layout: Layout
@@ -283,7 +260,7 @@ class Descriptive(Target):
         try:
             return setup.layout([self._used_side(setup.design) or Side()], terms=ControlTerms)
         except TooFewRows:
-            if self._shared is None:
+            if self.shared is None:
                 setup.messages.warn(
                     "There are too few rows for the auxiliaries, so only the frame's size is used.",
                     "too few for auxiliaries",

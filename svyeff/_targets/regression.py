@@ -1,13 +1,17 @@
 """What regressions share: a response, linear predictors, offsets, and rows that separate."""
 
+import copy
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
+from svyeff._auxiliaries.predictor import Predictor, fit_predictor
 from svyeff._base import Array, Sample, SvyeffError, counted, quoted, tidy
 from svyeff._design.design import Design
+from svyeff._design.frame import COHORT
 from svyeff._expressions import tree
 from svyeff._expressions.evaluate import columns_in
 from svyeff._expressions.variables import RESPONSE
@@ -172,7 +176,16 @@ class Regression(Target):
         else:
             side, learner, words = self.auxiliary_side, self.auxiliary_model, self.auxiliary_words
             predictable = self.predictable(response, ht)
-            population = with_auxiliaries(setup, layout, sample, predictable, side, learner, words)
+            population = with_auxiliaries(
+                setup,
+                layout,
+                sample,
+                predictable,
+                side,
+                learner,
+                words,
+                self.shared and self.shared.on(setup.sampling),
+            )
         context = setup.context(
             f"{self.title}: {self.formula}", model.given(population), layout, sample
         )
@@ -180,6 +193,18 @@ class Regression(Target):
             context, complete_rows=every, response=response.name, event=response.event
         )
         return replace(context, link=self.link, offset_columns=self.offset_columns), ht
+
+    def shared_predictor(self, setup: Setup, domains: Array) -> Predictor | None:
+        """Of everything that the cohort lacks."""
+        plain = copy.copy(self)
+        plain.auxiliary_model = None  # the predictor trains it
+        context = plain.build_model(setup)[0]
+        known = context.model.population.auxiliary
+        if known is None or not known.keys or not self.auxiliaries and not self.auxiliary_model:
+            return None
+        targets = np.column_stack([known.unknowns[j].targets[:, k] for j, k in known.keys])
+        columns, learner = partial(known.features, place=COHORT), self.auxiliary_model
+        return fit_predictor(columns, context.sample, setup.sampling, targets, domains, learner)
 
     def _name_unused(self, setup: Setup) -> None:
         method = self.call.options.method

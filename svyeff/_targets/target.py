@@ -1,9 +1,12 @@
 """The road that every fit takes: rows and arrays, then a model, then a method's answer."""
 
-from dataclasses import dataclass, replace
+import copy
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from svyeff._base import Array, Messages
+from svyeff._auxiliaries.predictor import Predictor
+from svyeff._base import Array, Messages, SvyeffError
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.design import Design
 from svyeff._formula.factor import UnseenLevel
@@ -37,6 +40,7 @@ class Target:
     """Something to estimate. It reads its formula once, and is then fitted to each domain."""
 
     call: VerbCall
+    shared: Predictor | None = field(default=None, init=False)  # see `sharing`
 
     def setup(self, design: Design) -> Setup:
         """Say which variables are needed, and so which rows."""
@@ -54,9 +58,18 @@ class Target:
         """A last look at the answer, which may change how it is reported."""
         return solution
 
+    def shared_predictor(self, setup: Setup, domains: Array) -> Predictor | None:
+        """One that is fitted to all of these rows, each of which has its domain's code."""
+        return None
+
     def sharing(self, domain_of_row: Array) -> Self:
-        """The target with anything that its domains learn together. A row in none has -1."""
-        return self
+        """In two phases, all domains learn one prediction together. A row in none has -1."""
+        design, target = self.call.design, copy.copy(self)
+        if design.frame and design.frame.is_cohort and self.call.options.method.uses_population:
+            with suppress(SvyeffError):  # each domain's own fit then says what is wrong
+                setup = self.setup(replace(design, inside=design.within(domain_of_row >= 0)))
+                target.shared = self.shared_predictor(setup, setup.of_rows(domain_of_row))
+        return target
 
     def balanced(self, setup: Setup, context: Context, ht: Estimate) -> Design:
         """The design, with respondents balanced on a prediction of this target's score."""

@@ -15,9 +15,9 @@ from svyeff._design.variance import Sampling
 from svyeff._inference.domain_ratios import with_own_blocks
 from svyeff._inference.parameters import Limits, Parameters, PsusOfDomain
 from svyeff._inference.proportions import Counts
-from svyeff.results import verdict
+from svyeff.results import verdict, worth
 from svyeff.results.fit import Context, Fit, Section, Table
-from svyeff.results.survey_results import FitTable, SurveyResults, shared_facts
+from svyeff.results.survey_results import COHORT_SETTING, FitTable, SurveyResults, shared_facts
 
 R = TypeVar("R", bound=SurveyResults)
 
@@ -258,15 +258,16 @@ class DomainResults(FitTable, Generic[R]):
     def _facts(self) -> dict[str, str]:
         count = len(self._all.members)
         first = next(iter(self._fits.values()))
+        sampling = first.context.sampling
         models = dict.fromkeys(fit.context.outcome_words for fit in self._fits.values())
         return shared_facts(first, self._found.df) | {
             "Nonresponse": "; or ".join(f"outcome model: {words}" for words in models if words),
             "Reference": "",
             "Sample": self._all.sample_words,
             "Domains": f"{count:,}, each fitted on its own; result[level] has the details",
-            "Setting": describe_setting(
-                self.setting, None, calibrated=first.context.sampling.steps.fixes_totals
-            ),
+            "Setting": COHORT_SETTING
+            if self.setting and sampling.phase_words()
+            else describe_setting(self.setting, None, calibrated=sampling.steps.fixes_totals),
             **dict.fromkeys(("Weight model", "Variance"), ""),
         }
 
@@ -274,4 +275,5 @@ class DomainResults(FitTable, Generic[R]):
         fitted = ((label, fit) for _, label, fit in self._all.members if isinstance(fit, Fit))
         checks = ((label, fit.solution.check) for label, fit in fitted)
         lines = [("Check", f"{label}: {verdict.check_words(c)}") for label, c in checks if c]
+        lines = worth.findings(list(self._fits.values())) + lines
         return lines + verdict.key([fit.solution for fit in self._fits.values()])

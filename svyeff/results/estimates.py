@@ -17,6 +17,7 @@ from svyeff._inference.interval_warnings import warn_of_odd_intervals
 from svyeff._inference.parameters import Limits, Parameters
 from svyeff._inference.proportions import IntervalName
 from svyeff._models.derivatives import jacobian
+from svyeff.results import ranking
 from svyeff.results.export import (
     ForTableMakers,
     Labels,
@@ -458,6 +459,69 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
         logs = (callable(f) or is_log(f, self._names, own) for f in functions.values())
         texts = "; ".join(f for f in functions.values() if isinstance(f, str))
         return self._derived("Contrasts (delta method)", found, logs, texts)
+
+    def pairwise(
+        self, first: Any = None, second: Any = None, *, term: str | None = None
+    ) -> "Estimates":
+        """Differences between the domains of ``by=``, or else between the estimates.
+
+        They are paired: their errors allow for clusters that both sides share, such as prompts.
+        Each interval holds on its own. `ranking` allows for there being many.
+
+        Parameters
+        ----------
+        first : level or name, optional
+            What to subtract from. By default each in turn.
+        second : level or name, optional
+            What to subtract. By default each other one in turn.
+        term : str, optional
+            The estimate to compare, if each domain has several.
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svymean_eff
+        >>> from svyeff.datasets import load_health
+        >>> design = SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
+        >>> list(svymean_eff("~ age", design, by="sex").pairwise().params.index)
+        ['female - male']
+        """
+        found = ranking.differences(self._record, first, second, term)
+        return self._derived("Paired differences", found, [False] * len(found.names), term or "")
+
+    def ranking(
+        self, term: str | None = None, alpha: float = 0.05, *, ascending: bool = False
+    ) -> pd.DataFrame:
+        """Rank the domains of ``by=``, or else the estimates, with simultaneous intervals.
+
+        Parameters
+        ----------
+        term : str, optional
+            The estimate to rank by, if each domain has several.
+        alpha : float, default 0.05
+            With probability ``1 - alpha``, every interval holds at once. So does every range of
+            ranks.
+        ascending : bool, default False
+            Rank the smallest first, as for a rate of errors.
+
+        Returns
+        -------
+        DataFrame
+            In order, with ``estimate``, ``conf_low``, ``conf_high``, ``rank``, and the
+            ``best_rank`` and ``worst_rank`` that the data allow.
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svymean_eff
+        >>> from svyeff.datasets import load_health
+        >>> design = SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
+        >>> svymean_eff("~ age", design, by="region").ranking()["rank"].tolist()
+        [1, 2, 3]
+        """
+        return ranking.ranking(self._record, term, alpha, ascending)
 
     def _as_function(self, function: Any) -> tuple[Callable[[Array], float], float | None]:
         if isinstance(function, str):

@@ -12,12 +12,13 @@ from svyeff._design.design import describe_setting
 from svyeff._inference.check import Check
 from svyeff._inference.parameters import Limits, Parameters, relative_efficiency
 from svyeff._inference.solution import Solution
-from svyeff.results import verdict
+from svyeff.results import verdict, worth
 from svyeff.results.diagnostics import Diagnostics
 from svyeff.results.estimates import Estimates
 from svyeff.results.fit import Context, Fit, Section, Table
 from svyeff.results.weight_model import WeightModelResults, describe_weights
 
+COHORT_SETTING = "Setting 1: the first phase is the frame"
 _COV_TYPES = {
     "linearized": "linearized",
     "adjusted": "linearized with small-sample adjustment",
@@ -52,7 +53,7 @@ def shared_facts(fit: Fit, df: Array) -> dict[str, str]:
     if fit.setting and context.auxiliary_words:  # the frame may then lack the covariates
         setting = f"Setting 1: a frame of the whole population (N = {context.size:,.0f})"
     if fit.setting and context.sampling.phase_words():
-        setting = "Setting 1: the first phase is the frame"
+        setting = COHORT_SETTING
     models = dict.fromkeys(describe_weights(fitted) for fitted, _ in solution.weights)
     return {
         "Method": solution.method.description,
@@ -238,7 +239,11 @@ class SurveyResults(FitTable):
         return shared_facts(self._fit, self._found.df)
 
     def _findings(self) -> list[tuple[str, str]]:
-        return verdict.findings(self._solution, self.nobs)
+        found = verdict.findings(self._solution, self.nobs)
+        saved = worth.findings([self._fit])
+        if saved and not self._solution.assumes_model:  # the gain would say the same, less well
+            found = [line for line in found if line[0] != "Gain"]
+        return saved + found
 
     def _next_step(self) -> str:
         return self._fit.next_step
