@@ -30,6 +30,7 @@ nav:
       - A workplace survey: tutorials/workplace_survey.md
       - A frame with auxiliaries: tutorials/frame_with_auxiliaries.md
       - A case-cohort study: tutorials/case_cohort.md
+      - A leaderboard from judged answers: tutorials/leaderboard.md
       - A health survey: tutorials/health_survey.md
       - A wrong model: tutorials/wrong_model.md
   - Guide:
@@ -38,7 +39,8 @@ nav:
       - Known totals and missing answers: adjustments.md
       - Proportions and tables: tables.md
       - Reporting a regression: reporting.md
-      - Auxiliaries and two-phase studies: auxiliaries.md
+      - Auxiliaries: auxiliaries.md
+      - Two-phase studies and gold labels: two-phase.md
       - Models: models.md
       - Categories and times to an event: outcomes.md
       - Weight models: weights.md

@@ -94,7 +94,7 @@ class _Lenient(_Auxiliary):
 class _Control(_Auxiliary):
     """A level that the sample lacks gets the average row's columns, and so no effect of its own."""
 
-    _shares = np.zeros(0)
+    _shares, _has_gaps = np.zeros(0), False
 
     def vector(self, table: pd.DataFrame, place: str = SAMPLE) -> Vector:
         vector = self.expression(table)
@@ -103,6 +103,14 @@ class _Control(_Auxiliary):
         if tidy.is_labels(values):
             return Vector(labels.missing_as(_MISSING, values)) if values.isna().any() else vector
         filled = self._filled(values, table)
+        if place == SAMPLE:
+            self._has_gaps = bool(vector.missing().any())
+        elif not self._has_gaps and vector.missing().any():
+            self._say(
+                place,
+                f"{self.name!r} has missing values in {place} but in none of these rows",
+                "gaps",
+            )
         return vector if values.dtype == bool else Vector(filled, vector.keys)
 
     def learn(self, table: pd.DataFrame, as_working: bool) -> Array:
@@ -116,15 +124,23 @@ class _Control(_Auxiliary):
         return names, None if matrix is None else np.vstack([matrix, self._shares @ matrix])
 
     def _with_unseen(self, codes: Array, values: pd.Categorical, place: str) -> Array:
-        # A cohort's subsample was checked against it, so there such a level is merely rare.
-        messages = self.expression.namespace.messages
-        (messages.note if place == COHORT else messages.warn)(
-            f"{self.name!r} has the level {quoted(labels.occurring(values[codes < 0]))} in "
-            f"{place}, which these rows lack, so its units count as average ones. If they are "
-            "many, the standard errors can be too small: merge it with a similar level.",
-            f"unseen levels of {self.name}",
+        unseen = quoted(labels.occurring(values[codes < 0]))
+        self._say(
+            place,
+            f"{self.name!r} has the level {unseen} in {place}, which these rows lack",
+            "levels",
         )
         return np.where(codes < 0, len(self.levels), codes)
+
+    def _say(self, place: str, facts: str, kind: str) -> None:
+        """A cohort's subsample was checked against it, so there such units are merely rare."""
+        messages = self.expression.namespace.messages
+        mend = "merge it with a similar level" if kind == "levels" else "fill them in"
+        (messages.note if place == COHORT else messages.warn)(
+            f"{facts}, so its units count as average ones. If they are many, the standard errors "
+            f"can be too small: {mend}.",
+            f"unseen {kind} of {self.name}",
+        )
 
 
 class ControlTerms(Terms):
@@ -138,7 +154,7 @@ class ControlTerms(Terms):
         every = (factor for factor in self.factors if isinstance(factor, _Auxiliary))
         self._gappy = [factor for factor in every if factor.gaps(table).any()]
         self.names += [f"{factor.name} is missing" for factor in self._gappy]
-        return self._with_flags(matrix, table)
+        return self.matrix(table) if self._gappy else matrix
 
     def matrix(
         self,
@@ -147,11 +163,10 @@ class ControlTerms(Terms):
         fixed: Mapping[Node, Array] | None = None,
         is_kept: bool = False,
     ) -> Array:
-        return self._with_flags(super().matrix(table, place, fixed, is_kept), table)
-
-    def _with_flags(self, matrix: Array, table: pd.DataFrame) -> Array:
-        flags = [factor.gaps(table) for factor in self._gappy]
-        return np.column_stack([matrix, *flags]) if flags else matrix
+        matrix = super().matrix(table, place, fixed, is_kept and not self._gappy)
+        for j, factor in enumerate(self._gappy, -len(self._gappy)):  # the last columns are theirs
+            matrix[:, j] = factor.gaps(table)
+        return matrix
 
 
 class AuxiliaryTerms(ControlTerms):

@@ -70,7 +70,7 @@ def complete(
             joint[at, at] += _gap_to_census(estimate, estimates[0], sampling)
     safeguarded = joint.copy()
     is_augmented = any(estimate.augmentation for estimate in estimates)
-    if is_augmented and isinstance(sampling, TwoPhaseSampling):
+    if isinstance(sampling, TwoPhaseSampling):
         safeguarded, joint = _with_cohort(joint, blocks, sampling)
     elif is_augmented and not sampling.finite:
         safeguarded, joint = _about_superpopulation(joint, blocks, sampling)
@@ -114,18 +114,18 @@ def _about_superpopulation(v: Array, blocks: Blocks, sampling: Sampling) -> tupl
 
 def _with_cohort(v: Array, blocks: Blocks, sampling: TwoPhaseSampling) -> tuple[Array, Array]:
     """The same in two phases, where the cohort's own variance of D replaces that of e."""
-    if sampling.is_about_cohort:
+    augmented = [(at, each.augmentation) for at, each in blocks if each.augmentation]
+    if sampling.is_about_cohort or (sampling.is_independent and not augmented):
         return v.copy(), v
     values = np.hstack([np.asarray(estimate.influence) for _, estimate in blocks])
     c = np.zeros((len(sampling.first_weights(sampling.cohort_rows)), len(v)), order="F")
-    augmented = [(at, each.augmentation) for at, each in blocks if each.augmentation]
     for at, augmentation in augmented:
         assert augmentation.cohort is not None
         c[:, at] = augmentation.cohort
     of_e, of_d = (sampling.first_phase([(values, each, sampling)]) for each in (None, c))
     plain = v - of_e + of_d
     floored = plain.copy()
-    for at, _ in augmented:
+    for at, _ in blocks:  # neither phase can take variance away
         second, first = (v - of_e)[at, at], of_d[at, at]
         scale = np.diag(np.abs(np.diag(second)) + np.abs(np.diag(first)))
         floored[at, at] = positive_part(second, scale) + positive_part(first, scale)

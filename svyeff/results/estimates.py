@@ -126,7 +126,8 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
             Intervals have level ``1 - alpha``.
         method : str, optional
             The kind of interval for proportions: ``"cautious"``, ``"beta"``, ``"logit"``,
-            ``"wilson"`` or ``"wald"``. ``"beta"`` is Korn and Graubard's, and ``"cautious"`` widens
+            ``"jeffreys"``, ``"wilson"`` or ``"wald"``.
+            ``"beta"`` is Korn and Graubard's, and ``"cautious"`` widens
             it where events are few. That is the default, except that a fit with ``method="ht"`` has
             R's ``"wald"``.
 

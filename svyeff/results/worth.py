@@ -3,6 +3,8 @@
 If they leave the share r of the second phase's variance, HT needs m rows to match n of N, where
 
     1 / m - 1 / N = r (1 / n - 1 / N)
+
+Rows that were certain to be sampled stand apart from all three counts.
 """
 
 from typing import NamedTuple
@@ -49,7 +51,9 @@ def _worth(fit: Fit) -> Worth | None:
     if not counts.any():
         return None
     r = float(np.clip(left[counts].mean(), 0, 1))
-    needed = 1 / (1 / members + r * (1 / rows - 1 / members))
+    certain = int((sampling.second_probs(sampling.rows) == 1).sum())
+    drawn, others = max(rows - certain, 1), max(members - certain, 1)
+    needed = certain + 1 / (1 / others + r * (1 / drawn - 1 / others))
     first = 0.0 if sampling.is_about_cohort else float(np.clip(of_cohort[counts].mean(), 0, 1))
     return Worth(rows, needed, 1 - r, first)
 

@@ -361,9 +361,12 @@ def test_what_a_frame_has_wrong_in_one_domain_stays_there():
         return svytotal_eff("y ~ z", design, by="g").params
 
     unsampled = FRAME.index.isin(FRAME.index.difference(simple(0).index)[:30])
-    with pytest.warns(SvyeffWarning, match="In g=c: Column 'z' has missing values"):
+    with pytest.warns(
+        SvyeffWarning, match="In g=c: 'z' has missing values in the population frame"
+    ):
         found = totals(FRAME.assign(z=FRAME["z"].mask(unsampled & (FRAME["g"] == "c"))))
-    assert list(found.isna()) == [False, False, True]
+    assert_allclose(found[:2], totals(FRAME)[:2])
+    assert_allclose(found, totals(FRAME), 0.01)
     with pytest.warns(SvyeffWarning, match="30 units in none of these domains"):
         totals(FRAME.assign(g=FRAME["g"].mask(unsampled, "d")))
 

@@ -276,8 +276,3 @@ def test_doubtful_totals_and_limits_warn(design):
 def test_shares_take_n_from_an_earlier_calibration(design):
     twice = design.calibrate({"sex": SEX}).calibrate({"b > 0": {"TRUE": 0.4, "FALSE": 0.6}})
     assert_allclose(sums(twice, ["b"]), [3720, 2480])
-
-
-def test_a_two_phase_design_refuses_it_by_name(households):
-    with pytest.raises(SvyeffError, match="two-phase"):
-        SurveyDesign.two_phase(households, "b", strata="h").calibrate({"sex": SEX})

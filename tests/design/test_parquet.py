@@ -102,4 +102,4 @@ def test_a_missing_partition_key_is_missing(data, population, tmp_path):
     frame = population[["x"]].assign(g=population["g"].where(population.index > 9))
     frame.to_parquet(tmp_path / "frame", partition_cols=["g"])
     with pytest.raises(SvyeffError, match="'g' has missing values"):
-        svymean_eff("y ~ g", SurveyDesign(data, "w", population=tmp_path / "frame"))
+        svyglm_eff("y ~ g", SurveyDesign(data, "w", population=tmp_path / "frame"))

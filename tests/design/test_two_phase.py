@@ -135,11 +135,6 @@ def test_probabilities_that_do_not_fit_the_cohort_are_doubted(cohort):
         SurveyDesign.two_phase(cohort, "sampled", probs=np.full(600, 0.15))
 
 
-def test_replicates_are_refused_by_name(design):
-    with pytest.raises(SvyeffError, match="two-phase"):
-        design.as_replicate("bootstrap")
-
-
 def test_a_flag_made_from_a_costly_column_is_costly_too(cohort):
     design = SurveyDesign.two_phase(cohort.assign(high=cohort["costly"] > 1), "sampled", probs="p")
     made, written = (

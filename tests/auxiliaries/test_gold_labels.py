@@ -1,0 +1,231 @@
+"""Judges as auxiliaries: every verb, groups that share a prediction, rankings, and their worth."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeRegressor
+
+import svyeff
+from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svykm_eff, svymean_eff
+from svyeff._inference.simultaneous import level_for_each
+from svyeff.weights.learner import weighted_fit
+
+MEANS = np.array([0, 0.2, 1, 1.1, 3])
+
+
+def items(seed=0, prompts=400, labels=20):
+    """Five systems on the same prompts, with some labels for each. `full` has every label."""
+    rng, size = np.random.default_rng(seed), 5 * prompts
+    d = pd.DataFrame({"prompt": np.arange(size) // 5, "model": np.tile(list("abcde"), prompts)})
+    d["x"] = rng.normal(size=size)
+    d["full"] = (
+        np.tile(MEANS, prompts)
+        + rng.normal(size=prompts)[d["prompt"]]
+        + 0.5 * d["x"]
+        + rng.normal(size=size)
+    )
+    for judge in ("j1", "j2", "j3"):
+        d[judge] = d["full"] + (d["model"] == "b") + rng.normal(0, 1.3, size)
+    d["s"] = (
+        d.groupby("model")["x"].transform(lambda x: rng.permutation(len(x)) < labels).astype(bool)
+    )
+    return d.assign(y=d["full"].where(d["s"]))
+
+
+def study(d, **keywords):
+    return SurveyDesign.two_phase(d, "s", "model", **keywords)
+
+
+VERBS = {
+    "mean": lambda d, **k: svymean_eff("~ y", d, **k),
+    "total": lambda d, **k: svyeff.svytotal_eff("~ y", d, **k),
+    "ratio": lambda d, **k: svyeff.svyratio_eff("~ y", "~ I(5 + x)", d, **k),
+    "quantile": lambda d, **k: svyeff.svyquantile_eff("~ y", d, **k),
+    "variance": lambda d, **k: svyeff.svyvar_eff("~ y", d, **k),
+    "table": lambda d, **k: svyeff.svytable_eff("~ I(y > 1)", d, "cell", **k),
+    "equation": lambda d, **k: svyeff.svyee_eff(lambda t, d: d["y"] - t[0], d, 0, **k),
+    "regression": lambda d, **k: svyglm_eff("y ~ 1", d, method="census", **k),
+    "curve": lambda d, **k: svykm_eff("Surv(exp(y), y > -9) ~ 1", d, method="census", **k).at(3),
+}
+
+
+@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("kind", ["cohort", "frame"])
+def test_every_verb_finds_what_only_a_learner_can(verb, kind):
+    d = items(labels=100)
+    d["folded"] = np.where(d["x"] > 0, 1, -1) * (d["full"] - 1)  # linear in nothing
+    design = study(d, about="population")
+    if kind == "frame":
+        design = SurveyDesign(d[d["s"]], fpc=2000, population=d[["folded", "x"]])
+    tree = DecisionTreeRegressor(min_samples_leaf=3)
+    linear, learned = (
+        VERBS[verb](design, auxiliaries="~ folded + x", auxiliary_model=model)
+        for model in (None, tree)
+    )
+    assert (learned.bse < 0.85 * linear.bse).all()
+    assert (np.abs(learned.params - linear.params) < 3 * linear.bse).all()
+
+
+def test_table_one_takes_a_learner():
+    design, keywords = study(items()), {"auxiliaries": "~ j1", "auxiliary_model": Ridge()}
+    table = svyeff.describe(design, "y", **keywords).to_frame()
+    assert_allclose(table["estimate"], svymean_eff("~ y", design, **keywords).params)
+
+
+def test_a_learner_that_memorises_causes_no_bias_where_half_the_cohort_is_labelled():
+    d = items(labels=200).assign(noise=np.random.default_rng(1).normal(size=2000))
+    design = study(d, about="population")
+    fit = svymean_eff("y ~ noise", design, auxiliary_model=KNeighborsRegressor(1))
+    assert_allclose(fit.bse, fit.ht.bse, 0.05)
+    assert abs(fit.params["y"] - fit.ht.params["y"]) < 0.3 * fit.bse["y"]
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_no_row_is_lost_to_a_silent_judge_or_a_label_that_no_labelled_row_has(verb):
+    d = items(labels=60)
+    d["verdict"] = np.where(d["j2"] > 1, "good", "bad")
+    d.loc[d.index[~d["s"]][:4], "verdict"] = "refused"
+    d.loc[::7, "j1"], d.loc[::11, "verdict"] = np.nan, None
+    fit = VERBS[verb](study(d), auxiliaries="~ j1 + verdict")
+    assert "Warning" not in str(fit) and getattr(fit, "nobs", 300) == 300
+
+
+def test_a_gap_is_the_mean_with_a_flag():
+    d = items(labels=200)
+    d.loc[::5, "j1"] = np.nan
+    design = study(d.assign(filled=d["j1"].fillna(0), gap=d["j1"].isna()))
+    for verb, tolerance in (("mean", 1e-8), ("regression", 1e-3)):  # whose ridge sees the filling
+        own, by_hand = (VERBS[verb](design, auxiliaries=f) for f in ("~ j1", "~ filled + gap"))
+        assert_allclose([own.params, own.bse], [by_hand.params, by_hand.bse], tolerance)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda model: make_pipeline(StandardScaler(), model),
+        lambda model: GridSearchCV(model, {}),
+        lambda model: GridSearchCV(make_pipeline(StandardScaler(), model), {}),
+        lambda model: make_pipeline(StandardScaler(), GridSearchCV(model, {})),
+    ],
+)
+def test_a_pipeline_or_a_search_gets_the_weights(wrap):
+    y = np.arange(20.0)
+    fitted = weighted_fit(wrap(DummyRegressor()), y[:, None], y, y + 1)
+    assert_allclose(fitted.predict([[0.0]]), np.average(y, weights=y + 1))
+    assert weighted_fit(wrap(KNeighborsRegressor()), y[:, None], y, y + 1) is None
+
+
+def test_groups_of_twenty_gain_cover_and_compare():
+    draws, found = 60, []
+    for seed in range(draws):
+        fit = svymean_eff(
+            "~ y", study(items(seed), psu="prompt"), auxiliaries="~ j1 + j2 + j3", by="model"
+        )
+        gap, ranks = fit.pairwise("b", "a"), fit.ranking().loc[list("abcde")]
+        low, high = fit.conf_int().to_numpy().T
+        is_ranked = ranks["best_rank"].le([5, 4, 3, 2, 1]) & ranks["worst_rank"].ge([5, 4, 3, 2, 1])
+        found.append(
+            [
+                np.mean((low < MEANS) & (high > MEANS)),
+                np.mean(fit.efficiency**-0.5),
+                (gap.params.iloc[0] - 0.2) / gap.bse.iloc[0],
+                is_ranked.all() and ranks.loc["e", "worst_rank"] == 1,
+            ]
+        )
+    covered, width, z, ranked = np.array(found, dtype=float).T
+    assert abs(covered.mean() - 0.95) < 3 * np.sqrt(0.05 * 0.95 / (5 * draws))
+    assert width.mean() < 0.65 and ranked.mean() > 0.9
+    # The judges favour b by 1, which is four standard errors.
+    assert abs(z.mean()) < 3 / np.sqrt(draws) and abs(z.std() - 1) < 3 / np.sqrt(2 * draws)
+
+
+def test_a_paired_difference_is_the_mean_of_each_prompts_difference():
+    d = items(labels=100)
+    design = study(d, psu="prompt")
+    gap = svymean_eff("~ y", design, auxiliaries="~ full", by="model").pairwise("a", "c")
+    each = d.pivot(index="prompt", columns="model", values="full").eval("a - c")
+    assert_allclose([gap.params.iloc[0], gap.bse.iloc[0]], [each.mean(), each.sem()], 0.01)
+
+
+def test_a_regressions_groups_share_a_prediction():
+    design = study(items(labels=16))
+    keywords = {"method": "census", "auxiliaries": "~ j1 + j2 + j3 + I(j1^2) + I(j2^2)"}
+    with pytest.raises(SvyeffError, match="rows can support"):
+        svyglm_eff("y ~ x", design.subset("model == 'a'"), **keywords)
+    fit = svyglm_eff("y ~ x", design, by="model", **keywords)
+    assert np.exp(np.log(fit.efficiency).mean()) > 1.2
+
+
+@pytest.mark.parametrize("method", ["ht", "efficient"])
+def test_a_group_with_no_labels_is_nan(method):
+    d = items()
+    d["topic"] = np.where(d["s"] | (d.index % 2 == 0), np.where(d["x"] > 0, "a", "c"), "b")
+    with pytest.warns(SvyeffWarning, match="topic=b.*None of its rows"):
+        fit = svymean_eff("y ~ j1", study(d), by="topic", method=method)
+    assert fit.params.isna().tolist() == [False, True, False]
+    with pytest.warns(SvyeffWarning, match="'b' has no interval"):
+        assert fit.ranking()["rank"].isna().tolist() == [False, False, True]
+    assert fit.pairwise().params.isna().tolist() == [True, False, True]
+
+
+def test_simultaneous_levels_are_sidaks_and_tukeys():
+    unit = np.eye(5)
+    pairs = np.array([unit[j] - unit[k] for j in range(5) for k in range(j)])
+    tukey = 2 * stats.norm.sf(stats.studentized_range.ppf(0.95, 5, np.inf) / np.sqrt(2))
+    assert_allclose(level_for_each(unit, unit, 0.05), 1 - 0.95**0.2, 0.1)  # the draws err by 3%
+    assert_allclose(level_for_each(unit, pairs, 0.05), tukey, 0.1)
+    assert_allclose(level_for_each(np.ones((5, 5)), unit, 0.05), 0.05, 0.1)
+
+
+def test_rankings_take_a_term_an_order_and_plain_estimates(data):
+    design = SurveyDesign(data, "w")
+    both = svymean_eff("~ y + x", design, by="g")
+    with pytest.raises(SvyeffError, match="term= one of 'y', 'x'"):
+        both.ranking()
+    with pytest.raises(SvyeffError, match="no 'z' to compare"):
+        both.pairwise("z", term="y")
+    down, up = both.ranking("y"), both.ranking("y", ascending=True)
+    assert list(down.index) == list(up.index[::-1])
+    assert (down["best_rank"] + up["worst_rank"] == 4).all()
+    assert list(both.pairwise(second="a", term="x").params.index) == ["b - a", "c - a"]
+    gap, direct = svymean_eff("~ y + x", design).pairwise(), svymean_eff("~ I(y - x)", design)
+    assert_allclose([gap.params, gap.bse], [direct.params, direct.bse])
+
+
+def test_the_summary_says_what_a_judge_is_worth():
+    d = items(prompts=2000, labels=200)
+    design = SurveyDesign.two_phase(d, "s")
+    text = " ".join(str(svymean_eff("y ~ j1", design)).split())
+    left = 1 - d["full"].corr(d["j1"]) ** 2
+    needed = re.search(r"1,000 do the work of ([\d,]+)", text)[1].replace(",", "")
+    assert_allclose(float(needed), 1 / (1e-4 + left * 9e-4), 0.1)
+    assert "saved no labels" in str(svymean_eff("y ~ I(prompt %% 2)", design))
+
+
+@pytest.mark.parametrize(
+    ("fit", "message"),
+    [
+        (lambda d: svymean_eff("~ y", d, auxiliary_model=Ridge()), "Name its input columns"),
+        (
+            lambda d: svymean_eff("y ~ x", d, auxiliary_model=Ridge(), method="ht"),
+            "not use auxiliary_model",
+        ),
+        (
+            lambda d: svykm_eff("Surv(exp(y), y > -9) ~ 1", d, auxiliaries="~ j1"),
+            "Give method='census'",
+        ),
+    ],
+)
+def test_an_unused_auxiliary_is_named(fit, message):
+    with pytest.warns(SvyeffWarning, match=message):
+        fit(study(items()))
