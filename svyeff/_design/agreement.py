@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from svyeff._base import Array, Messages, SvyeffError, quoted, tidy
+from svyeff._design.adjustments.trimming import Trimming
 from svyeff._design.deviations import SamplingVariance
 from svyeff._design.variance import Sampling
 
@@ -57,8 +58,18 @@ def _is_odd(gap: float, sampling: Sampling) -> bool:
     return _deviate(gap, error) > (_ODD_ERRORS if gap > _PLAIN_GAP else strict)
 
 
+def _mend_for_cohort(sampling: Sampling) -> str:
+    if any(isinstance(step, Trimming) for step in sampling.steps):
+        return "Trimming has moved the weights away from the cohort. Trim less, or use method='ht'."
+    return (
+        "Give two_phase() the strata= or probs= by which the subsample was drawn. If the column "
+        "was computed from a costly one, every group of it is wrong: compute it with assign()."
+    )
+
+
 def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -> None:
     """Refuse, or doubt, an N that the weights contradict."""
+    is_cohort, sampling = sampling.last_phase() is not sampling, sampling.last_phase()
     w, is_domain = sampling.w, sampling.domain is not None
     if size < len(w):
         raise PopulationDisagrees(
@@ -71,11 +82,10 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
     errors = _errors_apart(gap, sampling)
     facts = f"{name} is {size:,.0f}, but the weights sum to {w.sum():,.0f}."
     is_plain = gap > _PLAIN_GAP and errors > PLAIN_ERRORS
+    mend = _mend_for_cohort(sampling) if is_cohort else ""
     if is_domain and is_plain:  # the weights' scale was checked on the whole sample
-        raise PopulationDisagrees(
-            f"{facts} Give the columns that define the domain the same units and coding in the "
-            "sample and the frame."
-        )
+        same = "Give the columns that define the domain the same units and coding"
+        raise PopulationDisagrees(f"{facts} {mend or f'{same} in the sample and the frame.'}")
     is_rescaled = w.mean() < 1 + 1e-6 and gap > 1e-3
     is_rescaled |= any(gap > least and errors > needed for least, needed in _RESCALED)
     if is_plain or (is_rescaled and not is_domain):
@@ -90,11 +100,8 @@ def check_size(size: float, sampling: Sampling, name: str, messages: Messages) -
             if errors > SUSPECT_ERRORS
             else ("Few PSUs or very unequal weights can do that by chance. So can a wrong N")
         )
-        messages.warn(
-            f"{facts} {prob}, and it biases fits that use N. Check that both describe the same "
-            "population, or leave N out.",
-            "size",
-        )
+        mend = mend or "Check that both describe the same population, or leave N out."
+        messages.warn(f"{facts} {prob}, and it biases fits that use N. {mend}", "size")
 
 
 def is_calibrated(size: float, sampling: Sampling) -> bool:
@@ -168,10 +175,13 @@ class FrameAudit:
                 )
 
     def conclude(self, messages: Messages, is_cohort: bool) -> None:
-        mend = "Give both the same units and coding."
+        mend, check = (
+            "Give both the same units and coding.",
+            "Check the units, coding and date of both.",
+        )
         if is_cohort:
-            mend = "Give two_phase() the strata= or probs= by which the subsample was drawn."
-        w, noise = self._sampling.w, self._sampling.relative_error()
+            mend = check = _mend_for_cohort(self._sampling)
+        w, noise = self._sampling.w, self._sampling.last_phase().relative_error()
         for name, values in self._sample.items():
             if text := self._gaps_disagree(name, noise):
                 messages.warn(text, f"gaps in {name}")
@@ -201,8 +211,7 @@ class FrameAudit:
                 raise PopulationDisagrees(f"{facts} {mend}")
             if errors[worst] > SUSPECT_ERRORS:
                 messages.warn(
-                    f"{facts} That is more than chance explains, and it biases "
-                    "Setting 1. Check the units, coding and date of both."
+                    f"{facts} That is more than chance explains, and it biases Setting 1. {check}"
                 )
 
     def _refuse_absent_levels(self, name: str, absent: Array) -> None:

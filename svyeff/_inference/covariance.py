@@ -122,7 +122,8 @@ def _with_cohort(v: Array, blocks: Blocks, sampling: TwoPhaseSampling) -> tuple[
     for at, augmentation in augmented:
         assert augmentation.cohort is not None
         c[:, at] = augmentation.cohort
-    of_e, of_d = (sampling.first_phase([(values, each, sampling)]) for each in (None, c))
+    fixed = sampling.given_size()
+    of_e, of_d = (fixed.first_phase([(values, each, fixed)]) for each in (None, c))
     plain = v - of_e + of_d
     floored = plain.copy()
     for at, _ in blocks:  # neither phase can take variance away

@@ -34,7 +34,7 @@ def share_limits(
 ) -> tuple[Array, Array]:
     """At 0 or 1 there is no variance to go by, so the weights alone give the effective size."""
     share, tail = np.clip(share, 0, 1), alpha / 2
-    is_edge = (np.minimum(share, 1 - share) < 1e-14) | (counts.events % counts.rows == 0)
+    is_edge = _is_edge(share, counts)
     t = special.stdtrit(np.where(df > 0, df, np.nan), 1 - tail)
     with np.errstate(all="ignore"):
         size = np.where(is_edge, counts.kish, share * (1 - share) / errors**2)
@@ -54,6 +54,22 @@ def share_limits(
             low, high = (np.where(is_edge, *pair) for pair in zip((low, high), inner, strict=True))
     low, high = (np.where(size > _EXACT, share, end) + 0 * (t + errors) for end in (low, high))
     return np.clip(low, 0, share), np.clip(high, share, 1)
+
+
+def variances_to_compare(share: Array, variance: Array, counts: Counts) -> Array:
+    """p (1 - p) / (n + 2), with one event and one other row added to the effective size n.
+
+    Without them a share of 0 or 1 would count as exact (Agresti and Caffo, 2000).
+    """
+    share = np.clip(share, 0, 1)
+    with np.errstate(all="ignore"):
+        size = np.where(_is_edge(share, counts), counts.kish, share * (1 - share) / variance)
+        added = (size * share + 1) / (size + 2)
+        return np.maximum(variance, np.nan_to_num(added * (1 - added) / (size + 2)))
+
+
+def _is_edge(share: Array, counts: Counts) -> Array:
+    return (np.minimum(share, 1 - share) < 1e-14) | (counts.events % counts.rows == 0)
 
 
 def _lower(share: Array, size: Array, tail: float, added: float) -> Array:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svyeff._auxiliaries.outliers import Outliers
 from svyeff._auxiliaries.regression_estimator import Controls, RegressionEstimator
 from svyeff._auxiliaries.unseen_units import other_values, wrong_categories
 from svyeff._base import Array, Messages, Rows, Sample, SvyeffError
@@ -108,6 +109,7 @@ class EquationModel(Model[Estimate]):
 
     is_total = False
     _controls: Controls | None = None
+    _outliers: Outliers | None = None
 
     def __init__(
         self,
@@ -172,13 +174,9 @@ class EquationModel(Model[Estimate]):
         return self._controls
 
     def _frame_controls(self, sample: Sample, frame: Iterable[tuple[Rows, Array]]) -> Controls:
-        z, predictor, is_cohort = (
-            sample.rows.blocks[0],
-            self.population.predictor,
-            self.population.is_cohort,
-        )
+        z, predictor = sample.rows.blocks[0], self.population.predictor
         if predictor is None:
-            sums = augmentation.summed(z, ((rows.blocks[0], n) for rows, n in frame), is_cohort)
+            sums = self._summed(z, ((rows.blocks[0], n) for rows, n in frame))
             return Controls(z, sums.total, sums.square, sums.cohort)
         errors = self.equations.predictable(self.comparable(sample).theta) - predictor.held_out
         level = sample.mass @ errors / sample.mass.sum()
@@ -190,13 +188,18 @@ class EquationModel(Model[Estimate]):
             return np.hstack([rows.blocks[0], predicted(predictor.of_table(rows.data)) - centre])
 
         z = np.hstack([z, own - centre])
-        sums = augmentation.summed(z, ((with_prediction(rows), n) for rows, n in frame), is_cohort)
+        sums = self._summed(z, ((with_prediction(rows), n) for rows, n in frame))
         # In the frame too, a sampled unit must be predicted by a fit that never saw it.
         totals = sums.total + self.population.own_counts(sample) @ (
             z - with_prediction(sample.rows)
         )
         is_new = bool(predictor.learner) or not self.equations.is_predicted_linearly
         return Controls(z, totals, sums.square, sums.cohort, own.shape[1], is_new)
+
+    def _summed(self, z: Array, frame: Iterable[tuple[Array, Array]]) -> augmentation.Augmentation:
+        self._outliers = outliers = Outliers(z)
+        noted = ((outliers.noted(values, counts), counts) for values, counts in frame)
+        return augmentation.summed(z, noted, self.population.is_cohort)
 
     def _starts(self, sample: Sample, ht: Estimate) -> list[Estimate]:
         """The estimates that use no slopes, with weights that sum to N."""
@@ -220,6 +223,10 @@ class EquationModel(Model[Estimate]):
             return ht
         starts, controls = self._starts(sample, ht), self.controls(sample)
         found = self._estimator(sample, ht).estimate(starts, controls, shrinks)
+        if self._outliers and self._outliers.are_present and (c := found.augmentation):
+            errors = np.linalg.norm(self.population.design.deviations(found.influence), axis=0)
+            warning = self._outliers.warning(c.sample, errors, sample.covariate_names)
+            found = replace(found, warning=found.warning or warning)
         return self._with_unseen_errors(found, sample, ht)
 
     def _with_unseen_errors(self, estimate: Estimate, sample: Sample, ht: Estimate) -> Estimate:

@@ -79,8 +79,9 @@ def require_everywhere(frame: Frame, names: list[str], setup: Setup) -> None:
     ]
     if absent and frame.is_cohort:
         raise SvyeffError(
-            f"The auxiliary {quoted(absent)} is missing or constant outside the subsample, but "
-            "must be known for the whole cohort. Remove it from auxiliaries."
+            f"The auxiliary {quoted(absent)} must be known for the whole cohort, but is missing or "
+            "constant outside the subsample. If it was assigned by a function or a statistic, "
+            "compute it before two_phase(). Otherwise remove it from auxiliaries."
         )
     frame.require(names, "an auxiliary, which must be known for every unit")
 

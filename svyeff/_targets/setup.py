@@ -39,7 +39,7 @@ from svyeff.results.fit import CompleteRows, Context
 
 _UNKNOWN_DOMAIN = (
     "the population's size says nothing of the domain's, and no frame identifies the domain's "
-    "units (a condition must be text, in columns that the frame has)"
+    "units (a condition or by= must be text, such as a name, in columns that the frame has)"
 )
 
 

@@ -59,18 +59,20 @@ class TotalModel(EquationModel):
 
     @property
     def _size_is_estimated(self) -> bool:
-        return self.population.cohort is not None and self.population.cohort.is_survey
+        """A survey's sum of weights is, and so is the size of a domain in any cohort."""
+        return self.population.cohort is not None and not self.population.cohort.is_about_cohort
 
     def _starts(self, sample: Sample, ht: Estimate) -> list[Estimate]:
         """In proportion to size, the weighted sum can be far better than N times the mean."""
-        if self.population.calibrated or self._size_is_estimated:
+        if self.population.calibrated:
             return super()._starts(sample, ht)
-        assert self.population.size is not None
-        by_ht = self._times(1 / self.population.size, self.weighted(sample))
-        return [
-            replace(by_ht, held_out=None, solved_with=SolvingWeights(sample.mass, 0.0)),
-            *super()._starts(sample, ht),
-        ]
+        size = self.population.size
+        assert size is not None
+        by_ht = self._times(1 / size, self.weighted(sample))
+        by_ht = replace(by_ht, held_out=None, solved_with=SolvingWeights(sample.mass, 0.0))
+        if self._size_is_estimated:  # C = -mean, so that its D is a mean's, as the others' is
+            by_ht = replace(by_ht, augmentation=constant(-by_ht.theta / size, len(sample), size))
+        return [by_ht, *super()._starts(sample, ht)]
 
     def _from_mean(self, sample: Sample, ht: Estimate, mean: Estimate) -> Estimate:
         population = self.population

@@ -125,13 +125,17 @@ def _joint_covariance(fits: list[Fit], parts: list[Parameters]) -> Array:
 
 
 def _from_cohort(fits: list[Fit]) -> Array | float:
-    """What the augmentations add to the first phase's variance. Domains share its clusters."""
+    """What the augmentations add to the first phase's variance. Domains share its clusters.
+
+    Their totals also share its size.
+    """
     each: list[Any] = []
     for solution, sampling in ((fit.solution, fit.context.sampling) for fit in fits):
         c = None if solution.on_cohort is None else solution.as_reported(solution.on_cohort)
         each.append((solution.as_reported(solution.influence), c, sampling))
-    whole = each[0][2]
-    if whole.is_independent or all(c is None for _, c, _ in each):
+    each = [(a, c, own.given_size()) for a, c, own in each]
+    whole, are_totals = each[0][2], getattr(fits[0].context.model, "is_total", False)
+    if (whole.is_independent and not are_totals) or all(c is None for _, c, _ in each):
         return 0.0
     return whole.first_phase(each) - whole.first_phase([(a, None, own) for a, _, own in each])
 

@@ -467,7 +467,8 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
         """Differences between the domains of ``by=``, or else between the estimates.
 
         They are paired: their errors allow for clusters that both sides share, such as prompts.
-        Each interval holds on its own. `ranking` allows for there being many.
+        Each interval holds on its own. `ranking` allows for there being many. A share near
+        0 or 1 counts as if it had one more row of each kind, so that 8 of 8 is not certain.
 
         Parameters
         ----------

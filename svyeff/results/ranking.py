@@ -1,5 +1,6 @@
 """Paired differences between domains, or between a fit's estimates, and their ranking."""
 
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from svyeff._base import SvyeffError, labels, quoted, warn
 from svyeff._inference.parameters import Parameters, critical_values
+from svyeff._inference.proportions import variances_to_compare
 from svyeff._inference.simultaneous import level_for_each, rank_limits
 from svyeff.results.fit import Table
 
@@ -31,6 +33,16 @@ def _compared(table: Table, term: str | None) -> dict[Any, int]:
         name = section.prefix + (term or terms[0])
         found[levels if len(levels) > 1 else levels[0]] = names.index(name) if name in names else -1
     return found
+
+
+def _to_compare(found: Parameters) -> Parameters:
+    """With more variance for a share that is near 0 or 1, in few rows."""
+    if found.counts is None or not (at := np.flatnonzero(found.counts.is_share)).size:
+        return found
+    covariance = found.covariance.copy()
+    own = found.values[at], covariance[at, at], found.counts.take(at)
+    covariance[at, at] = variances_to_compare(*own)
+    return replace(found, covariance=covariance)
 
 
 def _require_few(count: int) -> None:
@@ -61,7 +73,9 @@ def differences(table: Table, first: Any, second: Any, term: str | None) -> Para
             pairs = [(meant(first), other) for other in places if other != meant(first)]
         elif second is not None:
             pairs = [(other, meant(second)) for other in places if other != meant(second)]
-    own = table.parameters.taken(np.array(list(places.values())), list(map(str, places)))
+    own = _to_compare(table.parameters).taken(
+        np.array(list(places.values())), list(map(str, places))
+    )
     unit = dict(zip(places, np.eye(len(places)), strict=True))
     gradient = np.array([unit[one] - unit[other] for one, other in pairs])
     return own.derived([f"{one} - {other}" for one, other in pairs], gradient, np.zeros(len(pairs)))
@@ -75,10 +89,10 @@ def ranking(table: Table, term: str | None, alpha: float, ascending: bool) -> pd
     is_known = (at >= 0) & np.isfinite(found.errors[at] + found.values[at]) & (found.df[at] > 0)
     if not is_known.all():
         unknown = [level for level, known in zip(places, is_known, strict=True) if not known]
-        warn(f"{quoted(unknown)} has no interval, so it is left out of the ranking.")
+        warn(f"Left out of the ranking, for want of an interval: {quoted(unknown)}.")
     at = at[is_known]
     _require_few(len(at))
-    own = found.taken(at, [found.names[j] for j in at])
+    own = _to_compare(found).taken(at, [found.names[j] for j in at])
     low, high = found.limits(level_for_each(own.covariance, np.eye(len(at)), alpha))
     best, worst = rank_limits(own, alpha)
     if ascending:

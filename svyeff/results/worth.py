@@ -13,7 +13,6 @@ import numpy as np
 
 from svyeff._base import Array
 from svyeff._design.two_phase.variance import TwoPhaseSampling
-from svyeff._inference.solution import Solution
 from svyeff.results.fit import Fit
 
 _NOTHING = 0.03  # of the variance; a smaller saving is within its own noise
@@ -26,8 +25,8 @@ class Worth(NamedTuple):
     of_cohort: float  # the share of this fit's variance that comes from the first phase
 
 
-def _second_share(solution: Solution, sampling: TwoPhaseSampling) -> Array:
-    return np.diag(sampling.stage_variances([solution.as_reported(solution.influence)])[0])
+def _second_share(influence: Array, sampling: TwoPhaseSampling) -> Array:
+    return np.diag(sampling.stage_variances([influence])[0])
 
 
 def _worth(fit: Fit) -> Worth | None:
@@ -39,10 +38,15 @@ def _worth(fit: Fit) -> Worth | None:
         return None
     own = solution if solution.anchor is ht or not solution.check else solution.anchor
     rows, members = len(sampling.w), len(sampling.first_weights(sampling.cohort_rows))
-    second, of_ht = _second_share(own, sampling), _second_share(ht, sampling)
+    plain = ht.as_reported(ht.influence)
+    if is_total := getattr(
+        fit.context.model, "is_total", False
+    ):  # knowing N is no auxiliary's doing
+        plain = plain - np.outer(sampling.w / sampling.w.sum(), plain.sum(axis=0))
+    second, of_ht = (_second_share(a, sampling) for a in (own.as_reported(own.influence), plain))
     with np.errstate(all="ignore"):
         left = second / of_ht
-        if sampling.is_independent:  # the intervals also pay for estimating the prediction
+        if sampling.is_independent and not is_total:  # intervals also pay for the prediction
             share = np.minimum(of_ht / ht.reported.errors**2, 1)
             left = np.maximum(left, 1 - (1 - 1 / own.efficiency_over(ht)) / share)
         of_cohort = 1 - left * of_ht / own.reported.errors**2
@@ -72,8 +76,9 @@ def findings(fits: list[Fit]) -> list[tuple[str, str]]:
     text = (
         f"the auxiliaries saved about {needed - rows:,.0f} labels (rows to measure): these "
         f"{rows:,} do the work of {needed:,.0f}. They predict {predicted:.0%} of what varies "
-        "between rows, and only labels can show the rest."
+        "between rows"
     )
+    text += ", and only labels can show the rest." if predicted < 0.995 else "."
     if of_cohort >= 0.05:
         text += f" The first phase makes {of_cohort:.0%} of the variance, which no label removes."
     return [("Worth", text)]

@@ -173,7 +173,7 @@ def test_a_group_with_no_labels_is_nan(method):
     with pytest.warns(SvyeffWarning, match="topic=b.*None of its rows"):
         fit = svymean_eff("y ~ j1", study(d), by="topic", method=method)
     assert fit.params.isna().tolist() == [False, True, False]
-    with pytest.warns(SvyeffWarning, match="'b' has no interval"):
+    with pytest.warns(SvyeffWarning, match="for want of an interval: 'b'"):
         assert fit.ranking()["rank"].isna().tolist() == [False, False, True]
     assert fit.pairwise().params.isna().tolist() == [True, False, True]
 
@@ -229,3 +229,75 @@ def test_the_summary_says_what_a_judge_is_worth():
 def test_an_unused_auxiliary_is_named(fit, message):
     with pytest.warns(SvyeffWarning, match=message):
         fit(study(items()))
+
+
+@pytest.mark.parametrize("psu", [None, "prompt"])
+def test_with_a_perfect_judge_the_totals_of_groups_are_those_of_the_whole_cohort(psu):
+    d = items(labels=60).assign(one=1.0, full=lambda d: d["full"] + 5, y=lambda d: d["y"] + 5)
+    d["group"] = np.random.default_rng(1).choice(list("abc"), len(d))
+    everyone = SurveyDesign(d, "one", psu=psu, fixed_size=True)
+    whole = svyeff.svytotal_eff("~ full", everyone, by="group", method="ht")
+    ours = svyeff.svytotal_eff("~ y", study(d, psu=psu), by="group", auxiliaries="~ full")
+    assert_allclose(ours.params, whole.params)
+    assert_allclose(ours.bse, whole.bse, rtol=0.01)
+    assert_allclose(ours.pairwise().bse, whole.pairwise().bse, rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::svyeff.SvyeffWarning")
+def test_the_totals_of_groups_cover_when_labels_are_drawn_in_proportion_to_size():
+    errors = []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        d = pd.DataFrame({"x": rng.gamma(2, 1, 1500) + 0.2, "group": rng.random(1500) < 0.4})
+        d["p"] = d["x"] * 0.03
+        d["s"] = rng.random(1500) < d["p"]
+        d["y"] = (d["x"] * rng.gamma(50, 1 / 50, 1500)).where(d["s"])
+        fit = svyeff.svytotal_eff("~ y", SurveyDesign.two_phase(d, "s", probs="p").subset("group"))
+        errors.append((fit.params.iloc[0] - 1500 * 0.4 * 2.2) / fit.bse.iloc[0])
+    assert np.std(errors) == pytest.approx(1, abs=3 / np.sqrt(200))
+
+
+def test_a_groups_size_is_not_credited_to_a_useless_judge():
+    d = items(labels=100).assign(y=lambda d: d["y"] + 50, noise=np.cos(np.arange(2000.0)))
+    fit = svyeff.svytotal_eff("~ y", study(d), by="I(x > 0)", auxiliaries="~ noise")
+    assert "saved no labels" in str(fit.summary())
+
+
+def test_a_perfect_judge_gives_the_cohorts_own_variance():
+    d = items(labels=60)
+    fit = svyeff.svyvar_eff("~ y", study(d, about="population"), auxiliaries="~ full")
+    assert fit.params.iloc[0] == pytest.approx(d["full"].var(), rel=0.01)
+    assert fit.bse.iloc[0] < 0.1 * fit.ht.bse.iloc[0]
+
+
+@pytest.mark.parametrize("is_cohort", [True, False])
+def test_a_code_in_an_unlabelled_rows_judge_is_named(is_cohort):
+    d = items(labels=60).assign(w=2000 / 300)
+    d.loc[d.index[~d["s"]][0], "j1"] = -9999
+    design = study(d) if is_cohort else SurveyDesign(d[d["s"]], "w", population=d[["model", "j1"]])
+    with pytest.warns(SvyeffWarning) as caught:
+        svymean_eff("~ y", design, auxiliaries="~ model + j1")
+    assert any(
+        "'j1' is far outside" in str(w.message) and "1 unit" in str(w.message) for w in caught
+    )
+
+
+@pytest.mark.filterwarnings("ignore::svyeff.SvyeffWarning")
+@pytest.mark.parametrize("method", ["efficient", "ht"])
+def test_a_few_labels_that_all_agree_do_not_win_a_ranking(method):
+    d = pd.DataFrame({"model": np.repeat(["big", "small"], [3000, 300])})
+    d["s"] = np.r_[np.arange(3000) < 400, np.arange(300) < 8]
+    d["y"] = pd.Series(np.r_[np.arange(3000) % 8 > 0, np.ones(300)]).where(d["s"])
+    fit = svymean_eff("~ y", study(d), by="model", method=method)
+    agresti_caffo = np.sqrt(0.875 * 0.125 / 400 + 0.9 * 0.1 / 10)
+    assert fit.pairwise().bse.iloc[0] == pytest.approx(agresti_caffo, rel=0.05)
+    assert list(fit.ranking()["worst_rank"]) == [2, 2]
+
+
+@pytest.mark.filterwarnings("ignore:The weighted subsample differs")
+@pytest.mark.parametrize("psu", [None, "block"])
+def test_a_group_that_was_made_from_a_costly_column_is_doubted(psu):
+    d = items(labels=80).assign(block=np.arange(2000) // 50)
+    d["flag"] = (d["y"] > 2) | (d["x"] > 1)
+    with pytest.warns(SvyeffWarning, match="computed from a costly one"):
+        svymean_eff("~ y", study(d, psu=psu), by="flag")

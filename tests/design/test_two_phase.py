@@ -142,7 +142,7 @@ def test_a_flag_made_from_a_costly_column_is_costly_too(cohort):
         for term in ("high", "I(costly > 1)")
     )
     assert_allclose(made.params, written.params)
-    with pytest.raises(SvyeffError, match="'high' is missing or constant outside"):
+    with pytest.raises(SvyeffError, match="'high' must be known for the whole cohort"):
         svyglm_eff("case ~ x", design, "binomial", auxiliaries="~ high")
 
 

@@ -91,6 +91,12 @@ class TwoPhaseSampling(Sampling):
     def about_process(self) -> Self:
         return replace(self, cohort=self.cohort.about_process()) if self.finite else self
 
+    def given_size(self) -> Self:
+        """Fits that use a table's N take it as fixed. HT, like R, lets it vary."""
+        if self.is_survey:
+            return self
+        return replace(self, cohort=replace(self.cohort, sample_size="fixed"))
+
     def last_phase(self) -> Sampling:
         stages = [replace(self.second, own_probs=True)]
         return replace(self._single(stages), with_fpc=stages, sample_size=self.sample_size)
@@ -218,8 +224,10 @@ class TwoPhaseSampling(Sampling):
         scheme = self.cohort.replicates
         if len(seen) == 1:
             g, own = seen[0]
-            is_plain = self.is_independent and not self.finite
-            return g.T @ g if is_plain else own.variance_of_totals(g)
+            if not self.is_independent or self.finite:
+                return own.variance_of_totals(g)
+            sums = g.sum(axis=0) * (own.sample_size == "fixed")
+            return g.T @ g - np.outer(sums, sums) / len(self.cohort.w)
         if scheme is None or not scheme.supplied:
             return replace(self.cohort, rows=None).joint_variance(seen)
         each = [
