@@ -21,6 +21,7 @@ class Case:
     keywords: dict[str, Any] = field(default_factory=dict)
     auxiliaries: str | None = None
     frame_lacks: Any = None  # where there are auxiliaries
+    n: int = 0  # the rule's expected size, where a plan needs it
 
     def study(self, estimators: Any, draws: int, **keywords: Any) -> Study:
         arguments = self.population, self.rule, self.formula, estimators
@@ -98,7 +99,7 @@ def listed_populations() -> dict[str, Case]:
         rule = poisson(np.asarray(eval(entry["size"], {"np": np}, dict(table))), entry["n"])
         helpers = entry.get("auxiliaries"), entry.get("frame_lacks")
         found[entry["name"]] = Case(
-            table, rule, entry["formula"], {"family": entry["family"]}, *helpers
+            table, rule, entry["formula"], {"family": entry["family"]}, *helpers, entry["n"]
         )
     return found
 

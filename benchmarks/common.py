@@ -4,11 +4,13 @@ import argparse
 import platform
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+from joblib import Parallel, delayed
 
 from svyeff import SvyeffWarning
 
@@ -28,6 +30,17 @@ def arguments(description: str | None, parts: Sequence[str]) -> argparse.Namespa
     parsed.parts = parsed.parts or list(parts)
     warnings.simplefilter("ignore", SvyeffWarning)
     return parsed
+
+
+def _quietly(work: Callable[[int], Any], seeds: range) -> list[Any]:
+    with warnings.catch_warnings(action="ignore"):
+        return [work(seed) for seed in seeds]
+
+
+def each_draw(work: Callable[[int], Any], given: argparse.Namespace) -> list[Any]:
+    """What it gives for each seed."""
+    seeds = (range(start, min(start + 25, given.draws)) for start in range(0, given.draws, 25))
+    return sum(Parallel(given.jobs)(delayed(_quietly)(work, each) for each in seeds), [])
 
 
 def with_error(row: pd.Series, column: str, digits: int = 2) -> str:

@@ -3,20 +3,17 @@
 Needs the 'bench' extra, and SVYEFF_VALIDATION_DATA; docs/validation.md says what it holds.
 """
 
-import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import ppi_py
 import statsmodels.api as sm
-from common import arguments, publish
-from joblib import Parallel, delayed
+from common import arguments, each_draw, publish
+from judged import MACHINE, read
 from scipy import stats
 
 from svyeff import SurveyDesign, SvyeffError, svyglm_eff, svymean_eff, svyquantile_eff
@@ -26,41 +23,6 @@ LABELS = 50, 200, 1_000
 ALPHA = 0.05
 
 
-@cache
-def read(name: str) -> pd.DataFrame:
-    """With the gold label `y`, and as `yhat` the one prediction that PPI++ can take."""
-    if name.endswith(" untied"):  # a median of ratings in thirds would hardly vary
-        data = read(name.removesuffix(" untied"))
-        return data.assign(y=data["y"] + np.random.default_rng(0).uniform(-1, 1, len(data)) / 6)
-    file, _, rating = name.partition(" ")
-    data = pd.read_csv(Path(os.environ["SVYEFF_VALIDATION_DATA"]) / "predictions" / f"{file}.csv")
-    if file == "hanna":
-        judges = {j: data[f"{rating}_{j}"] for j in ("chatgpt", "beluga", "mistral")}
-        people = data[[f"{rating}_h{j}" for j in (1, 2, 3)]].mean(axis=1)
-        made = {"yhat": sum(judges.values()) / 3, "x": np.log(data["length"]), **judges}
-        return data[["system", "prompt"]].assign(y=people, **made)
-    if file == "arena":
-        votes = (data[["gpt4", "claude3", "gpt35"]] == "a").mean(axis=1)
-        return data.drop(columns="human").assign(y=(data["human"] == "a") * 1.0, yhat=votes)
-    if file == "forest":
-        loss = data["canopy2000"] - data["canopy2015"]
-        made = {"yhat": (loss > 10) * 1.0, "loss": loss, "x": data["canopy2000"] / 100}
-        return pd.DataFrame({"y": data["disturbed"] * 1.0, **made})
-    if file == "politeness":
-        signed = (2 * data["gpt4o"] - 1) * data["confidence"]
-        made = {"yhat": data["gpt4o"] * 1.0, "signed": signed, "x": data["hedge"] * 1.0}
-        return pd.DataFrame({"y": data["human"] * 1.0, **made})
-    return pd.DataFrame({"y": data["measured"], "yhat": data["predicted"], "x": data["gc"]})
-
-
-MACHINE = {
-    "politeness": "~ yhat + signed",
-    "arena": "~ gpt4 + claude3 + gpt35",
-    "hanna coherence": "~ chatgpt + beluga + mistral",
-    "hanna engagement": "~ chatgpt + beluga + mistral",
-    "forest": "~ yhat + loss",
-    "expression": "~ yhat",
-}
 CASES = [
     *((name, "mean") for name in MACHINE),
     *((name, "median") for name in ("expression", "hanna coherence untied")),
@@ -138,16 +100,9 @@ def one_draw(name: str, kind: str, labels: int, seed: int) -> dict[str, Answer]:
     return found | {"ours, one prediction": found["ours"]}
 
 
-def quietly(work: Callable[[int], Any], seeds: range) -> list[Any]:
-    with warnings.catch_warnings(action="ignore"):
-        return [work(seed) for seed in seeds]
-
-
 def measured(work: Callable[[int], Any], truth: Any, given: Any) -> pd.DataFrame:
     """A row for each method. An answer may be one of several estimates, along its first axis."""
-    seeds = (range(start, min(start + 25, given.draws)) for start in range(0, given.draws, 25))
-    draws = sum(Parallel(given.jobs)(delayed(quietly)(work, each) for each in seeds), [])
-    rows = {}
+    draws, rows = each_draw(work, given), {}
     for method in draws[0]:
         estimate, low, high = np.moveaxis(np.array([draw[method] for draw in draws], float), -1, 0)
         rows[method] = {

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import (
-    Array,
     ConvergenceError,
     Messages,
     SvyeffError,
@@ -20,7 +19,7 @@ from svyeff._base import (
     tidy,
 )
 from svyeff._design.agreement import PopulationDisagrees
-from svyeff._design.columns import Grouping, groupings
+from svyeff._design.columns import Grouping, crossed, groupings
 from svyeff._design.conditions import Condition
 from svyeff._design.design import Design, describe_sampling
 from svyeff._targets.frames import FrameGaps
@@ -49,7 +48,7 @@ class DomainSplit:
             self._groups = groups = [
                 g._replace(values=v[: len(used)]) for g, v in zip(groups, values, strict=True)
             ]
-        of_row, cells = _crossed(values, np.append(used, np.ones(len(values[0]) - len(used), bool)))
+        of_row, cells = crossed(values, np.append(used, np.ones(len(values[0]) - len(used), bool)))
         self.of_row = of_row[: len(used)]
         self._has_rows = np.bincount(self.of_row[used] + 1, minlength=len(cells) + 1)[1:] > 0
         if not 0 < len(cells) <= _MAX_DOMAINS:
@@ -115,24 +114,6 @@ def _joined(own: pd.Categorical, other: pd.Categorical) -> pd.Categorical:
         levels = labels.in_order(levels)
     codes = np.concatenate([labels.codes_among(each, levels) for each in (own, other)])
     return labels.categorical(codes, levels)
-
-
-def _crossed(columns: list[pd.Categorical], used: Array) -> tuple[Array, list[tuple[int, ...]]]:
-    """Each row's cell, among those that the `used` rows have, and those cells' codes in order."""
-    of_row = np.ones(len(used), dtype=np.intp)  # from 1, since 0 stands for none
-    cells: list[tuple[int, ...]] = [()]
-    for values in columns:
-        size = len(values.categories) + 1
-        keys = of_row * size + 1 + values.codes
-        if len(cells) * size > len(used):
-            keys, pairs = pd.factorize(keys, sort=True)
-        else:
-            pairs = np.arange((len(cells) + 1) * size)
-        kept = np.bincount(keys[used], minlength=len(pairs)) > 0
-        kept &= (pairs >= size) & (pairs % size > 0)
-        cells = [(*cells[pair // size - 1], pair % size - 1) for pair in pairs[kept].tolist()]
-        of_row = (kept.cumsum() * kept)[keys]
-    return of_row - 1, cells
 
 
 def fit_domains(target: Target, split: DomainSplit | None = None) -> Domains:

@@ -26,10 +26,14 @@ _MAX_LEARNED = 30  # columns, each of which is a learner's work five times over
 
 @dataclass(frozen=True)
 class Predictor:
-    """`held_out` is (rows, p), from fits without each row's PSU. `of_table` is for any units."""
+    """`held_out` is (rows, p), from fits without each row's PSU. `of_table` is for any units.
+
+    A slope must be fitted to `fitted`, since what holding a row out changes gives its error away.
+    """
 
     rows: Array  # of the design, that it was fitted to
     held_out: Array
+    fitted: Array  # the same with all rows' slopes, and still with a learner's held-out predictions
     of_table: Callable[[pd.DataFrame], Array]
     spread: Array  # (p,), of the held-out errors
     learner: str = ""  # its name, if there is one
@@ -40,7 +44,8 @@ class Predictor:
         own = _rows(sampling)
         if not np.isin(own, self.rows).all():
             return None
-        return replace(self, rows=own, held_out=self.held_out[np.searchsorted(self.rows, own)])
+        at = np.searchsorted(self.rows, own)
+        return replace(self, rows=own, held_out=self.held_out[at], fitted=self.fitted[at])
 
 
 def _rows(sampling: Sampling) -> Array:
@@ -76,6 +81,7 @@ def fit_predictor(
     return Predictor(
         _rows(sampling),
         held_out,
+        z @ slopes,
         lambda table: features(table) @ slopes,
         np.sqrt(np.abs(sample.mass) @ errors**2 / np.abs(sample.mass).sum()),
         "" if estimator is None else type(estimator).__name__,

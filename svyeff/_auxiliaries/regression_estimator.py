@@ -45,7 +45,6 @@ class Controls:
     square: Array  # (k, k), the population sum of z z'
     cohort: Array | None = None  # z for each member of a first phase
     predicted: int = 0  # if not 0, the last columns predict those of U
-    prediction_is_new: bool = False  # and the others do not span them
 
     def without_prediction(self) -> "Controls":
         at = slice(0, len(self.totals) - self.predicted)
@@ -126,17 +125,16 @@ class RegressionEstimator:
         self._solve, self._groups, self._given = solve, groups, shares
         self._needs_evidence = False
 
-    def estimate(self, starts: list[Estimate], controls: Controls, shrinks: bool) -> Estimate:
-        """`starts` use no slopes: HT's estimate, then for a total N times the weighted mean."""
-        own = (
-            controls
-            if controls.prediction_is_new or not controls.predicted
-            else controls.without_prediction()
-        )
-        slopes = OptimalSlopes(own, self._sample.mass, self._design, self._calibrated)
-        found = self._estimate(
-            starts, own, slopes, shrinks, controls if controls.predicted else None
-        )
+    def estimate(
+        self, starts: list[Estimate], controls: Controls, predicted: Controls | None, shrinks: bool
+    ) -> Estimate:
+        """`starts` use no slopes: HT's estimate, then for a total N times the weighted mean.
+
+        `predicted` ends in held-out predictions. No slope may be fitted to those, since what
+        holding a unit out changes gives its own error away.
+        """
+        slopes = OptimalSlopes(controls, self._sample.mass, self._design, self._calibrated)
+        found = self._estimate(starts, controls, slopes, shrinks, predicted)
         is_telling = self._design.sampling.steps and 2 * len(controls.totals) < self._design.df
         if is_telling and slopes.conflict > _CONFLICT:
             return replace(found, warning=_CONFLICTING)

@@ -18,6 +18,7 @@ from svyeff._design.adjustments.trimming import trimmed
 from svyeff._design.conditions import membership
 from svyeff._design.design import Design
 from svyeff._design.frame import PLACE
+from svyeff._design.outliers import Outliers
 from svyeff._design.reading import require_size
 from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._expressions.variables import Variables
@@ -97,7 +98,12 @@ def _frame_margins(
         raise SvyeffError(f"{name!r} has missing values. Fill them in, or write addNA({name}).")
     table, terms = variables.table(rows), Terms(side, variables.namespace)
     values = scattered(terms.fit(table), rows, len(used))
-    totals: Any = sum(n @ terms.matrix(part, PLACE) for part, n in design.frame.batches(table))
+    outliers, parts = Outliers(own := values[rows]), design.frame.batches(table)
+    totals: Any = sum(n @ outliers.noted(terms.matrix(part, PLACE), n) for part, n in parts)
+    # Calibration leaves an estimate about half of its error, or less.
+    errors = own.std(axis=0) * np.linalg.norm(design.whole.weights[rows]) / 2
+    if outliers.are_present and (text := outliers.warning(own, errors, terms.names)):
+        messages.warn(text)
     return [margins.size_margin(totals[0], used)] + [
         margins.Margin(name, [name], totals[[j]], used.astype(np.intp) - 1, values[:, j])
         for j, name in enumerate(terms.names)

@@ -160,3 +160,21 @@ def label_codes(
     codes, found = pd.factorize(values)
     tidy.refuse_rows(codes < 0, column, description, "missing", "Fill them in")
     return codes, np.asarray(found)
+
+
+def crossed(columns: list[pd.Categorical], used: Array) -> tuple[Array, list[tuple[int, ...]]]:
+    """Each row's cell, among those that the `used` rows have, and those cells' codes in order."""
+    of_row = np.ones(len(used), dtype=np.intp)  # from 1, since 0 stands for none
+    cells: list[tuple[int, ...]] = [()]
+    for values in columns:
+        size = len(values.categories) + 1
+        keys = of_row * size + 1 + values.codes
+        if len(cells) * size > len(used):
+            keys, pairs = pd.factorize(keys, sort=True)
+        else:
+            pairs = np.arange((len(cells) + 1) * size)
+        kept = np.bincount(keys[used], minlength=len(pairs)) > 0
+        kept &= (pairs >= size) & (pairs % size > 0)
+        cells = [(*cells[pair // size - 1], pair % size - 1) for pair in pairs[kept].tolist()]
+        of_row = (kept.cumsum() * kept)[keys]
+    return of_row - 1, cells

@@ -27,6 +27,7 @@ class Design:
     domain: tuple[str, ...] = ()  # its conditions, in words
     lost_population: int | None = None  # the setting that the population has and the domain lacks
     auxiliaries: tuple[str, ...] | None = None  # a two-phase design's own, as hidden columns
+    cohort: pd.DataFrame | None = None  # every column of its first phase, for planning a wave
     # The columns that place a row in the domain, since any nonresponse step; None if unknown.
     domain_columns: tuple[str, ...] | None = ()
 

@@ -177,6 +177,7 @@ class SurveyDesign(Reportable, Facade[Design]):
         psu: Any = None,
         whole_psus: bool = False,
         about: About | None = None,
+        fixed_size: bool | None = None,
     ) -> "SurveyDesign":
         """A cohort in which costly columns were measured on a subsample only.
 
@@ -203,6 +204,9 @@ class SurveyDesign(Reportable, Facade[Design]):
         about : {None, "population", "superpopulation"}
             What intervals are for. For a DataFrame, ``"population"`` is these very members, and
             the default is the process behind them. For a `SurveyDesign`, the default is its own.
+        fixed_size : bool, optional
+            With `probs`: whether the subsample's size was fixed, or each member entered
+            independently. A total whose error depends on it asks.
 
         Returns
         -------
@@ -221,7 +225,14 @@ class SurveyDesign(Reportable, Facade[Design]):
             given.messages if isinstance(given, Design) else Messages(),
         )
         vars(design)["_record"] = record = two_phase(
-            given, sampled, strata=strata, probs=probs, psu=psu, whole_psus=whole_psus, about=about
+            given,
+            sampled,
+            strata=strata,
+            probs=probs,
+            psu=psu,
+            whole_psus=whole_psus,
+            about=about,
+            fixed_size=fixed_size,
         )
         for text in record.messages.warnings[len(earlier.warnings) :]:
             warn(text)

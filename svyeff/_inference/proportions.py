@@ -56,16 +56,21 @@ def share_limits(
     return np.clip(low, 0, share), np.clip(high, share, 1)
 
 
-def variances_to_compare(share: Array, variance: Array, counts: Counts) -> Array:
+def variances_to_compare(share: Array, variance: Array, counts: Counts) -> tuple[Array, Array]:
     """p (1 - p) / (n + 2), with one event and one other row added to the effective size n.
 
-    Without them a share of 0 or 1 would count as exact (Agresti and Caffo, 2000).
+    Without them a share of 0 or 1 would count as exact (Agresti and Caffo, 2000). Such a share
+    cannot show what clusters cost it, so its Kish size, returned second, loses as the others' do.
     """
-    share = np.clip(share, 0, 1)
+    share, is_edge = np.clip(share, 0, 1), _is_edge(share, counts)
     with np.errstate(all="ignore"):
-        size = np.where(_is_edge(share, counts), counts.kish, share * (1 - share) / variance)
+        size = share * (1 - share) / variance
+        shown = ~is_edge & np.isfinite(size + counts.kish)
+        loss = np.fmax(counts.kish[shown].sum() / size[shown].sum(), 1)
+        kish = np.where(is_edge, counts.kish / loss, counts.kish)
+        size = np.where(is_edge, kish, size)
         added = (size * share + 1) / (size + 2)
-        return np.maximum(variance, np.nan_to_num(added * (1 - added) / (size + 2)))
+        return np.maximum(variance, np.nan_to_num(added * (1 - added) / (size + 2))), kish
 
 
 def _is_edge(share: Array, counts: Counts) -> Array:

@@ -72,6 +72,10 @@ class Pooled(Parameters):
         within = self.within.derived(names, gradient, null, values)
         return self.of(within, np.nan_to_num(self.each) @ gradient.T)
 
+    def taken(self, places: Array, names: list[str]) -> Self:
+        each = np.where(places < 0, np.nan, self.each[:, places])
+        return self.of(self.within.taken(places, names), each)
+
     def for_joint_test(self) -> tuple[Array, float]:
         """Li, Raghunathan and Rubin's test: few imputations cannot estimate a whole matrix."""
         covariance, complete = self.within.for_joint_test()

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._auxiliaries.outliers import Outliers
 from svyeff._auxiliaries.regression_estimator import Controls, RegressionEstimator
 from svyeff._auxiliaries.unseen_units import other_values, wrong_categories
 from svyeff._base import Array, Messages, Rows, Sample, SvyeffError
 from svyeff._base.arrays import mapped_rows
 from svyeff._base.least_squares import LeastSquares
 from svyeff._base.solver import inverse
+from svyeff._design.outliers import Outliers
 from svyeff._design.variance import Sampling
 from svyeff._formula.layout import Listing
 from svyeff._inference.domain_ratios import quotients
@@ -109,6 +109,7 @@ class EquationModel(Model[Estimate]):
 
     is_total = False
     _controls: Controls | None = None
+    _predicted: Controls | None = None
     _outliers: Outliers | None = None
 
     def __init__(
@@ -181,20 +182,24 @@ class EquationModel(Model[Estimate]):
         errors = self.equations.predictable(self.comparable(sample).theta) - predictor.held_out
         level = sample.mass @ errors / sample.mass.sum()
         predicted = partial(self.equations.predicted, level=level, spread=predictor.spread)
-        own = predicted(predictor.held_out)
+        own, fitted = predicted(predictor.held_out), predicted(predictor.fitted)
         centre = own.mean(axis=0)
 
         def with_prediction(rows: Rows) -> Array:
             return np.hstack([rows.blocks[0], predicted(predictor.of_table(rows.data)) - centre])
 
-        z = np.hstack([z, own - centre])
-        sums = self._summed(z, ((with_prediction(rows), n) for rows, n in frame))
-        # In the frame too, a sampled unit must be predicted by a fit that never saw it.
-        totals = sums.total + self.population.own_counts(sample) @ (
-            z - with_prediction(sample.rows)
-        )
-        is_new = bool(predictor.learner) or not self.equations.is_predicted_linearly
-        return Controls(z, totals, sums.square, sums.cohort, own.shape[1], is_new)
+        def ending_in(prediction: Array) -> Controls:
+            """In the frame too, a sampled unit has the prediction that it has here."""
+            both = np.hstack([z, prediction - centre])
+            totals = sums.total + self.population.own_counts(sample) @ (both - as_in_frame)
+            return Controls(both, totals, sums.square, sums.cohort, own.shape[1])
+
+        as_in_frame = with_prediction(sample.rows)
+        sums = self._summed(as_in_frame, ((with_prediction(rows), n) for rows, n in frame))
+        self._predicted = ending_in(own)
+        if predictor.learner or not self.equations.is_predicted_linearly:
+            return ending_in(fitted)
+        return self._predicted.without_prediction()  # which the auxiliaries span
 
     def _summed(self, z: Array, frame: Iterable[tuple[Array, Array]]) -> augmentation.Augmentation:
         self._outliers = outliers = Outliers(z)
@@ -222,7 +227,7 @@ class EquationModel(Model[Estimate]):
         if not self.population.helps:
             return ht
         starts, controls = self._starts(sample, ht), self.controls(sample)
-        found = self._estimator(sample, ht).estimate(starts, controls, shrinks)
+        found = self._estimator(sample, ht).estimate(starts, controls, self._predicted, shrinks)
         if self._outliers and self._outliers.are_present and (c := found.augmentation):
             errors = np.linalg.norm(self.population.design.deviations(found.influence), axis=0)
             warning = self._outliers.warning(c.sample, errors, sample.covariate_names)

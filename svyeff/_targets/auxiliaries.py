@@ -182,7 +182,7 @@ def _shared_columns(shared: Predictor, setup: Setup, side: Side) -> Callable[...
             own = auxiliary_terms(setup, side)
 
     def columns(table: pd.DataFrame, place: str) -> Array:
-        predicted = shared.held_out if place == SAMPLE else shared.of_table(table)
+        predicted = shared.fitted if place == SAMPLE else shared.of_table(table)
         return predicted if own is None else np.hstack([predicted, own.matrix(table, place)])
 
     return columns

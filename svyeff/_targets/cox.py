@@ -10,6 +10,7 @@ import pandas as pd
 from svyeff._auxiliaries.auxiliary_model import PredictedVariable
 from svyeff._base import Array, Sample, SvyeffError, quoted, require_choice
 from svyeff._formula.layout import Layout
+from svyeff._formula.survival import split_strata, surv_arguments
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Estimate
 from svyeff._models.cox_model import CoxHtFit, CoxModel
@@ -17,7 +18,7 @@ from svyeff._models.risk_sets import RiskSets, TimeAtRisk
 from svyeff._targets.regression import Regression
 from svyeff._targets.responses import Response
 from svyeff._targets.setup import Setup
-from svyeff._targets.spells import SpellReader, split_strata, surv_arguments
+from svyeff._targets.spells import SpellReader
 from svyeff.families.links import as_link
 from svyeff.results.fit import Context, Timeline
 

@@ -18,12 +18,13 @@ from svyeff._design.frame import PLACE
 from svyeff._expressions import tree
 from svyeff._expressions.evaluate import columns_in
 from svyeff._formula.parse import parse, read_auxiliaries
+from svyeff._formula.survival import split_strata, surv_arguments
 from svyeff._formula.terms import Side
 from svyeff._models.risk_sets import RiskSets, TimeAtRisk
 from svyeff._models.survival_curves import Curve, kaplan_meier_curves
 from svyeff._targets.auxiliaries import auxiliary_terms, require_everywhere
 from svyeff._targets.setup import Setup
-from svyeff._targets.spells import SpellReader, split_strata, surv_arguments
+from svyeff._targets.spells import SpellReader
 from svyeff._targets.target import VerbCall
 from svyeff.results.curves import Curves, curve_df, warn_of_thin_curves
 from svyeff.weights.learner import require_estimator
@@ -129,10 +130,10 @@ def _calibration(
     predictor = fit_predictor(columns, sample, sampling, targets, together, estimator)
     counts = setup.population(layout, tables).own_counts(sample)
     totals = sum(n @ predictor.of_table(table) for table, n in tables())
-    totals = totals + counts @ (predictor.held_out - predictor.of_table(setup.table))
+    totals = totals + counts @ (predictor.fitted - predictor.of_table(setup.table))
     # Predictions at nearby times all but repeat each other, and only their main directions count.
     centre = totals / tables.size
-    z = predictor.held_out - centre
+    z = predictor.fitted - centre
     z = z @ whitener(gram(z, sampling.w / sampling.w.sum()), _DISTINCT)
     used = sampling.on_every_row(np.ones((len(z), 1)))[:, 0] > 0
     margins = [size_margin(tables.size, used)] + [

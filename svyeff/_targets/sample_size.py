@@ -3,7 +3,6 @@
 import numpy as np
 
 from svyeff._base import Array, Messages, quoted
-from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._design.variance import Sampling
 from svyeff._inference.solution import Solution
 
@@ -12,9 +11,7 @@ _MATTERS = 1.15  # an error this many times too small covers about 91% of the ti
 
 
 def is_unsaid(sampling: Sampling) -> bool:
-    return sampling.sample_size in ("unsaid", "presumed random") and not isinstance(
-        sampling, TwoPhaseSampling
-    )
+    return sampling.sample_size in ("unsaid", "presumed random")
 
 
 def ask_about_size(solution: Solution, sampling: Sampling, messages: Messages) -> None:

@@ -18,8 +18,6 @@ from svyeff.results.fit import Context
 class CovarianceEquations(Equations):
     """The means follow the covariances in theta, and are not reported."""
 
-    is_predicted_linearly = False
-
     def __init__(self, variables: list[str], y: Array) -> None:
         if len(y) < 2:
             raise TooFewRows("A variance needs two or more rows.")
@@ -29,28 +27,21 @@ class CovarianceEquations(Equations):
         self.names = [*names, *variables]
         self.listing = Listing(names, [*range(len(names))], [False] * len(names))
 
-    def _products(self, deviations: Array) -> Array:
-        rows = len(self._means.y)
+    def _products(self, means: Array) -> Array:
+        deviations = self._means.values(means)
+        rows = len(deviations)
         return deviations[:, self.pairs[0]] * deviations[:, self.pairs[1]] * rows / (rows - 1)
 
     def values(self, theta: Array) -> Array:
         own, means = np.split(theta, [self.pairs.shape[1]])
-        deviations = self._means.values(means)
-        return np.hstack([self._products(deviations) - own, deviations])
-
-    def predictable(self, theta: Array) -> Array:
-        return self._means.values(theta[self.pairs.shape[1] :])
-
-    def predicted(self, predictions: Array, level: Array, spread: Array) -> Array:
-        return np.hstack([self._products(predictions + level), predictions])
+        return np.hstack([self._products(means) - own, self._means.values(means)])
 
     def solve(
         self, weight: Array, shift: Array | float, start: Array | None
     ) -> tuple[Array, Array]:
         own, of_means = np.split(np.zeros(len(self.names)) + shift, [self.pairs.shape[1]])
         means = self._means.solve(weight, of_means, None)[0]
-        products = self._products(self._means.values(means))
-        theta = np.append((weight @ products + own) / weight.sum(), means)
+        theta = np.append((weight @ self._products(means) + own) / weight.sum(), means)
         return theta, weight.sum() * np.eye(len(theta))  # at the root, the means have no effect
 
 

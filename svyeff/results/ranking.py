@@ -10,6 +10,7 @@ import pandas as pd
 from svyeff._base import SvyeffError, labels, quoted, warn
 from svyeff._inference.parameters import Parameters, critical_values
 from svyeff._inference.proportions import variances_to_compare
+from svyeff._inference.rubin import Pooled
 from svyeff._inference.simultaneous import level_for_each, rank_limits
 from svyeff.results.fit import Table
 
@@ -37,12 +38,14 @@ def _compared(table: Table, term: str | None) -> dict[Any, int]:
 
 def _to_compare(found: Parameters) -> Parameters:
     """With more variance for a share that is near 0 or 1, in few rows."""
+    if isinstance(found, Pooled):
+        return found.of(_to_compare(found.within), found.each)
     if found.counts is None or not (at := np.flatnonzero(found.counts.is_share)).size:
         return found
-    covariance = found.covariance.copy()
+    covariance, kish = found.covariance.copy(), found.counts.kish.copy()
     own = found.values[at], covariance[at, at], found.counts.take(at)
-    covariance[at, at] = variances_to_compare(*own)
-    return replace(found, covariance=covariance)
+    covariance[at, at], kish[at] = variances_to_compare(*own)
+    return replace(found, covariance=covariance, counts=found.counts._replace(kish=kish))
 
 
 def _require_few(count: int) -> None:
@@ -93,14 +96,17 @@ def ranking(table: Table, term: str | None, alpha: float, ascending: bool) -> pd
     at = at[is_known]
     _require_few(len(at))
     own = _to_compare(found).taken(at, [found.names[j] for j in at])
-    low, high = found.limits(level_for_each(own.covariance, np.eye(len(at)), alpha))
+    level = level_for_each(own.covariance, np.eye(len(at)), alpha)
+    low, high = (limits[at] for limits in found.limits(level))
+    if own.counts is not None and own.counts.is_share.all():
+        low, high = replace(found.taken(at, own.names), counts=own.counts).limits(level)
     best, worst = rank_limits(own, alpha)
     if ascending:
         best, worst = len(at) + 1 - worst, len(at) + 1 - best
     columns = {
         "estimate": own.values,
-        "conf_low": low[at],
-        "conf_high": high[at],
+        "conf_low": low,
+        "conf_high": high,
         "rank": pd.Series(own.values).rank(method="min", ascending=ascending).to_numpy(),
         "best_rank": best,
         "worst_rank": worst,

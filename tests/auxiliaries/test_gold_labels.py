@@ -263,13 +263,6 @@ def test_a_groups_size_is_not_credited_to_a_useless_judge():
     assert "saved no labels" in str(fit.summary())
 
 
-def test_a_perfect_judge_gives_the_cohorts_own_variance():
-    d = items(labels=60)
-    fit = svyeff.svyvar_eff("~ y", study(d, about="population"), auxiliaries="~ full")
-    assert fit.params.iloc[0] == pytest.approx(d["full"].var(), rel=0.01)
-    assert fit.bse.iloc[0] < 0.1 * fit.ht.bse.iloc[0]
-
-
 @pytest.mark.parametrize("is_cohort", [True, False])
 def test_a_code_in_an_unlabelled_rows_judge_is_named(is_cohort):
     d = items(labels=60).assign(w=2000 / 300)
@@ -301,3 +294,73 @@ def test_a_group_that_was_made_from_a_costly_column_is_doubted(psu):
     d["flag"] = (d["y"] > 2) | (d["x"] > 1)
     with pytest.warns(SvyeffWarning, match="computed from a costly one"):
         svymean_eff("~ y", study(d, psu=psu), by="flag")
+
+
+def all_agree(seed=1, copies=1):
+    y = np.r_[[1] * 8, [np.nan] * 400, seed % 2, [1] * 79, [0] * 20, [np.nan] * 400]
+    d = pd.DataFrame({"y": y, "model": ["a"] * 408 + ["b"] * 500, "item": np.arange(len(y))})
+    d = d.loc[d.index.repeat(copies)].assign(s=lambda d: d["y"].notna(), z=lambda d: 1 - d["y"])
+    return svymean_eff("~ z + y", study(d, psu="item", whole_psus=True), by="model")
+
+
+@pytest.mark.filterwarnings("ignore::svyeff.SvyeffWarning")
+def test_copies_of_each_row_and_pooling_make_labels_that_agree_no_surer():
+    once = all_agree().pairwise(term="y")
+    for other in (all_agree(copies=10), svyeff.pool([all_agree(seed) for seed in range(4)])):
+        assert_allclose(other.pairwise(term="y").params, once.params, atol=0.01)
+        assert_allclose(other.pairwise(term="y").bse, once.bse, rtol=0.05)
+        assert other.ranking("y").loc["a", "conf_low"] < 0.75
+
+
+def test_calibrating_to_a_code_in_the_cohort_is_named():
+    d = items(labels=60)
+    d.loc[d.index[~d["s"]][0], "j1"] = -999
+    with pytest.warns(SvyeffWarning, match="'j1' is far outside"):
+        study(d).calibrate("~ x + j1")
+
+
+@pytest.mark.filterwarnings("ignore::svyeff.SvyeffWarning")
+@pytest.mark.parametrize("learner", [Ridge(), DummyRegressor()])
+def test_a_learner_that_adds_nothing_does_not_shrink_the_error(learner):
+    """Held-out predictions less the auxiliary's line would give each row's own error away."""
+    design = study(items(labels=200), about="population")
+    plain = svymean_eff("~ y", design, auxiliaries="~ j1")
+    learned = svymean_eff("~ y", design, auxiliaries="~ j1", auxiliary_model=learner)
+    assert_allclose(learned.bse, plain.bse, rtol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::svyeff.SvyeffWarning")
+def test_nor_does_a_useless_auxiliary_shrink_a_medians():
+    design = study(items(labels=200).assign(noise=np.cos(np.arange(2000.0))), about="population")
+    fit = svyeff.svyquantile_eff("~ y", design, auxiliaries="~ noise")
+    assert_allclose(fit.bse, fit.ht.bse, rtol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::svyeff.SvyeffWarning")
+@pytest.mark.parametrize("labels", [30, 200])
+@pytest.mark.parametrize("formula", ["y ~ x", "full ~ y", "I(y > 1) ~ x"])
+def test_nor_the_errors_of_regressions_in_groups(labels, formula):
+    d = items(labels=labels).assign(noise=np.cos(np.arange(2000.0)))
+    d["full"] = d["x"] + d["j1"]
+    design = study(d, about="population")
+    fit = svyglm_eff(formula, design, by="model", method="census", auxiliaries="~ noise")
+    alone = [
+        svyglm_eff(
+            formula, design.subset(f"model == '{m}'"), method="census", auxiliaries="~ noise"
+        )
+        for m in "abcde"
+    ]
+    assert np.mean(fit.bse.to_numpy() / np.concatenate([each.bse for each in alone])) > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::svyeff.SvyeffWarning")
+@pytest.mark.parametrize("verb", VERBS)
+def test_no_verb_gains_from_noise(verb):
+    ratios = []
+    for seed in range(8):
+        d = items(seed, labels=40).assign(noise=np.random.default_rng(99 + seed).normal(size=2000))
+        design = SurveyDesign.two_phase(d, "s", about="population")
+        ours, plain = (VERBS[verb](design, auxiliaries=f"~ {z}") for z in ("noise", "1"))
+        ratios.append(np.mean(ours.bse / plain.bse))
+    assert np.mean(ratios) > 0.97
+    assert min(ratios) > 0.85

@@ -152,3 +152,29 @@ def test_forgotten_strata_and_a_forgotten_cohort_are_noticed(cohort):
     with pytest.warns(SvyeffWarning, match="true in every row"):
         SurveyDesign.two_phase(cohort[cohort["sampled"]], "sampled", "case")
     assert "Warning" not in str(SurveyDesign.two_phase(cohort, "sampled", "case", "p"))
+
+
+def unequal_subsample():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.lognormal(0, 1.2, 1000)})
+    d["p"] = np.minimum(d["x"] / 10, 1)
+    d["s"] = rng.random(1000) < d["p"]
+    return d.assign(y=(d["x"] * rng.gamma(20, 1 / 20, 1000)).where(d["s"]))
+
+
+@pytest.mark.parametrize("fixed_size", [True, False])
+def test_a_subsamples_size_may_be_fixed_or_random(fixed_size):
+    d = unequal_subsample()
+    study = SurveyDesign.two_phase(d, "s", probs="p", about="population", fixed_size=fixed_size)
+    a, left = (d["y"] / d["p"])[d["s"]], 1 - d["p"][d["s"]]
+    hajek = left @ (a - left @ a / left.sum()) ** 2 * len(a) / (len(a) - 1)
+    found = svytotal_eff("~ y", study, method="ht").bse.iloc[0] ** 2
+    assert found == pytest.approx(hajek if fixed_size else left @ a**2)
+
+
+def test_a_total_asks_whether_the_subsamples_size_was_fixed():
+    d = unequal_subsample()
+    with pytest.warns(SvyeffWarning, match="Was the sample's size fixed"):
+        svytotal_eff("~ y", SurveyDesign.two_phase(d, "s", probs="p"), method="ht")
+    with pytest.raises(SvyeffError, match="fixed_size=False needs probs="):
+        SurveyDesign.two_phase(d, "s", fixed_size=False)

@@ -74,11 +74,16 @@ def two_phase(
     psu: Any,
     whole_psus: bool,
     about: Any,
+    fixed_size: Any = None,
 ) -> Design:
     if about is not None:
         require_choice("about", about, get_args(drawing.About))
     if not isinstance(whole_psus, bool | np.bool_):
         raise SvyeffError(f"whole_psus={whole_psus!r} must be True or False. Name PSUs in psu=.")
+    if not isinstance(fixed_size, bool | np.bool_ | None):
+        raise SvyeffError(f"fixed_size={fixed_size!r} must be True or False.")
+    if (is_random := fixed_size is not None and not fixed_size) and probs is None:
+        raise SvyeffError("fixed_size=False needs probs=, by which each member entered. Give them.")
     if isinstance(given, Design):
         messages, rows = given.messages + Messages(), given.domain_rows
         visible = given.data if rows is None else given.data.iloc[rows]
@@ -104,18 +109,25 @@ def two_phase(
         _warn_of_bunching(psus, chosen, own_probs, finite, messages)
         if is_survey or not finite:
             coarser = replace(cohort.stages[0], unit=psus[chosen])
+    everyones: Array | None = (
+        np.bincount(stratum[chosen], own_probs)[stratum] / np.bincount(stratum[chosen])[stratum]
+    )
+    if stated:
+        everyones = None if stated[0].isna().any() else _probs(stated)
     whole = TwoPhaseSampling(
         weights=cohort.w[chosen] / own_probs,
         stages=[coarser],
         lonely_psu=cohort.lonely_psu if coarser is not second else "remove",
         finite=finite,
-        sample_size="fixed" if is_simple else "unsaid",  # other probabilities do not say
+        sample_size="random" if is_random else "fixed" if is_simple or fixed_size else "unsaid",
         pooled_strata=stratum[chosen],
         cohort=cohort,
         members=members,
         second=second,
+        member_probs=everyones,
         member_strata=stratum,
         member_shares=np.ones(len(table)) if unit is None else 1 / np.bincount(unit)[unit],
+        is_simple=is_simple and not is_random,
         is_survey=is_survey,
     )
     if (scheme := cohort.replicates) is not None:
@@ -124,9 +136,9 @@ def two_phase(
     costly = [name for name in table if _is_costly(table[name], chosen, second)]
     _warn_of_selection(table.drop(columns=costly), chosen, unit, own_probs, messages)
     known: dict[str, Any] = {_STRATUM: pd.Categorical(stratum)} if len(names) > 1 else {}
-    if stated and not stated[0].isna().any() and np.ptp(everyones := _probs(stated)) > 0:
+    if stated and everyones is not None and np.ptp(everyones) > 0:
         known[_LOG_PROB] = np.log(everyones)
-    table = table.assign(**known)
+    as_given, table = table, table.assign(**known)
     frame = read_frame(table.drop(columns=costly), cohort.w if is_survey else None)
     return Design(
         tidy.Source(table[chosen]),
@@ -135,6 +147,7 @@ def two_phase(
         size=float(cohort.w.sum()),
         frame=replace(frame, is_cohort=True),
         auxiliaries=tuple(known),
+        cohort=as_given,
     )
 
 

@@ -62,8 +62,10 @@ class TwoPhaseSampling(Sampling):
     cohort: Sampling  # the first phase, whose `rows` are the cohort's members
     members: Array  # each row's position among those
     second: Stage
-    member_strata: Array  # of every member, in the second phase
+    member_probs: Array | None  # of every member in the second phase, if they were all given
+    member_strata: Array  # its stratum there
     member_shares: Array  # one over the rows in its unit of that phase
+    is_simple: bool  # whether that phase is a simple random sample in each stratum
     is_survey: bool  # so the cohort's weights only estimate the population's size
     cohort_rows: Array | None = None  # the members in a fit's domain; None for all
 
@@ -158,9 +160,20 @@ class TwoPhaseSampling(Sampling):
     @cached_property
     def _second_terms(self) -> list[PairTerm]:
         """As in R, the only unit of a stratum is measured from zero."""
-        stage = self.second
+        stage, units = self.second, self.second.units(None)
+        if self.sample_size == "random":
+            return [PairTerm(units, 1 - stage.fraction[units], np.ones(len(units)))]
         scale = (1 - stage.fraction) * (stage.size / np.maximum(stage.size - 1, 1))[stage.stratum]
-        return _terms_of(stage, scale, stage.size > 1, None)
+        own, of_mean = _terms_of(stage, scale, stage.size > 1, None)
+        if self.sample_size == "fixed":  # Hajek's mean, in which certain units have no part
+            shares = per_unit(
+                scale * stage.size[stage.stratum], np.bincount(stage.stratum, scale)[stage.stratum]
+            )
+            of_mean = of_mean._replace(right=shares[units])
+        return [own, of_mean]
+
+    def size_effect(self, values: Array) -> Array:
+        return self.last_phase().size_effect(values)
 
     def _second_phase(self, values: Array, steps: Steps, stage: Stage | None = None) -> Array:
         """V2, with all the variance of any nonresponse. `values` has every row."""
@@ -306,7 +319,7 @@ class _Reweighted(Multipliers):
         sampling = self.sampling
         everyones = sampling.cohort.multipliers(self.first, replicate, sampling.cohort.rows)
         own = everyones[sampling.members]
-        if sampling.sample_size == "fixed":
+        if sampling.is_simple:
             strata, units = sampling.member_strata, sampling.member_shares
             inside, taken = strata[sampling.members], units[sampling.members]
             counts = np.bincount(strata, everyones * units)

@@ -1,4 +1,4 @@
-"""Auxiliaries that take values in the frame far beyond any in the sample.
+"""Columns that take values in the frame far beyond any in the sample.
 
 A line fitted to the sample is then carried out to them, and no residual shows its error there.
 """
@@ -45,7 +45,7 @@ class Outliers:
         name = repr(names[worst]) if worst < len(names) else "The prediction from the auxiliaries"
         return (
             f"{name} is far outside the sample's range for "
-            f"{counted(round(self._units[worst]), 'unit')} of the frame or cohort, which moves the "
-            "estimate by more than its standard error. If such values are codes or mistakes, make "
-            "them missing. If they are true, the interval may be too short."
+            f"{counted(round(self._units[worst]), 'unit')} of the frame or cohort, which moves "
+            "estimates by more than a standard error. If such values are codes or mistakes, make "
+            "them missing. If they are true, intervals may be too short."
         )
