@@ -31,6 +31,7 @@ nav:
       - A frame with auxiliaries: tutorials/frame_with_auxiliaries.md
       - A case-cohort study: tutorials/case_cohort.md
       - A leaderboard from judged answers: tutorials/leaderboard.md
+      - Planning a study in two waves: tutorials/planning_a_study.md
       - A health survey: tutorials/health_survey.md
       - A wrong model: tutorials/wrong_model.md
   - Guide:
@@ -41,6 +42,7 @@ nav:
       - Reporting a regression: reporting.md
       - Auxiliaries: auxiliaries.md
       - Two-phase studies and gold labels: two-phase.md
+      - Planning a sample: planning.md
       - Models: models.md
       - Categories and times to an event: outcomes.md
       - Weight models: weights.md

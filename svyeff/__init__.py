@@ -8,6 +8,7 @@ from svyeff._api.descriptive import (
     svyratio_eff,
     svytotal_eff,
 )
+from svyeff._api.planning import plan_sample
 from svyeff._api.regression import svyglm_eff, svymle_eff
 from svyeff._api.survival import svycoxph_eff, svykm_eff
 from svyeff._api.table_one import describe
@@ -29,6 +30,7 @@ __all__ = [
     "datasets",
     "describe",
     "families",
+    "plan_sample",
     "pool",
     "results",
     "simulate",

@@ -24,6 +24,7 @@ LAYERS = [
         "_auxiliaries",
         "_methods",
         "_models",
+        "_planning",
         "results",
         "_targets",
         "_api",

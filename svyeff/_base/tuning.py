@@ -32,6 +32,16 @@ LEARNER_FOLDS = 5  # each fit then sees most of the sample
 SAVING_ERROR = 2.0  # an estimated saving of variance errs by this over the root of the units
 UNSEEN_PENALTY = 2.0  # and by more, where much of the variance is from units that were not seen
 
+# Planning a sample: planning.py.
+PLAN_FLOOR = 0.25  # of the mean size, so that no weight is much over four times a simple sample's
+STRATUM_FLOOR = 0.1  # the same for a stratum, whose spread is an average and so is better known
+PLAN_FOLDS = 5  # a unit is planned without its own fold's measurements, and so with most others
+POOLED_SPREAD_ROWS = 20  # rows' worth of belief that every unit has the same spread
+UNSEEN_LABELS = 2.0  # rows' worth of each level, so that no label is ever taken as certain
+STAND_IN_SHARE = 0.7  # of a unit's variance; the rest is for what has changed since
+ASSUMED_CORRELATION = 0.1  # within clusters, where nothing shows it; no error is then promised
+MIN_PILOT_ROWS = 20  # with fewer, a spread errs by over a sixth even if it is constant
+
 # The guard, in standard errors of the difference between two fits: trust.py, part "tuning".
 GUARD_LIMIT = 0.45  # the worst MSE is about 1 + this squared, times the anchor's
 GUARD_BONUS, GUARD_FEW_DF = 0.3, 15  # where a few rows dominate, most samples understate the error

@@ -9,6 +9,7 @@ from svyeff.results.diagnostics import Diagnostics
 from svyeff.results.domains import DomainResults
 from svyeff.results.estimates import Estimates
 from svyeff.results.hypothesis import HypothesisTest, WaldTest
+from svyeff.results.plan import SamplePlan
 from svyeff.results.pooled import PooledResults
 from svyeff.results.prediction import Prediction
 from svyeff.results.regression import RegressionResults
@@ -30,6 +31,7 @@ __all__ = [
     "Prediction",
     "QuantileResults",
     "RegressionResults",
+    "SamplePlan",
     "Summary",
     "SurveyResults",
     "SurvivalCurves",
