@@ -25,7 +25,10 @@ class ColumnLaw:
     """One column given some features: its mean, and a log-linear standard deviation."""
 
     def __init__(self, features: Array, target: Array, scale: Scale, sample: Sample) -> None:
-        self._mean = WorkingRegression(features, target, scale, sample, None)
+        # Even one row's worth of ridge spoils a near-perfect predictor of a count, in a small pilot.
+        ridges = (None, tuning.RIDGES[0]) if scale == "log" else (None,)
+        fits = (WorkingRegression(features, target, scale, sample, ridge) for ridge in ridges)
+        self._mean = min(fits, key=lambda fit: sample.mass @ (target - fit.held_out) ** 2)
         self._scale, self._rows, share = scale, len(target), sample.mass / sample.mass.sum()
         self._is_label = scale == "logit" and np.isin(target, (0, 1)).all()
         self.errors = target - self._mean.held_out
