@@ -25,7 +25,7 @@ class ColumnLaw:
     """One column given some features: its mean, and a log-linear standard deviation."""
 
     def __init__(self, features: Array, target: Array, scale: Scale, sample: Sample) -> None:
-        # Even one row's worth of ridge spoils a near-perfect predictor of a count, in a small pilot.
+        # In a small pilot, one row's worth of ridge spoils a near-perfect predictor of a count.
         ridges = (None, tuning.RIDGES[0]) if scale == "log" else (None,)
         fits = (WorkingRegression(features, target, scale, sample, ridge) for ridge in ridges)
         self._mean = min(fits, key=lambda fit: sample.mass @ (target - fit.held_out) ** 2)
