@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from svyeff._base import Messages, SvyeffError, quoted, require_choice, tidy, warn
+from svyeff._base import Messages, SvyeffError, quoted, require_choice, suggestion, tidy, warn
 from svyeff._base.caller import caller_variables
 from svyeff._design.drawing import About
 from svyeff._design.survey_design import SurveyDesign
@@ -106,7 +106,7 @@ def plan_sample(
         raise SvyeffError("budget= needs cost=, what each row costs: a column, or one number.")
     if about is not None:
         require_choice("about", about, get_args(About))
-    waves, messages = read_waves(frame, psu, about), Messages()
+    waves = read_waves(frame, psu, about, messages := Messages())
     table, names = waves.table, _column_names(waves, pilot)
     is_finite = about == "population" if about or not waves.study else waves.study.whole.finite
     planned = PlannedFormula.read(formula, auxiliaries, family, link, names, caller_variables())
@@ -114,6 +114,9 @@ def plan_sample(
     if total and not is_mean:
         raise SvyeffError("total=True is for a formula such as 'y ~ 1', with the default family.")
     costly = costly_columns(waves, planned.columns(names, len(table)), messages)
+    for name in (name for name in costly if name not in names and name in planned.covariates):
+        if mend := suggestion(name, table.columns):
+            messages.note(f"The frame lacks {name!r}, so it is taken as costly. {mend}")
     unit = read_clusters(psu, waves, messages)
     stratum = None if strata is None else read_groups(strata, table, "strata", messages)[0]
     domain, labels = read_groups(by, table, "by", messages)

@@ -40,6 +40,7 @@ POOLED_SPREAD_ROWS = 20  # rows' worth of belief that every unit has the same sp
 UNSEEN_LABELS = 2.0  # rows' worth of each level, so that no label is ever taken as certain
 STAND_IN_SHARE = 0.7  # of a unit's variance; the rest is for what has changed since
 ASSUMED_CORRELATION = 0.1  # within clusters, where nothing shows it; no error is then promised
+MIN_PILOT_EVENTS = 10  # of a flag's rarer value; with fewer, its variance errs by over a third
 MIN_PILOT_ROWS = 20  # with fewer, a spread errs by over a sixth even if it is constant
 
 # The guard, in standard errors of the difference between two fits: trust.py, part "tuning".

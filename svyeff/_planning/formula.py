@@ -63,6 +63,10 @@ class PlannedFormula:
     def nodes(self) -> list[tree.Node]:
         return [*self.outcomes.values(), *self.strata, *self.side.factors, *self.side.offsets]
 
+    @property
+    def covariates(self) -> list[str]:
+        return [name for node in self.side.factors for name in _names(node)]
+
     def columns(self, known: list[str], rows: int) -> list[str]:
         """The names that the model reads. One that nothing defines is yet to be measured."""
         found = dict.fromkeys(name for node in self.nodes for name in _names(node))

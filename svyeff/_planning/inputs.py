@@ -18,6 +18,7 @@ from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._expressions.evaluate import columns_in
 
 SAMPLED, PROB = "sampled", "prob"  # a plan's whole state
+_ENOUGH_CLUSTERS = 3  # that rows drawn one by one would hardly fill
 _COSTLY = 0.5  # of the units that are not yet measured; a column with fewer gaps is merely gappy
 
 
@@ -44,7 +45,7 @@ class Pilot:
     uses: tuple[str, ...] = ()  # the frame's columns behind those
 
 
-def read_waves(frame: Any, psu: Any, about: Any) -> Waves:
+def read_waves(frame: Any, psu: Any, about: Any, messages: Messages) -> Waves:
     if isinstance(frame, SurveyDesign):
         return _of_study(record_of(frame))
     table = copied(frame, "frame")
@@ -55,10 +56,35 @@ def read_waves(frame: Any, psu: Any, about: Any) -> Waves:
             f"The frame has a column {present[0]!r}, which draw() would replace. Rename it. An "
             f"earlier wave needs both {SAMPLED!r} and {PROB!r}, or SurveyDesign.two_phase()."
         )
-    whole = psu is not None
-    return _of_study(
-        two_phase(table, SAMPLED, strata=None, probs=PROB, psu=psu, whole_psus=whole, about=about)
+    waves = _of_study(study := _as_drawn(table, about))
+    if psu is None:
+        _refuse_hidden_clusters(waves)
+        messages.extend(study.messages)
+    return waves
+
+
+def _as_drawn(table: pd.DataFrame, about: Any) -> Design:
+    return two_phase(
+        table, SAMPLED, strata=None, probs=PROB, psu=None, whole_psus=False, about=about
     )
+
+
+def _refuse_hidden_clusters(waves: Waves) -> None:
+    """The two columns do not say that whole clusters were drawn, but the sample shows it."""
+    is_drawn = waves.sampled & (waves.probs < 1)
+    assert waves.study is not None and waves.study.frame is not None
+    cheap = set(waves.study.frame.source.columns) - {SAMPLED, PROB}
+    for name, column in ((n, c) for n, c in waves.table.items() if n in cheap):
+        if not pd.api.types.is_hashable(column.iloc[0]) or column.isna().any():
+            continue
+        counts = column[is_drawn].value_counts()
+        has_groups = (counts > 1).sum() >= _ENOUGH_CLUSTERS and (counts > 1).sum() > (
+            counts == 1
+        ).sum()
+        if has_groups and not column[~waves.sampled].isin(counts.index[counts > 0]).any():
+            raise SvyeffError(
+                f"The earlier wave drew whole groups of {name!r}. Give psu={name!r} again."
+            )
 
 
 def _of_study(study: Design) -> Waves:
@@ -144,6 +170,9 @@ def _outside(pilot: Any, psu: Any) -> Pilot:
     else:
         table = copied(pilot, "pilot")
         w = np.ones(len(table))
+        if {SAMPLED, PROB} <= set(table.columns):  # another plan drew it
+            own = _as_drawn(table, None)
+            table, w = own.data, own.whole.weights
     has_psus = isinstance(psu, str) and (name := psu.lstrip("~ ")) in table
     return Pilot(table, w, "the pilot", pd.factorize(table[name])[0] if has_psus else None)
 

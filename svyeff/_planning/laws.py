@@ -19,6 +19,7 @@ _TWO_POINTS = (-1.0, 0.5), (1.0, 0.5)
 
 
 _MAX_CASES = 200
+_SKEWED = 1.2  # a mean over its median, as for a lognormal whose sigma is 0.6
 
 
 class ColumnLaw:
@@ -35,9 +36,15 @@ class ColumnLaw:
         self._pooled = float(share @ self.errors**2 / (share @ self._shape(self._mean.held_out)))
         if self._is_label or not self._pooled:
             return
+        # A spread goes as a power of a size, and so is log-linear in the size's log.
+        both = np.column_stack([features, self._mean.predict(features)])
+        low, middle, level = both.min(axis=0), np.median(both, axis=0), both.mean(axis=0)
+        self._is_size = (low > -middle) & (level > _SKEWED * middle) & (middle > 0)
+        self._is_size[-1] |= scale == "log"
+        self._unit = np.abs(middle[self._is_size]) / 4 + 1e-300
         # Absolute errors are far steadier than squares. Their level is put right afterwards.
-        inputs, sizes = self._with_mean(features, self._mean.predict(features)), np.abs(self.errors)
-        self._size = WorkingRegression(inputs, sizes, "log", sample, None)
+        inputs = self._of_spread(features, both[:, -1])
+        self._size = WorkingRegression(inputs, np.abs(self.errors), "log", sample, None)
         fitted = self._size.predict(inputs)
         self._least, self._level = fitted.min(), share @ self.errors**2 / (share @ fitted**2)
 
@@ -45,8 +52,10 @@ class ColumnLaw:
         """What the variance is presumed to be proportional to."""
         return mean if self._scale == "log" else np.ones(len(mean))
 
-    def _with_mean(self, features: Array, mean: Array) -> Array:
-        return np.column_stack([features, np.log(mean + 1e-300) if self._scale == "log" else mean])
+    def _of_spread(self, features: Array, mean: Array) -> Array:
+        both = np.column_stack([features, mean])
+        both[:, self._is_size] = np.arcsinh(both[:, self._is_size] / self._unit)
+        return both
 
     def __call__(self, features: Array) -> tuple[Array, Array]:
         """The mean and the variance."""
@@ -58,7 +67,7 @@ class ColumnLaw:
             return mean, 0 * mean
         own = (
             self._level
-            * np.maximum(self._size.predict(self._with_mean(features, mean)), self._least) ** 2
+            * np.maximum(self._size.predict(self._of_spread(features, mean)), self._least) ** 2
         )
         pooled = tuning.POOLED_SPREAD_ROWS / (tuning.POOLED_SPREAD_ROWS + self._rows)
         return mean, own + pooled * (self._pooled * self._shape(mean) - own)

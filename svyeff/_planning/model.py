@@ -97,6 +97,22 @@ class CodedModel:
             lacking = (f for f in self.terms.factors if self.is_costly(f.expression.node))
             self.unknowns = PredictedVariable.of_factors(lacking, own)
             self._helpers.fit(own)
+            self._require_variety()
+
+    def _require_variety(self) -> None:
+        """What a pilot shows of a rare event rests on the events, and not on its rows."""
+        columns = {self.name: self.y[self.size :]}
+        columns |= {u.name: u.targets[:, 0] for u in self.unknowns if len(u.choices or ()) < 3}
+        if self.is_cox and self.y.all():  # nobody is censored
+            del columns[self.name]
+        for name, values in columns.items():
+            is_flag, usual = np.isin(values, (0, 1)).all(), np.median(values)
+            if (others := int((values != usual).sum())) < tuning.MIN_PILOT_EVENTS:
+                what = "of its rarer value" if is_flag else "that differ from the usual value"
+                raise TooFewRows(
+                    f"{name!r} has {counted(others, 'row')} {what} there, and needs "
+                    f"{tuning.MIN_PILOT_EVENTS}."
+                )
 
     def is_costly(self, node: tree.Node) -> bool:
         return bool(columns_in(node, self._costly))
@@ -116,6 +132,7 @@ class CodedModel:
             self.y = values
             return
         found = {role: part.numbers(table) for role, part in parts.items()}
+        self.name = parts.get("event", parts["stop"]).name
         self.y, stratum = (
             found.get("event", np.ones(len(table))),
             np.zeros(len(table), dtype=np.intp),
@@ -209,6 +226,10 @@ def _stacked(
     if pilot is None:
         return None, table
     for name in names:
+        if name not in pilot.table and pilot.rows is not None and name in costly:
+            raise SvyeffError(
+                f"The frame has an earlier wave, but no column {name!r}. Fill it in first."
+            )
         if name not in pilot.table:
             raise unknown_column(name, pilot.table.columns, "which the plan needs", pilot.words)
     gaps = [np.asarray(pd.isna(tidy.plain_column(pilot.table[name]))) for name in modelled]

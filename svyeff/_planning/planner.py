@@ -50,7 +50,7 @@ class Planner:
             why = (
                 "two in each stratum, and any sampled already"
                 if units.stratum is not None
-                else "two"
+                else "a standard error"
             )
             if fewest == units.sampled.sum():
                 why = "those of the earlier waves, which n counts too"

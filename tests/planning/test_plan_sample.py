@@ -289,3 +289,36 @@ def test_the_summary_and_the_plot_show_three_choices():
 def test_bad_input_is_named(keywords, message):
     with pytest.raises(SvyeffError, match=message):
         plan_sample("y ~ x", **{"frame": FRAME} | keywords)
+
+
+def test_a_spread_in_proportion_to_size_gives_about_that_design_and_its_error():
+    rng = np.random.default_rng(0)
+    firms = pd.DataFrame({"size": rng.lognormal(0, 1.4, 4000)})
+    pilot = firms.assign(sales=firms["size"] * rng.gamma(10, 0.1, 4000))
+    given = {"total": True, "about": "population", "auxiliaries": "~ size", "pilot": pilot}
+    plan = plan_sample("sales ~ 1", firms, 200, **given)
+    true = 0.1 * (1 / plan.probs - 1) @ firms["size"] ** 2
+    in_proportion = np.minimum(200 * firms["size"] / firms["size"].sum(), 1)
+    assert plan.bse.iloc[0] == pytest.approx(np.sqrt(true), rel=0.15)
+    assert true < 1.25 * 0.1 * (1 / in_proportion - 1) @ firms["size"] ** 2
+
+
+@pytest.mark.parametrize("formula", ["flag ~ 1", "y ~ flag", "Surv(time, flag) ~ x"])
+def test_a_pilot_with_few_events_promises_nothing(formula):
+    pilot = PILOT[:300].assign(flag=np.arange(300) < 4)
+    with pytest.warns(SvyeffWarning, match="'flag' has 4 rows of its rarer value"):
+        assert plan_sample(formula, FRAME, 200, pilot=pilot).bse.isna().all()
+
+
+def test_a_later_wave_must_keep_the_clusters_and_needs_the_measurements():
+    first = plan_sample("shared ~ 1", FRAME, 30, psu="block").draw()
+    with pytest.raises(SvyeffError, match="no column 'shared'. Fill it in"):
+        plan_sample("shared ~ 1", first, 60, psu="block")
+    with pytest.raises(SvyeffError, match="drew whole groups of 'block'"):
+        plan_sample("shared ~ 1", measured(first, "shared"), 600)
+
+
+def test_a_drawn_table_is_a_weighted_pilot():
+    drawn = measured(plan_sample("uneven ~ 1", FRAME, 600, by="g").draw(), "uneven")
+    plan = plan_sample("uneven ~ 1", FRAME, 100, pilot=drawn)
+    assert plan.bse.iloc[0] == pytest.approx(WHOLE["uneven"].std() / 10, rel=0.1)
