@@ -159,6 +159,8 @@ def waves(studies: dict[str, Study], given: Any) -> list[dict[str, str]]:
             "coverage": f"{planned.covers.mean():.3f}, {simple.covers.mean():.3f}",
             "promised SE": f"{np.exp(np.log(promised).mean()):.2f}",
         }
+        if (unpromised := np.isnan(planned.promised[:, 0]).mean()) > 0:
+            row["promised SE"] += f"; none in {unpromised:.1%}"
         pilots = {"useless": study.useless_pilot, "misleading": study.misleading_pilot}
         for kind, pilot in pilots.items() if name in WITH_PILOTS else ():
             found = measure(lambda seed, study=study, pilot=pilot: study.planned(seed, pilot(seed)))
