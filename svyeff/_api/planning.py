@@ -170,7 +170,7 @@ def plan_sample(
             shown=parameters.shown,
             scale=scale * np.nan if unknown else scale,
             facts=facts,
-            analysis=_analysis_words(strata, psu, is_finite),
+            analysis=_analysis_words(strata, psu, unit is not None, is_finite),
             messages=messages,
         )
     )
@@ -185,7 +185,7 @@ def _column_names(waves: Waves, pilot: Any) -> list[str]:
     return [*names, *data.columns]
 
 
-def _analysis_words(strata: Any, psu: Any, is_finite: bool) -> str:
+def _analysis_words(strata: Any, psu: Any, has_clusters: bool, is_finite: bool) -> str:
     def text(given: Any) -> str:
         is_named = isinstance(given, str | list) and len(repr(given)) < 80
         return repr(given) if is_named else "..."
@@ -194,6 +194,6 @@ def _analysis_words(strata: Any, psu: Any, is_finite: bool) -> str:
         "probs='prob'",
         "fixed_size=True",
     ]
-    keywords += [f"psu={text(psu)}", "whole_psus=True"] * (psu is not None)
+    keywords += [f"psu={text(psu)}", "whole_psus=True"] * has_clusters
     keywords += ["about='population'"] * is_finite
     return f"SurveyDesign.two_phase(drawn, 'sampled', {', '.join(keywords)})"

@@ -24,6 +24,7 @@ class UnitVariances(NamedTuple):
 
     unpredicted: Any  # (units, P), dense or sparse: s^2
     whole: Array  # (P,), the sum over units of their influence's square
+    afresh: Any = None  # s^2, should a stand-in's own errors not persist
 
 
 def unit_variances(
@@ -45,15 +46,18 @@ def unit_variances(
         variance = (1 - rho) * group_sums(variance, cell, len(heads)) + rho * together
         mean = group_sums(mean, cell, len(heads))
         own = None if own is None else group_sums(own, cell, len(heads))
+    afresh = None if own is None else variance
     if own is not None:
         variance = variance + tuning.STAND_IN_SHARE * (own**2 - variance)
+
+    def by_domain(values: Array) -> Any:
+        if count == 1:
+            return values
+        places = np.repeat(units, p), (domain[:, None] * p + np.arange(p)).ravel()
+        return sparse.csr_array((values.ravel(), places), (units.max() + 1, count * p))
+
     whole = group_sums(mean**2 + variance, domain, count).ravel()
-    if count == 1:
-        return UnitVariances(variance, whole)
-    places = np.repeat(units, p), (domain[:, None] * p + np.arange(p)).ravel()
-    return UnitVariances(
-        sparse.csr_array((variance.ravel(), places), (units.max() + 1, count * p)), whole
-    )
+    return UnitVariances(by_domain(variance), whole, None if afresh is None else by_domain(afresh))
 
 
 class Allocation(NamedTuple):

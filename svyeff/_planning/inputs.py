@@ -47,7 +47,10 @@ class Pilot:
 
 def read_waves(frame: Any, psu: Any, about: Any, messages: Messages) -> Waves:
     if isinstance(frame, SurveyDesign):
-        return _of_study(record_of(frame))
+        waves, whole = _of_study(record_of(frame)), record_of(frame).whole
+        if psu is None and isinstance(whole, TwoPhaseSampling) and whole.second.unit is None:
+            _refuse_hidden_clusters(waves)
+        return waves
     table = copied(frame, "frame")
     if not (present := [name for name in (SAMPLED, PROB) if name in table]):
         return Waves(table, np.zeros(len(table), dtype=bool), np.zeros(len(table)))

@@ -98,6 +98,11 @@ class CodedModel:
             self.unknowns = PredictedVariable.of_factors(lacking, own)
             self._helpers.fit(own)
             self._require_variety()
+            for node in (
+                *groupings,
+                *(u.factor.expression.node for u in self.unknowns if u.factor and u.choices),
+            ):
+                self._warn_of_thin(variable(node), messages)
 
     def _require_variety(self) -> None:
         """What a pilot shows of a rare event rests on the events, and not on its rows."""
@@ -113,6 +118,21 @@ class CodedModel:
                     f"{name!r} has {counted(others, 'row')} {what} there, and needs "
                     f"{tuning.MIN_PILOT_EVENTS}."
                 )
+
+    def _warn_of_thin(self, grouping: Variable, messages: Messages) -> None:
+        assert self.pilot is not None
+        values = tidy.as_labels(grouping.vector(self._table).values)
+        parts = np.split(values.codes, [self.size])
+        in_frame, in_pilot = (
+            np.bincount(p + 1, minlength=len(values.categories) + 1)[1:] for p in parts
+        )
+        if (is_thin := (in_frame > 0) & (in_pilot < tuning.MIN_PILOT_EVENTS)).any():
+            thin, least = quoted(values.categories[is_thin]), tuning.MIN_PILOT_EVENTS
+            messages.warn(
+                f"There are under {least} rows of {thin} in {self.pilot.words}, so the plan "
+                "guesses the spread there, and its errors may be far off. Measure a small wave "
+                "that has more, and plan again."
+            )
 
     def is_costly(self, node: tree.Node) -> bool:
         return bool(columns_in(node, self._costly))

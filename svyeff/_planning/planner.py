@@ -24,7 +24,9 @@ class Planner:
         return of_sampling + (0 if self.is_finite else self.variances.whole)
 
     def of_sampling(self, probs: Array) -> Array:
-        return (1 / probs - 1) @ self.variances.unpredicted
+        """With a stand-in, the larger of two cases is promised."""
+        cases = self.variances.unpredicted, self.variances.afresh
+        return np.max([(1 / probs - 1) @ each for each in cases if each is not None], axis=0)
 
     def errors(self, probs: Array) -> Array:
         return np.sqrt(self._variance(self.of_sampling(probs)))

@@ -322,3 +322,27 @@ def test_a_drawn_table_is_a_weighted_pilot():
     drawn = measured(plan_sample("uneven ~ 1", FRAME, 600, by="g").draw(), "uneven")
     plan = plan_sample("uneven ~ 1", FRAME, 100, pilot=drawn)
     assert plan.bse.iloc[0] == pytest.approx(WHOLE["uneven"].std() / 10, rel=0.1)
+
+
+def test_a_design_of_whole_clusters_passes_them_on_and_one_without_is_refused():
+    first = measured(plan_sample("shared ~ 1", FRAME, 30, psu="block").draw(), "shared")
+    study = SurveyDesign.two_phase(first, "sampled", probs="prob", psu="block", whole_psus=True)
+    assert "whole_psus=True" in str(plan_sample("shared ~ 1", study, 60).summary())
+    with pytest.raises(SvyeffError, match="drew whole groups of 'block'"):
+        plan_sample("shared ~ 1", SurveyDesign.two_phase(first, "sampled", probs="prob"), 600)
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords"), [("y ~ 1", {"by": "g"}), ("y ~ 1", {"strata": "g"}), ("z ~ k", {})]
+)
+def test_a_group_that_the_pilot_barely_has_is_named(formula, keywords):
+    pilot = pd.concat([PILOT[PILOT["g"] != "c"][:200], PILOT[PILOT["g"] == "c"][:1]])
+    with pytest.warns(SvyeffWarning, match="under 10 rows of 'c' in the pilot"):
+        plan_sample(formula, FRAME, 300, pilot=pilot.assign(k=pilot["g"]), **keywords)
+
+
+def test_a_stand_in_whose_errors_do_not_persist_keeps_its_promise():
+    frame = FRAME.assign(last=PILOT["y"] - PILOT["y"].mean())
+    plan = plan_sample("y ~ 1", frame, 200, stand_in="last", about="population")
+    true = np.sqrt(6 * (1 / plan.probs - 1).sum()) / 4000
+    assert plan.bse.iloc[0] == pytest.approx(true, rel=0.05)
