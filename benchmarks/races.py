@@ -19,10 +19,13 @@ from workloads import (
     COVARIATES,
     FORMULA,
     REPLICATES,
+    WIDE_WORK,
     clustered_sample,
     large_sample,
     margins_to_rake,
     replicated_sample,
+    wide_design,
+    wide_sample,
 )
 
 import svyeff
@@ -96,6 +99,21 @@ RACES: dict[tuple[str, str], tuple[Call, Call]] = {
 }
 
 
+def their_logistic(sample: Any) -> Any:
+    return sample.glm.fit("event", x=COVARIATES, family="binomial")
+
+
+# svy's plain weighted call, for some of WIDE_WORK.
+THEIR_WIDE_WORK: dict[str, Call] = {
+    "a table of 50 by 6": lambda sample: sample.estimation.prop("band", by="state"),
+    "a regression on 50 levels, with N": lambda s: s.glm.fit("y", x=["x0", svy.Cat("state")]),
+    "means in 50 domains, after raking": partial(their_mean, by="state"),
+    "logistic regression, 10 covariates": their_logistic,
+    "a logistic fit, and margins of six levels": their_logistic,
+    "`svymle_eff`, 10 covariates": their_linear,
+}
+
+
 def in_turns(*works: Work, rounds: int = 3) -> list[float]:
     """Each work's median seconds. The first call counts, since a user fits once."""
     times: list[list[float]] = [[] for _ in works]
@@ -120,6 +138,13 @@ def runners(design: str, work: str, start: str = "design") -> tuple[Work, Work]:
     return lambda: ours(our_design()).bse, lambda: theirs(their_design())
 
 
+def wide_runners(work: str) -> tuple[Work, Work]:
+    data, (known, ours) = wide_sample(1_000_000), WIDE_WORK[work]
+    design = wide_design(data, known)
+    theirs = svy.Sample(polars.from_pandas(data), svy.Design(wgt="w", stratum="stratum", psu="psu"))
+    return lambda: ours(design).bse, lambda: THEIR_WIDE_WORK[work](theirs)
+
+
 def raking() -> tuple[Work, Work]:
     data, totals = margins_to_rake(1_000_000)
     native = polars.from_pandas(data)
@@ -131,4 +156,5 @@ def raking() -> tuple[Work, Work]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", svyeff.SvyeffWarning)
-    print(*in_turns(*(runners(*sys.argv[1:]) if sys.argv[2:] else raking())))
+    MAKE: Any = (raking, wide_runners, runners, runners)[len(sys.argv) - 1]
+    print(*in_turns(*MAKE(*sys.argv[1:])))

@@ -11,13 +11,15 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from common import arguments, publish, publish_text, software
-from races import RACES, Work, in_turns
-from workloads import FORMULA, clustered_sample, large_sample, write_frame
+from races import RACES, THEIR_WIDE_WORK, Work, in_turns
+from workloads import FORMULA, WIDE_WORK, clustered_sample, large_sample, write_frame
 
 import svyeff
 from svyeff import SurveyDesign, svycoxph_eff, svyglm_eff, svymean_eff, svymle_eff
@@ -53,6 +55,65 @@ def beside_svy() -> list[Row]:
             }
         )
     return rows
+
+
+def wide() -> list[Row]:
+    rows = []
+    for work in WIDE_WORK:
+        peaks = [alone("workloads.py", work, states)[2] for states in (5, 50)]
+        row = {"work": work, "peak MB": f"{peaks[1]:,.0f}", "with 5 states": f"{peaks[0]:,.0f}"}
+        if work in THEIR_WIDE_WORK:
+            ours, theirs = alone("races.py", work)
+            row |= {
+                "seconds": f"{ours:.2f}",
+                "svy": f"{theirs:.2f}",
+                "ratio": f"{ours / theirs:.2f}",
+            }
+        rows.append(row)
+    return rows
+
+
+def beside_ppi() -> list[Row]:
+    """From a table of a million items, with 1,000 labels. ppi_py gets its arrays ready made."""
+    import ppi_py
+
+    items = large_sample(1_000_000)[["x0", "y"]].assign(labelled=lambda d: d.index < 1_000)
+    items["yhat"] = items["y"] + np.random.default_rng(0).normal(size=len(items))
+    items["y"] = items["y"].where(items["labelled"])
+    x, (y, yhat) = (
+        np.column_stack([np.ones(len(items)), items["x0"]]),
+        items[["y", "yhat"]].T.values,
+    )
+    study = partial(SurveyDesign.two_phase, items, "labelled")
+    works: dict[str, tuple[Work, Work]] = {
+        "mean": (
+            lambda: svymean_eff("~ y", study(), auxiliaries="~ yhat").bse,
+            lambda: ppi_py.ppi_mean_ci(y[:1000], yhat[:1000], yhat[1000:]),
+        ),
+        "regression": (
+            lambda: svyglm_eff("y ~ x0", study(), method="census", auxiliaries="~ yhat").bse,
+            lambda: ppi_py.ppi_ols_ci(x[:1000], y[:1000], yhat[:1000], x[1000:], yhat[1000:]),
+        ),
+    }
+    return [
+        ratio_row(f"a cohort of 1e6, `two_phase` and a {name}", "ppi_py", *in_turns(*pair))
+        for name, pair in works.items()
+    ]
+
+
+def cores() -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        write_frame(Path(folder), 50_000_000)
+        one, two = (alone("workloads.py", "frame auxiliaries", folder, jobs)[0] for jobs in (1, 2))
+    work = "Parquet frame of 50 million rows, auxiliaries"
+    return [
+        {
+            "work": work,
+            "`n_jobs=1`": f"{one:.1f} s",
+            "`n_jobs=2`": f"{two:.1f} s",
+            "speed": f"{one / two:.2f}",
+        }
+    ]
 
 
 def small() -> list[Row]:
@@ -211,6 +272,9 @@ if __name__ == "__main__":
             *small(),
             *imports(),
         ],
+        "wide": wide,
+        "ppi": beside_ppi,
+        "cores": cores,
         "r": beside_r,
         "memory": memory,
         "scaling": scaling,

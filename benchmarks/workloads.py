@@ -6,11 +6,20 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svyeff import SurveyDesign, SvyeffWarning, svycoxph_eff, svyglm_eff, svymle_eff
+from svyeff import (
+    SurveyDesign,
+    SvyeffWarning,
+    svycoxph_eff,
+    svyglm_eff,
+    svymean_eff,
+    svymle_eff,
+    svytable_eff,
+)
 from svyeff.weights import KernelWeights
 
 COVARIATES = [f"x{j}" for j in range(10)]
@@ -41,6 +50,58 @@ def clustered_sample(rows: int, states: int = 50) -> pd.DataFrame:
     w = 1 + np.exp(3 - 0.3 * y + psu % 50 / 50 + rng.normal(0, 0.3, rows))
     columns = {"psu": psu, "stratum": psu % 50, "state": _states(rows, states, rng)}
     return pd.DataFrame(columns | {"x": x, "y": y, "w": w})
+
+
+def wide_sample(rows: int, states: int = 50) -> pd.DataFrame:
+    """`large_sample` in those PSUs, with a `state`, and a `band` of six levels."""
+    data, rng = large_sample(rows), np.random.default_rng(1)
+    band = np.digitize(data["y"] + rng.normal(size=rows), [-2, -1, 0, 1, 2])
+    return data.assign(
+        psu=data["stratum"] + 50 * rng.integers(40, size=rows),
+        state=_states(rows, states, rng),
+        band=np.array(list("abcdef"))[band],
+        sex=np.array(["female", "male"])[rng.integers(2, size=rows)],
+    )
+
+
+def wide_design(data: pd.DataFrame, known: str = "") -> SurveyDesign:
+    """With nothing else `known`, or "N", a "frame" of cells, or "totals" to rake to."""
+    given: dict[str, Any] = {"strata": "stratum", "psu": "psu"}
+    if known == "N":
+        given["N"] = round(1.001 * data["w"].sum())
+    if known == "frame":
+        cells = (1.001 * data.groupby(["state", "sex"])["w"].sum()).round().reset_index()
+        given |= {"population": cells, "population_counts": "w"}
+    design = SurveyDesign(data, "w", **given)
+    if known != "totals":
+        return design
+    sums = {name: data.groupby(name)["w"].sum() for name in ("band", "sex")}
+    totals = {name: own * np.linspace(0.9, 1.1, len(own)) for name, own in sums.items()}
+    return design.calibrate({n: (t / t.sum() * 3e7).to_dict() for n, t in totals.items()}, "raking")
+
+
+def table_with_frame(design: SurveyDesign) -> Any:
+    return svytable_eff("~ state + band", design, auxiliaries="~ sex")
+
+
+def band_margins(design: SurveyDesign) -> Any:
+    return svyglm_eff("event" + FORMULA + " + band", design, "binomial").margins("band")
+
+
+# Each has what its design knows, and the call.
+WIDE_WORK: dict[str, tuple[str, Callable[[SurveyDesign], Any]]] = {
+    "a table of 50 by 6": ("", partial(svytable_eff, "~ state + band")),
+    "that table, with N": ("N", partial(svytable_eff, "~ state + band")),
+    "that table, with a frame": ("frame", table_with_frame),
+    "a regression on 50 levels, with N": ("N", partial(svyglm_eff, "y ~ x0 + state")),
+    "means in 50 domains, after raking": ("totals", partial(svymean_eff, "~ y", by="state")),
+    "logistic regression, 10 covariates": (
+        "",
+        partial(svyglm_eff, "event" + FORMULA, family="binomial"),
+    ),
+    "a logistic fit, and margins of six levels": ("", band_margins),
+    "`svymle_eff`, 10 covariates": ("", partial(svymle_eff, "y" + FORMULA)),
+}
 
 
 def replicated_sample(rows: int) -> pd.DataFrame:
@@ -80,7 +141,7 @@ def megabytes(field: str) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
 
-def job(name: str, argument: str) -> Callable[[], object]:
+def job(name: str, argument: str, jobs: str = "1") -> Callable[[], object]:
     if name.startswith("frame"):
         data, frame = pd.read_parquet(Path(argument) / "sample.parquet"), Path(argument) / "frame"
         fit = {
@@ -91,7 +152,12 @@ def job(name: str, argument: str) -> Callable[[], object]:
             ),
         }[name]
         data["later"] = data["y"] + np.random.default_rng(0).normal(size=len(data))
-        return lambda: fit(SurveyDesign(data, "w", population=frame), progress=False)
+        return lambda: fit(
+            SurveyDesign(data, "w", population=frame), n_jobs=int(jobs), progress=False
+        )
+    if name in WIDE_WORK:
+        (known, work), data = WIDE_WORK[name], wide_sample(1_000_000, int(argument))
+        return lambda: work(wide_design(data, known)).summary()
     if name == "levels":
         data = clustered_sample(200_000, int(argument))
         return lambda: svyglm_eff(

@@ -9,10 +9,10 @@ import numpy as np
 from svyeff._api.domains import DomainSplit, merged_messages
 from svyeff._base import Array, Messages, SvyeffError
 from svyeff._base.arrays import group_sums, rows_of_groups
+from svyeff._base.tall import Unbuilt
 from svyeff._design.adjustments.nonresponse import Nonresponse
 from svyeff._design.conditions import Condition
 from svyeff._design.two_phase.variance import TwoPhaseSampling
-from svyeff._design.variance import Sampling
 from svyeff._expressions.evaluate import Expression
 from svyeff._inference import interval_warnings
 from svyeff._inference.domain_ratios import DomainCovariance, DomainRatios
@@ -30,6 +30,7 @@ from svyeff.results.domains import psus_of_domains
 from svyeff.results.domains_in_one_pass import OnePassDomains
 from svyeff.results.fit import Fit
 
+_MAX_BUILT = 20  # columns; a factor with more levels is not built by the domains' own fits
 _OWN_TOPICS = (
     "dropped",
     "no df",
@@ -49,15 +50,12 @@ def _suits(target: Target) -> bool:
     if method.uses_population and (design.frame is not None or balances):
         return False
     if whole.replicates is None:
-        has_own_errors = options.cov_type == "bootstrap" or bool(whole.steps)
+        has_own_errors = options.cov_type == "bootstrap"
     else:
         has_own_errors = options.cov_type not in (None, "replicate") or len(whole.stages) > 1
         has_own_errors |= bool(whole.steps) and whole.finite
     is_lonely = any(stage.lonely().any() for stage in whole.stages)
     is_lonely &= whole.lonely_psu not in ("remove", "certainty")
-    has_own_errors |= whole.stages[0].own_probs or whole.joint is not None
-    if isinstance(target, Total) and sample_size.is_unsaid(whole):
-        has_own_errors |= bool(whole.steps)
     is_plain = not (has_own_errors or is_lonely or isinstance(whole, TwoPhaseSampling))
     return type(target) in (Mean, Total, Ratio) and method.is_ht_when_alone and is_plain
 
@@ -93,6 +91,9 @@ def fit_in_one_pass(target: Target, split: DomainSplit) -> OnePassDomains | None
         return None
     bottom, top = equations.denominators(), equations.values(np.zeros(len(equations.names)))
     assert bottom is not None
+    if isinstance(top, Unbuilt) and top.shape[1] > _MAX_BUILT:
+        return None
+    bottom, top = np.asarray(bottom), np.asarray(top)
     found = DomainRatios(setup.sampling, of_row, top, bottom, isinstance(target, Total))
     usual = (
         np.abs(setup.sampling.w) @ np.abs(bottom) if isinstance(equations, RatioEquations) else 0
@@ -106,14 +107,23 @@ def fit_in_one_pass(target: Target, split: DomainSplit) -> OnePassDomains | None
     messages = [first.messages.without(*_OWN_TOPICS) for _ in range(count)]
     _warn_of_gaps(setup, split, messages)
     table = _Table(setup, split, found, first, _counts(setup, of_row, top, first), messages)
-    own, by_ht = table.sides()
+    is_ht, added = first.solution.ht is None, np.zeros(1)
+    if sample_size.is_unsaid(setup.sampling):
+        added = np.outer(*[setup.sampling.size_effect(found.influence)] * 2)
+    is_random = setup.sampling.sample_size == "presumed random" and not is_ht
+    own, by_ht = table.sides(added * is_random)
     for j in np.flatnonzero(table.design_df < 1).tolist():
         messages[j].warn(NO_DF, "no df")
     for j, is_fragile in enumerate(found.rest_on_one_unit()):
         if table.design_df[j] >= 1:
             warn_of_one_unit(np.array(equations.names)[is_fragile], setup.sampling, messages[j])
     if isinstance(target, Total) and sample_size.is_unsaid(setup.sampling):
-        own = _with_unsaid_size(own, setup.sampling, by_ht is None, equations.names, messages)
+        fixed = own.covariance - added * is_random
+        each = (np.diag(fixed + more).reshape(count, -1) for more in (0, added))
+        for *pair, said in zip(*each, messages, strict=True):
+            sample_size.ask(
+                equations.names, pair[0], pair[1], "random" if is_random else "fixed", said
+            )
     _warn_of_intervals(own, equations.names, messages)
     if (table.design_df < 1).any():
         by_domain = map(
@@ -133,20 +143,6 @@ def fit_in_one_pass(target: Target, split: DomainSplit) -> OnePassDomains | None
         by_ht,
         found.simple_variances().ravel(),
     )
-
-
-def _with_unsaid_size(
-    totals: Parameters, sampling: Sampling, is_ht: bool, names: list[str], messages: list[Messages]
-) -> Parameters:
-    """A random size adds t t' / (n - 1) to the covariance of the totals t."""
-    added = np.outer(totals.values, totals.values) / max(len(sampling.weights) - 1, 1)
-    is_random = sampling.sample_size == "presumed random" and not is_ht
-    variances = (
-        np.diag(totals.covariance + each).reshape(len(messages), -1) for each in (0, added)
-    )
-    for fixed, random, own in zip(*variances, messages, strict=True):
-        sample_size.ask(names, fixed, random, "random" if is_random else "fixed", own)
-    return replace(totals, covariance=totals.covariance + added) if is_random else totals
 
 
 def _fit_one(target: Target, split: DomainSplit, place: int) -> Fit:
@@ -209,13 +205,19 @@ class _Table:
             self._plain = found.replicated(scheme, np.array(df), messages)
         self.design_df = self._plain.df
 
-    def sides(self) -> tuple[Parameters, Parameters | None]:
+    def sides(self, added: Array) -> tuple[Parameters, Parameters | None]:
+        """The method's have the variance `added` by a random size, and HT's do not."""
         solution = self._first.solution
-        spread = self._found.adjusted() if solution.cov_type == "adjusted" else self._plain
-        own = self._side(spread, solution.method.follows_r)
+
+        def spread(cov_type: str, added: Array) -> DomainCovariance:
+            if cov_type == "adjusted":
+                return self._found.adjusted(added)
+            return self._plain._replace(covariance=self._plain.covariance + added)
+
+        own = self._side(spread(solution.cov_type, added), solution.method.follows_r)
         if solution.ht is None:
             return own, None
-        return own, self._side(spread if solution.ht.cov_type == "adjusted" else self._plain, True)
+        return own, self._side(spread(solution.ht.cov_type, 0 * added), True)
 
     def _side(self, spread: DomainCovariance, as_r: bool) -> Parameters:
         values, counts = self._found.values, self._counts

@@ -53,9 +53,9 @@ def plan_sample(
     formula : str
         The analysis: ``"y ~ 1"`` for a mean, a GLM's formula, or ``"Surv(time, event) ~ x"``. Any
         of its columns that the frame lacks, or has missing, are the costly ones.
-    frame : DataFrame or SurveyDesign
-        A row for every unit. For a later wave, give the result of `SurveyDesign.two_phase`, or the
-        drawn table with its measurements filled in.
+    frame : DataFrame, path, pyarrow Dataset or SurveyDesign
+        A row for every unit. Files are read into memory. For a later wave, give the result of
+        `SurveyDesign.two_phase`, or the drawn table with its measurements filled in.
     n : int, optional
         The units in all waves together. With `psu`, they are clusters.
     family : str, default "gaussian"

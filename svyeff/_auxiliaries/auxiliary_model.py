@@ -13,7 +13,7 @@ from svyeff._base import Array, Sample, tuning
 from svyeff._formula.factor import SAMPLE, Factor
 from svyeff._formula.layout import Layout
 
-Tables = Callable[[], Iterable[tuple[pd.DataFrame, Array]]]
+Tables = Callable[[Callable[[pd.DataFrame, Array], Any]], Iterable[Any]]  # a pass over the frame
 Key = tuple[int, int]  # an unknown, and one of its columns
 
 

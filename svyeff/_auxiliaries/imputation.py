@@ -1,9 +1,9 @@
 """Stand-ins for a model's variables, predicted from what the frame holds."""
 
 import math
-from collections.abc import Iterable, Iterator
-from itertools import product
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, product, starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,9 @@ class Imputation:
             if unknown is auxiliary.response:
                 against = np.subtract if unknown.scale == "identity" else np.divide
                 self._optimism[key] = against(fit.held_out, fit.predict(features))
-        self._frame = list(self._frame_cases()) if auxiliary.is_kept else None
+        self._frame: list[Any] | None = None
+        if auxiliary.is_kept:
+            self._frame = list(self.on_frame(lambda cases, counts: (cases, counts)))
 
     def _inputs(self, key: Key, features: Array, fold: int | None, rows: Rows | None) -> Array:
         """The response is also predicted from the covariates that were themselves predicted."""
@@ -134,19 +136,21 @@ class Imputation:
             return self.on_table(self._table, PLACE)
         return self._as_frame(self._table, self._features, SAMPLE) if self._known.learned else None
 
-    def _frame_cases(self) -> Iterator[tuple[list[ImputedRows], Array]]:
+    def on_frame(self, work: Callable[[list[ImputedRows], Array], Any]) -> Iterable[Any]:
+        """The work's result on each batch of the frame's cases and counts."""
+        if self._frame is not None:
+            return starmap(work, self._frame)
         known = self._known
-        count = math.prod(len(u.choices) or 1 for u in known.unknowns) * (
-            tuning.LEARNER_FOLDS if known.learned else 1
-        )
-        for table, counts in known.tables():
-            step = max(len(table) // count, 10_000)  # so that memory does not grow with the cases
-            for start in range(0, len(table), step):
-                part = table.iloc[start : start + step].reset_index(drop=True)
-                yield self.on_table(part, PLACE), counts[start : start + step]
+        count = math.prod(len(unknown.choices) or 1 for unknown in known.unknowns)
+        count *= tuning.LEARNER_FOLDS if known.learned else 1
 
-    def on_frame(self) -> Iterable[tuple[list[ImputedRows], Array]]:
-        return self._frame_cases() if self._frame is None else self._frame
+        def on_batch(table: pd.DataFrame, counts: Array) -> list[Any]:
+            step = max(len(table) // count, 10_000)  # so that memory does not grow with the cases
+            parts = (slice(start, start + step) for start in range(0, len(table), step))
+            tables = ((table.iloc[at].reset_index(drop=True), counts[at]) for at in parts)
+            return [work(self.on_table(part, PLACE), own) for part, own in tables]
+
+        return chain.from_iterable(known.tables(on_batch))
 
 
 def _with_column(

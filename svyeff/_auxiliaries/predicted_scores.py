@@ -9,6 +9,7 @@ C = T. See docs/mathematics.md#auxiliaries.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from svyeff._auxiliaries.imputation import Imputation, ImputedRows
 from svyeff._base import Array, Rows, Sample, tuning
 from svyeff._base.arrays import gram, mapped_rows
 from svyeff._base.least_squares import LeastSquares
+from svyeff._base.parallel import added
 from svyeff._base.solver import REACH, Evaluation, inverse, solve
 from svyeff._inference.estimate import Estimate, HtFit
 from svyeff._inference.mixing import held_out
 from svyeff._inference.model import Model, ScoreParts
+from svyeff._scores import augmentation
 from svyeff._scores.augmentation import Augmentation
 
 _EXACT = 1e-4  # of the scores' sum of squares
@@ -109,21 +112,19 @@ def augmented(
     assert size is not None
     p, mass, scale = score.count, sample.mass, sample.mass.sum() / size
     observed, predicted = [ImputedRows(sample.rows, sample.y, 1.0)], imputation.on_sample()
-    in_frame = imputation.sample_in_frame()
+    in_frame, is_cohort = imputation.sample_in_frame(), model.population.is_cohort
     # U is the score of `start`, whose total is zero there, plus the change in `score` since.
     at_start, start_slope = score.with_slope(start.theta[:p], observed, mass)
 
     def evaluate(beta: Array) -> Evaluation:
         u, u_slope = score.with_slope(beta, observed, mass)
         t, t_slope = score.with_slope(beta, predicted, mass)
-        total, square, frame_slope = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
-        kept = []
-        for cases, counts in imputation.on_frame():
-            values, part = score.with_slope(beta, cases, counts)
-            total += counts @ values
-            square += gram(values, counts)
-            frame_slope += part
-            kept += [values] if model.population.is_cohort else []
+
+        def on_batch(cases: list[ImputedRows], counts: Array) -> list[Any]:
+            values, slope = score.with_slope(beta, cases, counts)
+            return [slope, *augmentation.sums(values, counts, is_cohort)]
+
+        frame_slope, total, square, kept = added(imputation.on_frame(on_batch))
         if in_frame is not None:  # a learner knows the sampled units too well to predict them
             total += model.population.own_counts(sample) @ (t - score(beta, in_frame))
         equation = mass @ (u - at_start - t) + scale * total
@@ -147,8 +148,9 @@ def augmented(
     # What the residuals cannot show, as a variance along each of the axes.
     to_theta = np.eye(len(start.theta))[:, :p] @ bread
     along, back = axes @ to_theta, np.linalg.inv(axes)
-    frame = ((score(beta, cases) - mean_t, counts) for cases, counts in imputation.on_frame())
-    unseen = unseen_units.beyond_sample((t - mean_t)[sample.freq > 0], frame, scale * along)
+    beyond = unseen_units.beyond_sample((t - mean_t)[sample.freq > 0], scale * along)
+    excess = sum(imputation.on_frame(lambda cases, n: beyond(score(beta, cases) - mean_t, n)))
+    unseen = np.square(excess).sum(axis=0)
     if len(predicted) > 1:
         levels = [(score(beta, [c._replace(prob=1.0)]) - t, c.prob) for c in predicted]
         unseen += unseen_units.wrong_levels(sample, held_out_residuals, levels, along)

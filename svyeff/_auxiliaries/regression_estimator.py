@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from svyeff._base import Array, ConvergenceError, Sample, tuning
-from svyeff._base.arrays import gram, mapped_rows, whitener
+from svyeff._base.arrays import column_products, gram, squared_lengths, whitener
+from svyeff._base.joining import widened
 from svyeff._base.least_squares import SOLE_LEVERAGE, LeastSquares
 from svyeff._design.deviations import NEARLY_FIXED, SamplingVariance
 from svyeff._inference import mixing
@@ -24,7 +25,7 @@ from svyeff._scores.augmentation import Augmentation
 from svyeff._scores.estimating_equation import stable_odds
 
 _FIXED = 1e-6  # of its variance under Poisson sampling; a total with less is fixed by the design
-_EXACT = 1e-16  # of a sum of squares
+_EXACT = 1e-13  # of a sum of squares
 _CONFLICT = 0.25  # standard errors; more than the rounding of published totals
 _CONFLICTING = (
     "The weights fix an auxiliary's total at another value than the frame has, as when they were "
@@ -83,7 +84,7 @@ class OptimalSlopes:
             basis, w = basis[:, 1:], w * self.scale
         basis = basis @ whitener(basis.T @ gram(z, w**2) @ basis)
         along = deviations @ basis
-        variances, directions = np.linalg.eigh(along.T @ along)
+        variances, directions = np.linalg.eigh(gram(along, None))
         varies = variances > _FIXED
         self.basis = basis @ directions[:, varies] / np.sqrt(variances[varies])  # (k, rank)
         self.whitened = deviations @ self.basis  # (deviations, rank), with V(t) = I
@@ -93,8 +94,10 @@ class OptimalSlopes:
         gap = missed @ self.basis
         self.pull = self.whitened @ gap  # how far each deviation's weight moves, as a share of it
         self.weight = w * (1 + design.transposed(self.pull))
-        self.leverage = (self.whitened**2).sum(axis=1) * design.copies(len(self.whitened))
         self.rank = rank = int(varies.sum())
+        self.leverage = squared_lengths(self.whitened, np.eye(rank)) * design.copies(
+            len(deviations)
+        )
         # The slopes rest on few units, or are carried far beyond them.
         noise = max(
             self.leverage @ self.leverage / max(rank, 1), gap @ gap / design.effective_units
@@ -176,7 +179,7 @@ class RegressionEstimator:
         estimate, u, bread = self._solve(weight, controls.totals[at] - weight @ controls.z[:, at])
         b = np.zeros((len(controls.totals), controls.predicted))
         b[at], u = bread.T * scale, u * scale
-        b[0] = mass @ (u - controls.z @ b) / mass.sum()
+        b[0] = mass @ (u - widened(controls.z, b)) / mass.sum()
         # The errors are held out already, so only their own mean hides any variance.
         blocks = [replace(block, power=0.5) for block in estimate.leverage]
         estimate = replace(estimate, leverage=blocks, shares=plain.estimate.shares)
@@ -194,8 +197,9 @@ class RegressionEstimator:
     def _counts_everyone(self, mean: Estimate) -> Array:
         """Which are the shares of all of a factor's levels, whose totals must sum to N."""
         members = self._groups[:, None] == np.unique(self._groups)
-        left = np.abs(mean.influence @ members).sum(axis=0)
-        is_whole = np.isclose(mean.theta @ members, 1, rtol=1e-9) & (left < 1e-9)
+        is_whole = np.isclose(mean.theta @ members, 1, rtol=1e-9)
+        for j in np.flatnonzero(is_whole):
+            is_whole[j] = np.abs(mean.influence @ (members[:, j] * 1.0)).sum() < 1e-9
         return members @ is_whole
 
     def as_candidate(self, estimate: Estimate) -> Candidate:
@@ -240,7 +244,7 @@ class RegressionEstimator:
             return 1.0
         after = first.held_out + best * (second.held_out - first.held_out)
         left, whole = (
-            np.bincount(self._groups, (d**2).sum(axis=0)) for d in (after, first.held_out)
+            np.bincount(self._groups, column_products(d)) for d in (after, first.held_out)
         )
         saving = (1 - left / np.maximum(whole, 1e-300))[self._groups]
         return mixing.believed(saving, tuning.SAVING_ERROR**2 / self._design.effective_units)
@@ -248,7 +252,7 @@ class RegressionEstimator:
     def _varies(self, found: Candidate) -> Array:
         """Not so a calibrated total, which must stay as it is."""
         pair = found.held_out, found.estimate.influence
-        own, whole = (np.bincount(self._groups, np.einsum("ij,ij->j", d, d)) for d in pair)
+        own, whole = (np.bincount(self._groups, column_products(d)) for d in pair)
         return (own > NEARLY_FIXED * whole)[self._groups]
 
     def mixed(self, first: Candidate, second: Candidate, shares: Array) -> Candidate:
@@ -259,7 +263,8 @@ class RegressionEstimator:
             return second if shares.any() else first
         estimate = mixing.mixed(first.estimate, second.estimate, self._sample, shares)
         if (own := first.estimate.solved_with) and (other := second.estimate.solved_with):
-            weights = (each.weight.reshape(len(self._sample), -1) for each in (own, other))
+            ones, pair = np.ones((1, len(shares))), (own.weight, other.weight)
+            weights = (widened(w[:, None], ones) if w.ndim == 1 else w for w in pair)
             solved = SolvingWeights(blend(*weights), blend(own.shift, other.shift))
             estimate = replace(estimate, solved_with=solved)
         return Candidate(
@@ -271,15 +276,16 @@ class RegressionEstimator:
         estimate, plain, held_out = found
         if held_out is plain:
             return estimate
-        own, held = (np.bincount(self._groups, (d**2).sum(axis=0)) for d in (plain, held_out))
+        own, held = (np.bincount(self._groups, column_products(d)) for d in (plain, held_out))
         added = held_out * np.sqrt(np.maximum(held - own, 0) / (held + 1e-300))[self._groups]
-        error = SlopeError(added.T @ added, np.where((held > own)[self._groups], held_out, plain))
+        is_held = (held > own)[self._groups]
+        error = SlopeError(gram(added, None), held_out * is_held + plain * ~is_held)
         return replace(estimate, slope_error=error)
 
     def _augmented(self, estimate: Estimate, u: Array, controls: Controls, b: Array) -> Estimate:
         """With C = z B, for B of shape (k, parameters)."""
         c = Augmentation(
-            mapped_rows(controls.z, b.T),
+            widened(controls.z, b),
             controls.totals @ b,
             b.T @ controls.square @ b,
             None if controls.cohort is None else controls.cohort @ b,
@@ -293,8 +299,8 @@ class RegressionEstimator:
             estimate = replace(estimate, influence=estimate.influence * slopes.scale)
             u = u * slopes.scale
         before = self._design.deviations(estimate.influence)
-        b = slopes.whitened.T @ before
-        left = before - slopes.whitened @ b
+        b = gram(slopes.whitened, None, before)
+        left = before - widened(slopes.whitened, b)
         # Deleting a unit moves the slopes, and with them both its residual and the correction.
         held_out = left / (1 - np.minimum(slopes.leverage, SOLE_LEVERAGE))[:, None]
         held_out = _unpredicted(held_out, before, left, slopes.leverage > SOLE_LEVERAGE)
@@ -308,7 +314,7 @@ class RegressionEstimator:
         weight = mass + fit.weight * (z @ (fit.inverse @ (controls.totals - mass @ z)))
         estimate, u, _ = self._solve(weight, 0.0)
         b = fit.coefficients(u)
-        left = u - mapped_rows(z, b.T)
+        left = u - widened(z, b)
         held_out = _unpredicted(fit.held_out(left, psu), u, left, fit.alone(psu))
         if fixes_size:
             b[0] += (level := mass @ left / mass.sum())
@@ -322,6 +328,9 @@ class RegressionEstimator:
 
 def _unpredicted(held_out: Array, values: Array, residuals: Array, alone: Array) -> Array:
     """A unit that `alone` fixes a slope keeps its whole value, unless all others fit exactly."""
-    is_exact = (residuals**2).sum(axis=0) <= _EXACT * (values**2).sum(axis=0)
+    if not alone.any():
+        return held_out
+    is_exact = column_products(residuals) <= _EXACT * column_products(values)
     is_exact &= np.count_nonzero(~alone) > 1
-    return np.where(alone[:, None] & ~is_exact, values, held_out) if alone.any() else held_out
+    kept = held_out * ~alone[:, None] + values * alone[:, None]
+    return kept * ~is_exact + held_out * is_exact

@@ -5,12 +5,12 @@ the population. Scores are (rows, p), `along` is (axes, p), and a regression's r
 See docs/mathematics.md#auxiliaries.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
 import numpy as np
 
 from svyeff._base import Array, Sample, tuning
-from svyeff._base.arrays import mapped_rows
+from svyeff._base.arrays import column_products, gram, mapped_rows
 from svyeff._design.deviations import SamplingVariance
 from svyeff._inference.estimate import Estimate
 
@@ -43,15 +43,16 @@ def wrong_categories(
     """
     found, mass = np.zeros((len(groups),) * 2), sample.mass
     of_one = mass @ np.maximum(sample.w - 1, 0) / len(mass) / mass.sum() ** 2
-    own, plain = (design.deviations(each.influence) for each in (estimate, ht))
+    own = column_products(design.deviations(estimate.influence))
+    plain = gram(design.deviations(ht.influence), None)
     for group in np.unique(groups[squared_errors > 0]) if of_one > 0 else ():
         at = np.flatnonzero(groups == group)
         unit = (
             of_one * squared_errors[at].max() * min(len(at), 2)
         )  # it leaves one level and joins another
-        seen, most = (float(np.square(each[:, at]).sum()) for each in (own, plain))
+        seen, most = float(own[at].sum()), float(plain[at, at].sum())
         if (added := min(unit * float(unseen_count(seen / unit)), most - seen)) > 0:
-            found[np.ix_(at, at)] = plain[:, at].T @ plain[:, at] * added / most
+            found[np.ix_(at, at)] = plain[np.ix_(at, at)] * added / most
     return found
 
 
@@ -83,15 +84,17 @@ def wrong_responses(sample: Sample, residuals: Array, flips: Array, along: Array
     return of_one * unseen_count(seen / of_one)
 
 
-def beyond_sample(sample: Array, frame: Iterable[tuple[Array, Array]], along: Array) -> Array:
-    """For units whose predicted influence is larger than any sampled unit's.
+def beyond_sample(sample: Array, along: Array) -> Callable[[Array, Array], Array]:
+    """For a batch's scores and counts: each side's total influence beyond any sampled unit's.
 
     No residual vouches for that excess, and the better the auxiliaries, the more of the
-    error lies in such units. So each side's total excess counts as one standard error.
+    error lies in such units. So over the frame, each side's counts as one standard error.
     """
     seen = mapped_rows(sample, along)
-    low, high, excess = seen.min(axis=0), seen.max(axis=0), np.zeros((2, len(along)))
-    for scores, counts in frame:
+    low, high = seen.min(axis=0), seen.max(axis=0)
+
+    def excess(scores: Array, counts: Array) -> Array:
         values = mapped_rows(scores, along)
-        excess += [counts @ np.maximum(values - high, 0), counts @ np.maximum(low - values, 0)]
-    return (excess**2).sum(axis=0)
+        return np.array([counts @ np.maximum(side, 0) for side in (values - high, low - values)])
+
+    return excess

@@ -1,36 +1,95 @@
-"""Array helpers. Those for tall matrices take a `Tall` too, and do not build it."""
+"""Array helpers. Those for tall matrices take an `Unbuilt` one too, and do not build it."""
 
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from itertools import combinations_with_replacement, product
+from typing import Any, TypeGuard
 
 import numpy as np
 
+from svyeff._base import tall
+from svyeff._base.compact import Compact, indicator
 from svyeff._base.pieces import Array, pieces
-from svyeff._base.tall import Tall
+from svyeff._base.sparse_columns import SparseColumns, dense
+from svyeff._base.tall import Tall, Unbuilt
 
 _TABLE_POINTS = 1024
+_GATHERED = 30_000  # rows at a time
+_CANCELLED = 1e-12
+_MANY_SUMS = 25  # times MIN_CELLS; up to here, a plain array of sums is the quicker
 
 
-def gram(left: Array, weight: Array, right: Array | None = None) -> Array:
+def gram(left: Array, weight: Array | None, right: Array | None = None) -> Array:
     """left' diag(weight) right, from (rows, p), (rows,) and (rows, q) to (p, q)."""
     right = left if right is None else right
-    if isinstance(left, Tall) and isinstance(right, Tall) and left.stored is right.stored:
-        (square,) = left.stored.grams([left.scaled_by(right.scaled_by(weight))])
-        return left.mapping.T @ square @ right.mapping
+    if isinstance(left, Unbuilt) and isinstance(right, Unbuilt):
+        return _unbuilt_gram(left, weight, right)
+    if weight is None and not isinstance(left, Unbuilt) and not isinstance(right, Unbuilt):
+        return left.T @ right
+    weight = np.broadcast_to(1.0, len(left)) if weight is None else weight
     # Against a few columns, a pass over the stored form for each is quicker than building it.
-    if isinstance(left, Tall) and 3 * right.shape[1] <= left.shape[1]:
+    if isinstance(left, Unbuilt) and 0 < 3 * right.shape[1] <= left.shape[1]:
         return np.array([(weight * column) @ left for column in right.T]).T
-    if isinstance(right, Tall) and 3 * left.shape[1] <= right.shape[1]:
+    if isinstance(right, Unbuilt) and 0 < 3 * left.shape[1] <= right.shape[1]:
         return gram(right, weight, left).T
     total = np.zeros((left.shape[1], right.shape[1]))
-    for piece in pieces(len(left), left.shape[1]):
+    for piece in pieces(len(left), max(left.shape[1], right.shape[1])):
         total += (left[piece].T * weight[piece]) @ np.asarray(right[piece])
     return total
 
 
+def _unbuilt_gram(left: Unbuilt, weight: Array | None, right: Unbuilt) -> Array:
+    """Term by term. Those on the same columns share one pass."""
+    is_square = left is right
+    pairs = (
+        combinations_with_replacement(left.terms, 2)
+        if is_square
+        else product(left.terms, right.terms)
+    )
+    by_columns = defaultdict(list)
+    for one, other in pairs:
+        by_columns[one.stored, other.stored].append((one, other))
+    total, gross = np.zeros((left.shape[1], right.shape[1])), np.zeros(left.shape[1])
+    for (first, second), own in by_columns.items():
+        weights = [one.scaled_by(other.scaled_by(weight)) for one, other in own]
+        if first is second:
+            sums = first.grams(weights)
+        elif _leads(first, second):
+            sums = [first.cross(each, second) for each in weights]
+        else:
+            sums = [second.cross(each, first).T for each in weights]
+        for (one, other), each in zip(own, sums, strict=True):
+            part = dense(one.mapping.T @ each @ other.mapping)
+            total += part + part.T if is_square and one is not other else part
+            gross += np.diag(part) if is_square and one is other else 0
+    return without_rounding(total, gross) if is_square else total
+
+
+def without_rounding(square: Array, gross: Array) -> Array:
+    """Zero for a column whose `gross` sum of squares cancels, as it would if it were built."""
+    is_left = ~(np.abs(np.diag(square)) <= _CANCELLED * np.abs(gross))
+    return square if is_left.all() else square * np.outer(is_left, is_left)
+
+
+def _leads(one: Any, other: Any) -> bool:
+    """`cross` makes a pass for each of the first's own columns, and a sparse one cannot."""
+    if isinstance(one, Compact) and isinstance(other, Compact):
+        return len(one.numbers) + len(one.coded) <= len(other.numbers) + len(other.coded)
+    return not isinstance(other, Compact)
+
+
+def column_products(left: Array, right: Array | None = None) -> Array:
+    """Each column's sum of squares, or of products with another's, of shape (p,)."""
+    right = left if right is None else right
+    if not (isinstance(left, Unbuilt) or isinstance(right, Unbuilt)):
+        return np.einsum("ij,ij->j", left, right)
+    found = np.diag(gram(left, None, right))
+    return np.maximum(found, 0) if left is right else found
+
+
 def mapped_rows(matrix: Array, mapping: Array, scale: Array | None = None) -> Array:
     """Rows of `matrix @ mapping.T`, each times its `scale`."""
-    if isinstance(matrix, Tall):
+    if isinstance(matrix, Unbuilt):
         return matrix @ mapping.T if scale is None else (matrix @ mapping.T) * scale[:, None]
     if mapping.shape == (1, 1) and scale is not None:
         mapped = matrix * scale[:, None]
@@ -45,14 +104,18 @@ def mapped_rows(matrix: Array, mapping: Array, scale: Array | None = None) -> Ar
 
 def shifted(matrix: Any, shift: Array) -> Any:
     """With a constant taken from each column."""
-    return matrix.shifted(shift) if isinstance(matrix, Tall) else matrix - shift
+    return matrix.shifted(shift) if is_compact(matrix) else matrix - shift
+
+
+def is_compact(matrix: Any) -> TypeGuard[Tall]:
+    return isinstance(matrix, Tall) and isinstance(matrix.stored, Compact)
 
 
 def squared_lengths(matrix: Array, root: Array) -> Array:
     """The squared length of each row of `matrix @ root`."""
-    if isinstance(matrix, Tall) and matrix.scale is None:
+    if is_compact(matrix):
         mapping = matrix.mapping @ root
-        return matrix.stored.quadratic(mapping @ mapping.T)
+        return matrix.scaled_by(matrix.scaled_by(matrix.stored.quadratic(mapping @ mapping.T)))
     found = np.empty(len(matrix))
     for piece in pieces(*matrix.shape):
         white = root.T @ matrix[piece].T
@@ -62,23 +125,50 @@ def squared_lengths(matrix: Array, root: Array) -> Array:
 
 def row_dots(matrix: Array, vectors: Array, codes: Array) -> Array:
     """Each row's product with the row of `vectors` that its code picks."""
-    if isinstance(matrix, Tall):
+    if is_compact(matrix):
         return matrix.scaled_by(matrix.stored.row_dots(vectors @ matrix.mapping.T, codes))
     return np.einsum("ij,ij->i", matrix, vectors[codes])
 
 
 def group_sums(values: Array, codes: Array, groups: int) -> Array:
     """Column sums within groups, as a (groups, columns) matrix."""
-    if isinstance(values, Tall):
-        return values.stored.group_sums(values.scale, codes, groups) @ values.mapping
+    if isinstance(values, Unbuilt):
+        return sum(t.stored.group_sums(t.scale, codes, groups) @ t.mapping for t in values.terms)
     if groups == 1:
         return values.sum(axis=0, keepdims=True)
     return np.array([np.bincount(codes, column, groups) for column in values.T]).T
 
 
+def group_grams(matrix: Array, weight: Array, codes: Array, groups: Array) -> Array:
+    """`gram` within each of these groups, of shape (groups, p, p), for a narrow matrix."""
+    members, width = rows_of_groups(codes, groups), matrix.shape[1]
+    found, step = (
+        np.empty((len(groups), width, width)),
+        max(_GATHERED * len(groups) // len(codes), 1),
+    )
+    for start in range(0, len(groups), step):
+        rows = np.concatenate(some := members[start : start + step])
+        columns = np.asarray(matrix[rows]).T
+        weighted, end = columns * weight.take(rows), 0
+        for out, own in zip(found[start:], some, strict=False):
+            at = slice(end, end := end + len(own))
+            np.matmul(weighted[:, at], columns[:, at].T, out=out)
+    return found
+
+
+def unit_sums(values: Array, codes: Array, units: int) -> Any:
+    """The same for units, which may be so many that the sums too are better not built."""
+    if not isinstance(values, Unbuilt) or units * values.shape[1] <= _MANY_SUMS * tall.MIN_CELLS:
+        return group_sums(values, codes, units)
+    summing = indicator(codes, units).tocsr()
+    sums = (summing @ term.stored.as_sparse(term.scale) for term in values.terms)
+    pairs = zip(sums, values.terms, strict=True)
+    return tall.summed(Tall(SparseColumns(each), term.mapping) for each, term in pairs)
+
+
 def scattered(values: Any, rows: Array, count: int) -> Array:
     """The values in these distinct rows of `count`, with zeros in the others."""
-    if not isinstance(values, Tall):
+    if not isinstance(values, Unbuilt):
         found = np.zeros((count, values.shape[1]), order="F")
         found[rows] = values
         return found

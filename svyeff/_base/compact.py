@@ -54,6 +54,25 @@ class Compact:
     def width(self) -> int:
         return self._dense.stop + sum(block.width for block in self.coded)
 
+    @cached_property
+    def to_ones(self) -> Array:
+        """A mapping that gives a column of ones. A factor's levels do, and keep a zero exact."""
+        found = np.zeros(self.width)
+        found[next((at for at, block in self._blocks if block.values is None), 0)] = 1
+        return found
+
+    def as_sparse(self, scale: Array | None) -> sparse.csr_array:
+        count = self._dense.stop + len(self.coded)
+        values, places = np.ones((self.rows, count)), np.empty((self.rows, count), dtype=np.int32)
+        places[:, self._dense] = np.arange(self._dense.stop)
+        for j, column in enumerate(self._columns(), 1):
+            values[:, j] = column
+        for j, (at, block) in enumerate(self._blocks, self._dense.stop):
+            values[:, j], places[:, j] = block.times(values[:, 0]), at.start + block.codes
+        values *= 1.0 if scale is None else scale[:, None]
+        parts = values.ravel(), places.ravel(), np.arange(0, values.size + 1, count)
+        return sparse.csr_array(parts, shape=(self.rows, self.width))
+
     def take(self, rows: Any) -> "Compact":
         """`rows` is a slice, or their positions."""
         coded = [
@@ -137,6 +156,13 @@ class Compact:
             self._add_coded(own, weight)
         return found
 
+    def cross(self, weight: Array | None, other: Any) -> Array:
+        """The sum over rows of weight * outer(row, other's row), for other stored columns."""
+        weight = np.ones(self.rows) if weight is None else weight
+        plain = [other.total(weight), *(other.total(weight * column) for column in self._columns())]
+        coded = (other.group_sums(b.times(weight), b.codes, b.width) for b in self.coded)
+        return np.vstack([*plain, *coded])
+
     def _add_coded(self, gram: Array, weight: Array | None) -> None:
         for at, block in self._blocks:
             gram[at, self._dense], gram[at, at] = gram[self._dense, at].T, np.diag(gram[0, at])
@@ -151,6 +177,12 @@ class Compact:
     @cached_property
     def square(self) -> Array:
         return np.array([[float(self.rows)]]) if self.width == 1 else self.grams([None])[0]
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """That of `square`."""
+        coded = (np.bincount(b.codes, b.times(b.values), b.width) for b in self.coded)
+        return np.concatenate([[self.rows], [c @ c for c in self._columns()], *coded])
 
     def quadratic(self, form: Array) -> Array:
         """row @ form @ row for each row, where `form` is symmetric."""

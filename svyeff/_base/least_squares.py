@@ -9,7 +9,9 @@ import numpy as np
 
 from svyeff._base import tuning
 from svyeff._base.arrays import gram, mapped_rows, rows_of_groups, squared_lengths, whitener
+from svyeff._base.joining import on_own_rows
 from svyeff._base.pieces import Array
+from svyeff._base.tall import Unbuilt
 
 SOLE_LEVERAGE = 0.99  # of the information in some direction, so that the unit's residuals vanish
 
@@ -44,12 +46,27 @@ class LeastSquares:
                 residuals
                 / (1 - np.minimum(leverage, tuning.MAX_WORKING_LEVERAGE))[:, None] ** power
             )
-        white, held_out = np.asarray(mapped_rows(self.z, self._root.T)), residuals.copy()
         notable = np.flatnonzero(np.bincount(psu, leverage) > tuning.NEGLIGIBLE_WORKING_LEVERAGE)
-        for rows in rows_of_groups(psu, notable):
-            weighted = white[rows].T * self.weight[rows]
-            values, vectors = np.linalg.eigh(weighted @ white[rows])
+        changes = []  # for each of those PSUs, its whitened z and the change in their slopes
+        for rows in (members := rows_of_groups(psu, notable)):
+            white = np.asarray(mapped_rows(self.z[rows], self._root.T))
+            values, vectors = np.linalg.eigh((white.T * self.weight[rows]) @ white)
             values = np.clip(values, 1e-12, tuning.MAX_WORKING_LEVERAGE)
             factors = vectors * np.expm1(-power * np.log1p(-values)) / values
-            held_out[rows] += white[rows] @ (factors @ vectors.T @ weighted @ residuals[rows])
-        return held_out
+            pull = (
+                gram(white, self.weight[rows], residuals[rows])
+                if isinstance(residuals, Unbuilt)
+                else (white.T * self.weight[rows]) @ residuals[rows]
+            )
+            changes.append((white, factors @ vectors.T @ pull))
+        if not isinstance(residuals, Unbuilt):
+            held_out = residuals.copy()
+            for rows, (white, slopes) in zip(members, changes, strict=True):
+                held_out[rows] += white @ slopes
+            return held_out
+        if not changes:
+            return residuals
+        whites, slopes = zip(*changes, strict=True)
+        return residuals + on_own_rows(
+            list(zip(whites, members, strict=True)), len(psu)
+        ) @ np.vstack(slopes)

@@ -46,3 +46,12 @@ def run_tasks(
 
 def _run_packed(work: bytes, task: Any) -> bytes:
     return cloudpickle.dumps(cloudpickle.loads(work)(task))
+
+
+def added(results: Iterable[Sequence[Any]]) -> list[Any]:
+    """The sum of each part of some results. Lists are joined."""
+    each = iter(results)
+    total = list(next(each))
+    for one in each:
+        total = [a + b for a, b in zip(total, one, strict=True)]
+    return total

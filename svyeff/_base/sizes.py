@@ -14,9 +14,14 @@ _SURELY_FITS = 5_000_000
 
 
 def refuse_too_large(
-    what: str, columns: int, rows: int, most: int = MAX_LEVELS, about: str = ""
+    what: str,
+    columns: int,
+    rows: int,
+    most: int = MAX_LEVELS,
+    about: str = "",
+    is_built: bool = True,
 ) -> None:
-    cells = columns * rows
+    cells = columns * rows * is_built
     mend = "Remove terms or group levels; a cluster belongs in the design's psu= or strata=."
     if columns > most or cells > MAX_CELLS:
         unit = "levels" if most == MAX_LEVELS else "columns"

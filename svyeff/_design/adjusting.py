@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from svyeff._base import Array, Messages, SvyeffError
 from svyeff._base.arrays import scattered
 from svyeff._base.caller import caller_variables
+from svyeff._base.parallel import added
 from svyeff._design.adjustments import margins
 from svyeff._design.adjustments.calibration import calibrated
 from svyeff._design.adjustments.distances import read_distance
@@ -98,8 +100,13 @@ def _frame_margins(
         raise SvyeffError(f"{name!r} has missing values. Fill them in, or write addNA({name}).")
     table, terms = variables.table(rows), Terms(side, variables.namespace)
     values = scattered(terms.fit(table), rows, len(used))
-    outliers, parts = Outliers(own := values[rows]), design.frame.batches(table)
-    totals: Any = sum(n @ outliers.noted(terms.matrix(part, PLACE), n) for part, n in parts)
+    outliers = Outliers(own := values[rows])
+
+    def on_batch(part: pd.DataFrame, counts: Array) -> tuple[Array, Array]:
+        columns = terms.matrix(part, PLACE)
+        return counts @ columns, outliers.measured(columns, counts)
+
+    totals, outliers.found = added(design.frame.each(on_batch, table, messages))
     # Calibration leaves an estimate about half of its error, or less.
     errors = own.std(axis=0) * np.linalg.norm(design.whole.weights[rows]) / 2
     if outliers.are_present and (text := outliers.warning(own, errors, terms.names)):

@@ -22,6 +22,9 @@ _RESCALED = (_GROSS_GAP, SUSPECT_ERRORS), (np.log(10), 3), (np.log(100), 0)
 _MANY_UNITS = 30  # fewer can all be light, and alike, by chance
 
 
+Tallies = tuple[float, dict[str, tuple[Array, Any, Any]]]  # counts, gaps and range
+
+
 class PopulationDisagrees(SvyeffError):
     """N or the frame does not describe these rows' population."""
 
@@ -161,18 +164,24 @@ class FrameAudit:
             "both, by copying the frame's values to the sample."
         )
 
-    def add(self, batch: pd.DataFrame, counts: Array) -> None:
-        self.size += counts.sum()
+    def measured(self, batch: pd.DataFrame, counts: Array) -> Tallies:
+        """What `add` needs of a batch."""
+        found = {}
         for name in self._sample:
             values = _comparable(batch[name])
-            self._counts[name] = self._counts[name] + self._tally(name, values, counts)
-            self._gaps[name] += counts[self._is_gap(name, values)].sum()
-            if name in self._range:
+            ends = (np.fmin.reduce(values), np.fmax.reduce(values)) if name in self._range else ()
+            gaps = counts[self._is_gap(name, values)].sum()
+            found[name] = self._tally(name, values, counts), gaps, ends
+        return counts.sum(), found
+
+    def add(self, tallies: Tallies) -> None:
+        self.size += tallies[0]
+        for name, (counts, gaps, ends) in tallies[1].items():
+            self._counts[name] = self._counts[name] + counts
+            self._gaps[name] += gaps
+            if ends:
                 low, high = self._range[name]
-                self._range[name] = (
-                    np.fmin.reduce(values, initial=low),
-                    np.fmax.reduce(values, initial=high),
-                )
+                self._range[name] = np.fmin(low, ends[0]), np.fmax(high, ends[1])
 
     def conclude(self, messages: Messages, is_cohort: bool) -> None:
         mend, check = (

@@ -17,6 +17,7 @@ import pandas as pd
 
 from svyeff._base import Array
 from svyeff._base.arrays import effective_rows, group_sums
+from svyeff._base.joining import looked_up, stacked
 from svyeff._design.adjustments.steps import per_unit
 from svyeff._design.stages import Stage
 from svyeff._design.variance import Sampling
@@ -72,7 +73,7 @@ class SamplingVariance:
     def deviations(self, values: Array) -> Array:
         """R a, from (rows, columns) to (deviations, columns). Rows past the fit's are ignored."""
         drawn, noises = self._drawn, list[Array]()
-        values, rows = np.asarray(values[: len(drawn.w)]), drawn.rows
+        values, rows = values[: len(drawn.w)], drawn.rows
         if (scheme := self._supplied) is not None:
             return scheme.deviations(drawn.replicate_totals(scheme, values), values.sum(axis=0))
         if drawn.steps:
@@ -82,7 +83,7 @@ class SamplingVariance:
             for stage, scale in zip(drawn.stages, drawn.scales, strict=True)
         ]
         parts += [noise * np.sqrt(drawn.fractions(None))[:, None] for noise in noises]
-        return parts[0] if len(parts) == 1 else np.vstack(parts)
+        return stacked(parts)
 
     def transposed(self, deviations: Array) -> Array:
         """R'd, from (deviations,) to (rows,): how each row's value enters the sum d'(R a)."""
@@ -104,7 +105,8 @@ class SamplingVariance:
         if self._drawn.is_uncentred(stage):
             return totals
         sums = group_sums(totals * scale[:, None], stage.stratum, len(stage.size))
-        return totals - per_unit(sums, np.bincount(stage.stratum, scale))[stage.stratum]
+        centres = per_unit(sums, np.bincount(stage.stratum, scale))
+        return totals - looked_up(centres, stage.stratum)
 
     def _by_replicates(self, deviations: Array) -> Array:
         drawn, scheme = self._drawn, self._supplied

@@ -1,18 +1,19 @@
-"""A population frame, in memory or in Parquet files."""
+"""A population frame, in memory or in files, and passes over it."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import chain, starmap
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Messages, SvyeffError, quoted, tidy, unknown_column
-from svyeff._base.parallel import with_progress
+from svyeff._base.parallel import run_tasks
 from svyeff._design.columns import finite_numbers, nonnegative, one_column
 from svyeff._design.conditions import Condition, Rule
-from svyeff._design.parquet import ParquetFrame
+from svyeff._design.parquet import DatasetFrame, ParquetFrame, is_dataset
 from svyeff._expressions.conform import conform
 
 PLACE, COHORT = "the population frame", "the cohort"
@@ -22,13 +23,14 @@ _BATCH_ROWS = 200_000
 class _Memory:
     streamed = False
     untyped: Sequence[str] = ()
+    pieces: Sequence[Any] = (None,)
 
     def __init__(self, data: pd.DataFrame) -> None:
         self.data = data.reset_index(drop=True)
         self.columns = list(data.columns)
         self.rows = len(data)
 
-    def read(self, columns: list[str], size: int) -> Iterator[pd.DataFrame]:
+    def read(self, columns: list[str], size: int, piece: Any) -> Iterator[pd.DataFrame]:
         for start in range(0, self.rows, size):
             yield self.data if self.rows <= size else self.data.iloc[start : start + size]
 
@@ -40,17 +42,18 @@ class _Extended:
         self._inner, self._name, self._rule = inner, name, rule
         self.streamed: bool = inner.streamed
         self.rows: int = inner.rows
+        self.pieces: Sequence[Any] = inner.pieces
         self.untyped: Sequence[str] = [other for other in inner.untyped if other != name]
         self.columns: list[str] = [other for other in inner.columns if other != name]
         self.columns += [name] * (rule is not None)
 
-    def read(self, columns: list[str], size: int) -> Iterator[pd.DataFrame]:
+    def read(self, columns: list[str], size: int, piece: Any) -> Iterator[pd.DataFrame]:
         if self._rule is None or self._name not in columns:
-            yield from self._inner.read(columns, size)
+            yield from self._inner.read(columns, size, piece)
             return
         template = self._rule.template
         needed = dict.fromkeys([*(name for name in columns if name != self._name), *template])
-        for batch in self._inner.read(list(needed), size):
+        for batch in self._inner.read(list(needed), size, piece):
             table = conform(batch, template, template.columns, PLACE, None, self._inner.untyped)
             vector = self._rule.expression(table)
             yield batch.assign(
@@ -58,7 +61,9 @@ class _Extended:
             )
 
 
-FrameSource = _Memory | ParquetFrame | _Extended
+FrameSource = _Memory | ParquetFrame | DatasetFrame | _Extended
+T = TypeVar("T")
+Work = Callable[[Any, Array], T]  # on a batch of a frame, and each row's count
 
 
 @dataclass(frozen=True)
@@ -90,30 +95,52 @@ class Frame:
     def batches(
         self,
         template: pd.DataFrame,
-        progress: bool | None = False,
         messages: Messages | None = None,
+        pieces: Sequence[Any] | None = None,
     ) -> Iterator[tuple[pd.DataFrame, Array]]:
-        """Pieces of the frame with the template's columns and types, and each row's count."""
-        for batch, counts in self._in_domain(list(template.columns), progress, messages):
-            yield self._conformed(batch, template, messages), counts
+        """Tables with the template's columns and types, and each row's count."""
+        for piece in self.source.pieces if pieces is None else pieces:
+            for batch, counts in self._in_domain(list(template.columns), piece, messages):
+                yield self._conformed(batch, template, messages), counts
+
+    def each(
+        self,
+        work: Work[T],
+        template: pd.DataFrame,
+        messages: Messages,
+        n_jobs: int | None = None,
+        progress: bool | None = False,
+        pieces: Sequence[Any] | None = None,
+    ) -> Iterator[T]:
+        """The work's result on each batch, in order.
+
+        Files may go to other processes, so the work must change nothing but `messages`.
+        """
+        pieces = self.source.pieces if pieces is None else pieces
+        if not self.source.streamed or len(pieces) < 2:
+            yield from starmap(work, self.batches(template, messages, pieces))
+            return
+
+        def on_piece(piece: Any) -> tuple[list[T], Messages]:
+            return list(starmap(work, self.batches(template, messages, [piece]))), messages
+
+        for results, said in run_tasks(on_piece, pieces, "frame", n_jobs, progress):
+            messages.extend(said)
+            yield from results
 
     def domain_rows(self) -> Array | None:
         """The positions of the domain's rows in a frame that is in memory; None for all."""
         if not self.conditions:
             return None
-        return np.concatenate([batch.index for batch, _ in self._in_domain([], False, None)])
+        return np.concatenate([batch.index for batch, _ in self._in_domain([], None, None)])
 
     def _in_domain(
-        self, columns: list[str], progress: bool | None, messages: Messages | None
+        self, columns: list[str], piece: Any, messages: Messages | None
     ) -> Iterator[tuple[pd.DataFrame, Array]]:
         needed = [*columns, *([self.counts] if self.counts else [])]
         needed += [name for c in self.conditions if c.rule for name in c.rule.template]
-        total = -(-self.source.rows // _BATCH_ROWS)
-        reader = self.source.read(
-            [n for n in dict.fromkeys(needed) if n in self.source.columns], _BATCH_ROWS
-        )
-        progress = progress if self.source.streamed else False
-        for batch in with_progress(reader, total, "frame", progress):
+        needed = [name for name in dict.fromkeys(needed) if name in self.source.columns]
+        for batch in self.source.read(needed, _BATCH_ROWS, piece):
             counts = self._counts(batch)
             keep = counts > 0
             for condition in self.conditions:
@@ -149,19 +176,36 @@ class Frame:
     def size(self) -> float:
         if self.counts is None and not self.conditions:
             return float(self.source.rows)
-        return float(sum(counts.sum() for _, counts in self.batches(pd.DataFrame())))
+        return float(sum(self.each(lambda _, counts: counts.sum(), pd.DataFrame(), Messages())))
+
+
+def _in_files(population: Any) -> ParquetFrame | DatasetFrame | None:
+    if isinstance(population, str | os.PathLike):
+        return ParquetFrame(population)
+    is_stored = is_dataset(population) and type(population).__name__ != "InMemoryDataset"
+    return DatasetFrame(population) if is_stored else None
+
+
+def as_table(frame: Any) -> Any:
+    """Files or a Dataset, read whole. Anything else is left as it is."""
+    if (source := _in_files(frame)) is None:
+        return frame.to_table() if is_dataset(frame) else frame
+    parts = (source.read(source.columns, _BATCH_ROWS, piece) for piece in source.pieces)
+    return pd.concat(
+        [pd.DataFrame(columns=source.columns)] * (not source.rows) + [*chain(*parts)],
+        ignore_index=True,
+    )
 
 
 def read_frame(population: Any, counts: Any) -> Frame:
-    source: _Memory | ParquetFrame
-    if isinstance(population, str | os.PathLike):
-        source = ParquetFrame(population)
+    source: FrameSource | None = _in_files(population)
+    if source is not None:
         if counts is not None:
             counts = str(counts).removeprefix("~").strip()
             if counts not in source.columns:
                 raise unknown_column(counts, source.columns, "population_counts", PLACE)
     else:
-        data = tidy.as_pandas(population, "population")
+        data = tidy.as_pandas(as_table(population), "population")
         if counts is not None:
             values = nonnegative(*one_column(counts, data, "population_counts"))
             data, counts = data.assign(_count=values), "_count"

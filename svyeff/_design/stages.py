@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Messages, SvyeffError, quoted, tidy
-from svyeff._base.arrays import group_sums, scattered
+from svyeff._base.arrays import scattered, unit_sums
 from svyeff._design.columns import Described, label_codes
 
 
@@ -43,7 +43,7 @@ class Stage:
         """Sums over each unit of the design, zero for units without these rows."""
         if self.unit is None:
             return values if rows is None else scattered(values, rows, len(self.stratum))
-        return group_sums(values, self.units(rows), len(self.stratum))
+        return unit_sums(values, self.units(rows), len(self.stratum))
 
     @cached_property
     def uncertain(self) -> Array:

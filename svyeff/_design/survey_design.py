@@ -56,9 +56,9 @@ class SurveyDesign(Reportable, Facade[Design]):
         Population sizes, or sampling fractions, for each stage.
     N : float, optional
         The population's size (Setting 2).
-    population : DataFrame or path, optional
+    population : DataFrame, path or pyarrow Dataset, optional
         The covariates of every unit, sampled ones included (Setting 1). A path
-        names a Parquet file or folder, which is streamed.
+        names a Parquet file or folder. Files are streamed.
     population_counts : str or array, optional
         How many units each row of `population` stands for.
     repweights : list, str or array, optional

@@ -6,20 +6,18 @@ t is a unit's total of the (rows, p) influence values, and the centre its stratu
 is n / (n - 1) times any fpc, as in R's survey. See docs/mathematics.md#variance.
 """
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
-from scipy import sparse
 
 from svyeff._base import Array, SvyeffError
-from svyeff._base.arrays import gram, group_sums, positive_part, scattered
-from svyeff._base.compact import indicator
+from svyeff._base.arrays import gram, group_sums, positive_part, scattered, without_rounding
+from svyeff._base.joining import on_own_rows, side_by_side
 from svyeff._base.pieces import pieces
-from svyeff._base.tall import joint_gram, share_columns
+from svyeff._base.tall import Unbuilt
 from svyeff._design.adjustments.steps import Step, Steps, per_unit
 from svyeff._design.joint_probs import JointProbs
 from svyeff._design.replicates.multipliers import Values, products
@@ -30,7 +28,10 @@ LonelyRule = Literal["fail", "remove", "certainty", "adjust", "average"]
 # Where the user has not said, HT takes the size as fixed, as R does. Given N or a frame, the other
 # methods presume that it is random, as the paper does.
 SampleSize = Literal["fixed", "random", "unsaid", "presumed random"]
-_SPARSE = 0.03  # with a larger share of entries, dense products are quicker
+
+
+def no_leverage(deviations: Array, piece: slice) -> None:
+    """In place of a correction for leverage, where there is none but that of the steps."""
 
 
 @dataclass(frozen=True)
@@ -241,40 +242,43 @@ class Sampling:
         nonresponse's.
         """
         if not self.steps:
-            return self._stage_variances([(values, self.rows) for values in parts], inflate)
+            return self._stage_variances(parts, self.rows, inflate)
         adjusted = None if inflate is None else self.stages[0]
-        values, noises = self.steps.traced(self.on_every_row(np.hstack(parts)), adjusted)
-        return self._stage_variances([(values, None)], inflate) + self._response_variance(noises)
+        values, noises = self.steps.traced(self.on_every_row(side_by_side(parts)), adjusted)
+        return self._stage_variances([values], None, inflate) + self._response_variance(noises)
 
     def _stage_variances(
         self,
-        seen: Sequence[tuple[Array, Array | None]],
+        parts: Sequence[Array],
+        rows: Array | None,
         inflate: Callable[[Array, slice], None] | None = None,
     ) -> list[Array]:
+        inflate = None if inflate is no_leverage else inflate
         if self.joint is not None and self.finite:
-            rows = [
-                values if at is None else scattered(values, at, len(self.weights))
-                for values, at in seen
-            ]
-            exact, by_stages = self.joint.variance(np.hstack(rows)), replace(self, joint=None)
+            values = np.asarray(replace(self, rows=rows).on_every_row(side_by_side(parts)))
+            exact, by_stages = self.joint.variance(values), replace(self, joint=None)
             if inflate is None:
                 return [exact]
-            plain, adjusted = (by_stages._stage_variances(seen, each) for each in (None, inflate))  # noqa: SLF001
+            plain, adjusted = (by_stages._stage_variances(parts, rows, e) for e in (None, inflate))  # noqa: SLF001
             return [positive_part(exact + adjusted[0] - plain[0], exact + adjusted[0])]
         shares: list[Array] = []
         for stage, scale in zip(self.stages, self.scales, strict=True):
             edits = None if shares else inflate
-            if stage.unit is None and edits is None and share_columns([part for part, _ in seen]):
-                shares.append(self._of_stored_rows(stage, scale, seen))
+            totals, units = parts, rows
+            if stage.unit is not None:
+                totals, units = [stage.totals(part, rows) for part in parts], None
+            if edits is None and all(isinstance(part, Unbuilt) for part in totals):
+                shares.append(self._of_unbuilt(stage, scale, side_by_side(totals), units))
             else:
-                shares.append(self._of_units(stage, scale, [stage.totals(*p) for p in seen], edits))
+                totals = totals if units is None else [stage.totals(part, units) for part in totals]
+                shares.append(self._of_units(stage, scale, totals, edits))
         return shares
 
     def _of_units(
         self,
         stage: Stage,
         scale: Array,
-        totals: list[Array],
+        totals: Sequence[Array],
         inflate: Callable[[Array, slice], None] | None,
     ) -> Array:
         cuts = np.cumsum([part.shape[1] for part in totals])[:-1]
@@ -295,25 +299,18 @@ class Sampling:
             share += deviations @ deviations.T
         return share
 
-    def _of_stored_rows(
-        self, stage: Stage, scale: Array, seen: Sequence[tuple[Array, Array | None]]
-    ) -> Array:
-        """From sums of products, which a `Tall` has without being built."""
-        parts, rows, count = [part for part, _ in seen], seen[0][1], len(stage.size)
-        strata, own = stage.strata(rows), scale if rows is None else scale[rows]
-        sums = np.hstack([group_sums(part, strata, count) for part in parts])
-        scaled = sums * (np.bincount(stage.stratum, scale) / stage.size)[:, None]
+    def _of_unbuilt(self, stage: Stage, scale: Array, totals: Array, units: Array | None) -> Array:
+        """From sums of products, which need no building. The other `units` have zeros."""
+        part, count = slice(None) if units is None else units, len(stage.size)
+        strata, own, of_strata = stage.stratum[part], scale[part], np.bincount(stage.stratum, scale)
+        sums = group_sums(totals, strata, count)
+        scaled = sums * (of_strata / stage.size)[:, None]
         if self.finite:  # the scale may then vary within a stratum
-            scaled = np.hstack([group_sums(part * own[:, None], strata, count) for part in parts])
-        return self._about_centres(stage, scale, joint_gram(parts, own), sums, scaled)
-
-    def _about_centres(
-        self, stage: Stage, scale: Array, square: Array, sums: Array, scaled: Array
-    ) -> Array:
-        """From the units' scaled sum of squares, and each stratum's plain and scaled sums."""
+            scaled = group_sums(totals * own[:, None], strata, count)
         centres = self._centres(stage, sums, scaled)
-        cross = scaled.T @ centres
-        return square - cross - cross.T + (centres.T * np.bincount(stage.stratum, scale)) @ centres
+        cross, square = scaled.T @ centres, gram(totals, own)
+        share = square - cross - cross.T + (centres.T * of_strata) @ centres
+        return without_rounding(share, np.diag(square))
 
     def size_effect(self, values: Array) -> Array:
         """A random size would add the outer product of this to an unstratified sample's variance.
@@ -335,30 +332,14 @@ class Sampling:
 
     def joint_variance(self, domains: Sequence[tuple[Array, "Sampling"]]) -> Array:
         """The same for several domains' values, side by side."""
-        if self.steps or self.joint is not None:
-            traced = [own.steps.traced(own.on_every_row(values)) for values, own in domains]
-            noises = [np.hstack(each) for each in zip(*(t.noises for t in traced), strict=True)]
-            shares = self._stage_variances([(t.influence, None) for t in traced])
-            return np.sum(shares + self._response_variance(noises), axis=0)
-        shares, parts = [], [(sparse.csr_array(values), own.rows) for values, own in domains]
-        for level, stage in enumerate(self.stages):
-            units = len(stage.stratum)
-            totals = sparse.hstack([indicator(stage.units(rows), units) @ v for v, rows in parts])
-            shares.append(self.stage_variance(level, totals.tocsr()))
-        return np.sum(shares, axis=0)
-
-    def stage_variance(self, level: int, totals: Any) -> Array:
-        """One stage's share, from its units' totals, which may be a sparse matrix."""
-        stage, scale = self.stages[level], self.scales[level]
-        if sparse.issparse(totals) and totals.nnz > _SPARSE * math.prod(totals.shape) > 0:
-            totals = totals.toarray() if stage.unit is not None else totals
-        strata, scaled = (
-            indicator(stage.stratum, len(stage.size)),
-            sparse.diags_array(scale) @ totals,
-        )
-        parts = totals.T @ scaled, strata @ totals, strata @ scaled
-        dense = (part.toarray() if sparse.issparse(part) else part for part in parts)
-        return self._about_centres(stage, scale, *dense)
+        seen = [(values, own.rows) for values, own in domains]
+        if all(own.steps is self.steps for _, own in domains):
+            values = on_own_rows(seen, len(self.weights))
+            return np.sum(replace(self, rows=None).stage_variances([values]), axis=0)
+        traced = [own.steps.traced(own.on_every_row(values)) for values, own in domains]
+        noises = [side_by_side(each) for each in zip(*(t.noises for t in traced), strict=True)]
+        shares = self._stage_variances([each.influence for each in traced], None)
+        return np.sum(shares + self._response_variance(noises), axis=0)
 
     def between_strata(self, totals_by_row: Array) -> Array:
         """The part of a population sum of squares that lies between the strata."""

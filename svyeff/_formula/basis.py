@@ -70,6 +70,8 @@ class Basis:
 
     def undetermined(self, matrix: Array) -> Array:
         """The rows that break a relation, so that the fit says nothing about them."""
+        if not self.relations:
+            return np.zeros(len(matrix), dtype=bool)
         relations = np.array(list(self.relations.values())).reshape(-1, matrix.shape[1]).T
         sizes = np.abs(matrix) @ np.abs(relations)
         return (np.abs(matrix @ relations) > _NEGLIGIBLE * sizes).any(axis=1)

@@ -137,10 +137,14 @@ class Layout:
         return reasons
 
     def matrices(
-        self, table: pd.DataFrame, place: str, fixed: Mapping[Node, Array] | None = None
+        self,
+        table: pd.DataFrame,
+        place: str,
+        fixed: Mapping[Node, Array] | None = None,
+        is_kept: bool = False,
     ) -> list[Array]:
         """Each predictor's whole matrix. `fixed` gives some factors' coded values."""
-        return [terms.matrix(table, place, fixed) for terms in self.modelled]
+        return [terms.matrix(table, place, fixed, is_kept) for terms in self.modelled]
 
     def offset(self, table: pd.DataFrame, place: str) -> Array | float:
         return sum((variable.numbers(table, place) for variable in self.offsets), 0.0)
@@ -157,10 +161,11 @@ class Layout:
         )
         return Rows(covariates, tuple(blocks) * self._copies, offset, lambda: table)
 
-    def rows(self, table: pd.DataFrame, place: str) -> Rows:
+    def rows(self, table: pd.DataFrame, place: str, is_kept: bool = False) -> Rows:
         """The rows of a table that is typed like the sample's."""
         self.refuse_row_dependence(place)
-        return self.rows_from(table, self.matrices(table, place), self.offset(table, place))
+        matrices = self.matrices(table, place, is_kept=is_kept)
+        return self.rows_from(table, matrices, self.offset(table, place))
 
     def undetermined(self, matrices: list[Array]) -> Array:
         """The rows for which the model has no estimate, as in an empty cell."""

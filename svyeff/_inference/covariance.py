@@ -16,11 +16,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from svyeff._base import Array, tuning
-from svyeff._base.arrays import gram, positive_part
+from svyeff._base.arrays import column_products, gram, positive_part
+from svyeff._base.joining import side_by_side
 from svyeff._base.pieces import pieces
+from svyeff._base.tall import Unbuilt
 from svyeff._design.deviations import NEARLY_FIXED
 from svyeff._design.two_phase.variance import TwoPhaseSampling
-from svyeff._design.variance import Sampling
+from svyeff._design.variance import Sampling, no_leverage
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.leverage import LeverageAnalysis
 
@@ -41,6 +43,8 @@ def linearized(
     if analyses is None:
         return sampling.stage_variances([estimate.influence for estimate in estimates])
     parts = [e.influence if e.held_out is None else e.held_out for e in estimates]
+    if all(analysis.negligible for blocks in analyses for analysis in blocks):
+        return sampling.stage_variances(parts, no_leverage)
 
     def inflate(deviations: Array, piece: slice) -> None:
         for estimate, blocks, own in zip(
@@ -88,16 +92,18 @@ def _about_superpopulation(v: Array, blocks: Blocks, sampling: Sampling) -> tupl
     is_calibrated = sampling.steps.fixes_totals
     is_stratified = sampling.sample_size == "fixed"
 
-    values = np.concatenate([estimate.influence.T for _, estimate in blocks]).T  # w e, (rows, m p)
+    values = side_by_side([estimate.influence for _, estimate in blocks])  # w e, (rows, m p)
     used, free = sampling.unfixed(values)
     of_e = gram(free, 1 / used.w) - (used.between_strata(free) if is_stratified else 0)
 
-    for at, _, c in augmented:
-        values[:, at] += c.sample * sampling.w[:, None]  # now w D
-    free = sampling.unfixed(values)[1]
-    # Under a model, the calibrated totals and the strata's sizes are random too.
-    for at in modelled if is_calibrated else ():
-        free[:, at] = sampling.on_every_row(values[:, at])[used.rows]
+    del values, free
+    values = side_by_side([estimate.before_augmentation(sampling.w) for _, estimate in blocks])
+    free = sampling.unfixed(values)[1]  # of w D
+    if (
+        is_calibrated and modelled
+    ):  # under a model, the totals and the strata's sizes are random too
+        is_modelled = np.isin(np.arange(len(v)), np.r_[tuple(modelled)])
+        free = free * ~is_modelled + sampling.on_every_row(values)[used.rows] * is_modelled
     between = used.between_strata(free) if is_stratified else np.zeros_like(v)
     for at in modelled:
         between[at] = between[:, at] = 0
@@ -136,7 +142,7 @@ def _with_cohort(v: Array, blocks: Blocks, sampling: TwoPhaseSampling) -> tuple[
 def _keep_calibrated_totals(total: Array, v: Array, blocks: Blocks) -> None:
     """Supplied replicates may have been calibrated. What does not vary in them gets no more."""
     at, ht = blocks[0]
-    under_poisson = np.einsum("ij,ij->j", ht.influence, ht.influence)
+    under_poisson = column_products(ht.influence)
     varies = np.diag(v)[at] > NEARLY_FIXED * under_poisson
     for at, estimate in blocks:
         if estimate.augmentation and not estimate.assumes_model:
@@ -147,6 +153,8 @@ def _gap_to_census(estimate: Estimate, ht: Estimate, sampling: Sampling) -> Arra
     """sum w g g', where g is the gap between the two fits' D. Even on a census they differ."""
     w, c, total = sampling.w, estimate.augmentation, np.zeros((len(ht.theta),) * 2)
     probs = sampling.probs() if c is None else 1 / w  # only N vouches for the weights' scale
+    if isinstance(estimate.influence, Unbuilt):
+        return gram(estimate.before_augmentation(w) - ht.influence, probs)
     for piece in pieces(len(w), len(total)):
         gap = estimate.influence[piece] - ht.influence[piece]
         total += gram(gap if c is None else gap + c.sample[piece] * w[piece, None], probs[piece])

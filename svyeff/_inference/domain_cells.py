@@ -1,7 +1,7 @@
-"""The design variance of many domains' totals, from one pass over the rows.
+"""The leverage and degrees of freedom of many domains' means, from one pass over the rows.
 
-A cell is the rows that a domain has in one sampling unit. The formulas are those of
-`_design/variance.py` and `leverage.py`, where a working regression is a column of ones.
+A cell is the rows that a domain has in one PSU. The formulas are those of `leverage.py`, where a
+working regression is a column of ones.
 """
 
 from functools import cached_property
@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from svyeff._base import Array, tuning
 from svyeff._base.arrays import group_sums
@@ -18,10 +17,10 @@ from svyeff._inference.leverage import jackknife_factor, psu_jackknife_factors, 
 
 
 class DomainCells:
-    """Those that have rows, at one stage. `of_row` has each row's domain, of `count`."""
+    """Those that have rows, in the order of their PSUs. `of_row` has each row's domain."""
 
-    def __init__(self, sampling: Sampling, level: int, of_row: Array, count: int) -> None:
-        self.stage = stage = sampling.stages[level]
+    def __init__(self, sampling: Sampling, of_row: Array, count: int) -> None:
+        self.stage = stage = sampling.stages[0]
         self.count, self.unit, self.domain = count, stage.units(sampling.rows), of_row
         self._cell: Array | None = None
         self._kept: Any = slice(None)
@@ -30,7 +29,7 @@ class DomainCells:
             if self._size <= 4 * len(of_row):
                 keys = self._kept = np.flatnonzero(np.bincount(self._cell, minlength=self._size))
             else:
-                self._cell, keys = pd.factorize(self._cell)
+                self._cell, keys = pd.factorize(self._cell, sort=True)
                 self._size = len(keys)
             self.unit = keys // count
             self.domain = keys - self.unit * count
@@ -39,16 +38,6 @@ class DomainCells:
         if self._cell is None:
             return values
         return np.array([np.bincount(self._cell, v, self._size)[self._kept] for v in values.T]).T
-
-    def by_unit(self, sums: Array) -> Any:
-        """A row for each unit, with the domains' columns side by side."""
-        shape, width = (len(self.stage.stratum), self.count), sums.shape[1]
-        if shape[0] * shape[1] <= 4 * len(sums):
-            dense = np.zeros((shape[0] * shape[1], width))
-            dense[self.unit * self.count + self.domain] = sums
-            return dense.reshape(shape[0], -1)
-        places = np.repeat(self.unit, width), (self.domain[:, None] * width + range(width)).ravel()
-        return sparse.csr_array((sums.ravel(), places), shape=(shape[0], shape[1] * width))
 
     @cached_property
     def stratum(self) -> Array:
@@ -78,24 +67,37 @@ class DomainLeverage:
         self._by_row = np.abs(sampling.w)
         self._by_row /= np.bincount(of_row, self._by_row)[of_row]
         self._by_cell = cells.sums(self._by_row[:, None])[:, 0]
-        self._matters = np.bincount(cells.domain, self._by_cell >= tuning.NEGLIGIBLE_LEVERAGE) > 0
+        self.matters = np.bincount(cells.domain, self._by_cell >= tuning.NEGLIGIBLE_LEVERAGE) > 0
         self._scale = sampling.scales[0][cells.unit]
 
-    def correction(self, sums: Array) -> Array:
-        """What it adds to each domain's covariance, given the cells' sums of influence values."""
-        cells, size, width = self._cells, self._cells.stage.size[:, None], sums.shape[1]
-        found = np.zeros((cells.count, width, width))
-        if not self._matters.any():
-            return found
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        """The jackknife's: of each cell, and (strata, domains) for units without the domain."""
+        cells, size = self._cells, self._cells.stage.size[:, None]
         shares = cells.by_pair(self._by_cell)
         if cells.stage.unit is None:
             of_others = 1 - shares / np.maximum(size, 2)
-            own = of_others.ravel()[cells.pair] * jackknife_factor(self._by_cell)
-        else:
-            of_others = psu_jackknife_factors(0 * shares, shares, size)
-            own = psu_jackknife_factors(
-                self._by_cell, shares.ravel()[cells.pair], size[cells.stratum, 0]
-            )
+            return of_others.ravel()[cells.pair] * jackknife_factor(self._by_cell), of_others
+        of_stratum = shares.ravel()[cells.pair]
+        own = psu_jackknife_factors(self._by_cell, of_stratum, size[cells.stratum, 0])
+        return own, psu_jackknife_factors(0 * shares, shares, size)
+
+    def inflate(self, deviations: Array, piece: slice) -> None:
+        """As `LeverageAnalysis.inflate`, for the domains' estimates side by side."""
+        cells, (own, of_others) = self._cells, self._factors
+        factors = of_others[cells.stage.stratum[piece]].T
+        at = slice(*np.searchsorted(cells.unit, [piece.start, piece.stop]))
+        factors[cells.domain[at], cells.unit[at] - piece.start] = own[at]
+        factors[~self.matters] = 1
+        deviations *= np.repeat(factors, len(deviations) // cells.count, axis=0)
+
+    def correction(self, sums: Array) -> Array:
+        """What `inflate` adds to each domain's covariance, from the cells' sums of influence.
+
+        It needs no pass over units by domains, but is only for units that no step has touched.
+        """
+        cells, size, width = self._cells, self._cells.stage.size[:, None], sums.shape[1]
+        found, (own, of_others) = np.zeros((cells.count, width, width)), self._factors
         # A unit with none of the domain's rows still deviates from its stratum's mean.
         whole = np.bincount(cells.stage.stratum, self._sampling.scales[0])[:, None]
         others = (whole - cells.by_pair(self._scale)) * (of_others**2 - 1)
@@ -107,15 +109,15 @@ class DomainLeverage:
             found[:, j, k] = found[:, k, j] = inside + (others * centres[j] * centres[k]).sum(
                 axis=0
             )
-        return found * self._matters[:, None, None]
+        return found * self.matters[:, None, None]
 
     def degrees_of_freedom(self) -> Array:
         cells, size = self._cells, self._cells.stage.size
-        if not self._matters.any():
+        if not self.matters.any():
             return np.full(cells.count, np.inf)
         noise = self._by_row**2 * jackknife_factor(self._by_row)
         shares = cells.sums(noise[:, None])[:, 0] * self._scale
         lost = size / np.maximum(size - 1, 1)
         first, second = group_sums(shares[:, None], cells.domain, cells.count)[:, 0], shares**2
         found = satterthwaite(first, lost @ cells.by_pair(second))
-        return np.where(self._matters, np.maximum(found, 1), np.inf)
+        return np.where(self.matters, np.maximum(found, 1), np.inf)

@@ -4,13 +4,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from svyeff._base import Array, Messages
 from svyeff._base.arrays import group_sums
+from svyeff._base.joining import by_group
 from svyeff._base.least_squares import SOLE_LEVERAGE
 from svyeff._design.replicates.scheme import Replicates
-from svyeff._design.variance import Sampling
+from svyeff._design.variance import Sampling, no_leverage
 from svyeff._inference.domain_cells import DomainCells, DomainLeverage
 from svyeff._inference.replicate_fits import are_enough
 
@@ -54,21 +54,19 @@ class DomainRatios:
         return self._sums(w) * squares / np.maximum(self.rows - 1, 1)[:, None]
 
     @cached_property
-    def _cells(self) -> list[DomainCells]:
-        levels = range(len(self._sampling.stages))
-        return [
-            DomainCells(self._sampling, level, self._of_row, len(self.rows)) for level in levels
-        ]
+    def _cells(self) -> DomainCells:
+        return DomainCells(self._sampling, self._of_row, len(self.rows))
 
     @cached_property
-    def _cell_sums(self) -> list[Array]:
-        return [cells.sums(self._summed) for cells in self._cells]
+    def influence(self) -> Array:
+        """Every domain's, side by side."""
+        return by_group(self._summed, self._of_row, len(self.rows)) * self._scale.ravel()
 
     def rest_on_one_unit(self) -> Array:
         """For each domain and estimate, whether one PSU holds all of its denominator."""
         found = np.zeros(self.values.shape, dtype=bool)
         if not self._is_total:
-            cells, sizes = self._cells[0], np.abs(self._bottom)
+            cells, sizes = self._cells, np.abs(self._bottom)
             sums = cells.sums(sizes)
             wholes = group_sums(sums, cells.domain, len(self.rows))
             alone = (sums > SOLE_LEVERAGE * wholes[cells.domain]) & (
@@ -79,35 +77,34 @@ class DomainRatios:
 
     @cached_property
     def linearized(self) -> DomainCovariance:
-        totals = map(DomainCells.by_unit, self._cells, self._cell_sums)
-        joint = sum(self._sampling.stage_variance(*each) for each in enumerate(totals))
-        return DomainCovariance(
-            joint * np.outer(self._scale, self._scale), self._cells[0].design_df()
-        )
+        joint = np.sum(self._sampling.stage_variances([self.influence]), axis=0)
+        return DomainCovariance(joint, self._cells.design_df())
 
-    def adjusted(self) -> DomainCovariance:
-        plain, df, _ = self.linearized
-        leverage = DomainLeverage(self._cells[0], self._sampling, self._of_row)
-        df = np.minimum(df, leverage.degrees_of_freedom())
-        if self._is_total:
-            return DomainCovariance(plain, df)
-        added = leverage.correction(self._cell_sums[0])
-        added *= self._scale[:, :, None] * self._scale[:, None, :]
-        return DomainCovariance(
-            with_own_blocks(plain, list(plain[_diagonal(*self.values.shape)] + added)), df
-        )
+    def adjusted(self, added: Array | float) -> DomainCovariance:
+        """With a variance `added` that leverage has no part in."""
+        (plain, df, _), sampling = self.linearized, self._sampling
+        leverage = DomainLeverage(self._cells, sampling, self._of_row)
+        matters, own = leverage.matters.any() and not self._is_total, plain
+        is_simple = not (sampling.steps or sampling.stages[0].own_probs or sampling.joint)
+        blocks = _diagonal(*self.values.shape)
+        if matters and is_simple:
+            own = plain.copy()
+            own[blocks] += leverage.correction(
+                self._cells.sums(self._summed * self._scale[self._of_row])
+            )
+        elif matters or sampling.steps.have_leverage:
+            inflate = leverage.inflate if matters else no_leverage
+            own = np.sum(sampling.stage_variances([self.influence], inflate), axis=0)
+        joint = with_own_blocks(plain + added, list((own + added)[blocks]))
+        return DomainCovariance(joint, np.minimum(df, leverage.degrees_of_freedom()))
 
     def replicated(
         self, scheme: Replicates, df: Array, messages: list[Messages]
     ) -> DomainCovariance:
         """`messages` hears of each domain's failed replicates."""
         parts = np.hstack([self._summed] if self._is_total else [self._summed, self._bottom])
-        (count, width), across = self.values.shape, parts.shape[1]
-        places = np.empty((2, len(parts), across), dtype=np.int32)
-        for j in range(across):
-            places[0, :, j], places[1, :, j] = np.arange(len(parts)), self._of_row * across + j
-        entries = parts.ravel(), tuple(places.reshape(2, -1))
-        values = sparse.coo_array(entries, shape=(len(parts), count * across))
+        count, width = self.values.shape
+        values = by_group(parts, self._of_row, count)
         thetas = self._sampling.replicate_totals(scheme, values).reshape(len(scheme), count, -1)
         if not self._is_total:
             usual = self._sums(np.abs(self._bottom))

@@ -55,14 +55,16 @@ class Estimate:
     slope_error: SlopeError | None = None
     shares: tuple[Array, ...] = ()  # that mixed it, step by step
 
+    def before_augmentation(self, mass: Array) -> Array:
+        """Each row's w D, times the inverse slope."""
+        c = self.augmentation
+        return self.influence if c is None else self.influence + c.sample * mass[:, None]
+
     def without_augmentation(self, mass: Array) -> "Estimate":
         """One Newton step to the root of the same D with C = 0."""
         if (c := self.augmentation) is None:
             return self
-        theta, influence = (
-            self.theta - c.total + mass @ c.sample,
-            self.influence + c.sample * mass[:, None],
-        )
+        theta, influence = self.theta - c.total + mass @ c.sample, self.before_augmentation(mass)
         return replace(self, theta=theta, influence=influence, augmentation=None)
 
     def mapped(self, mapping: Array) -> "Estimate":

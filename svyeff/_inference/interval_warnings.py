@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from svyeff._base import Array, Messages, quoted
-from svyeff._base.arrays import group_sums
+from svyeff._base.arrays import column_products
 from svyeff._base.least_squares import SOLE_LEVERAGE
 from svyeff._design.variance import Sampling
 from svyeff._inference.parameters import Parameters
@@ -49,12 +49,13 @@ def has_dominant_unit(shares: Array, sampling: Sampling) -> Array:
     A unit taken with certainty has no sampling error to hide.
     """
     stage = sampling.stages[0]
-    units = stage.units(sampling.rows)
     if stage.unit is None:
-        uncertain = shares[stage.fraction[units] < 1]
+        shares = shares * (stage.fraction[stage.units(sampling.rows)] < 1)[:, None]
     else:
-        uncertain = group_sums(shares, units, len(stage.stratum))[stage.fraction < 1]
-    return np.atleast_1d((uncertain > SOLE_LEVERAGE).any(axis=0))
+        shares = stage.totals(shares, sampling.rows) * (stage.fraction < 1)[:, None]
+    found = column_products(shares) > SOLE_LEVERAGE**2  # which a unit that has it all needs
+    found[found] = [shares[:, j].max() > SOLE_LEVERAGE for j in np.flatnonzero(found).tolist()]
+    return found
 
 
 def warn_of_one_unit(names: Sequence[str] | Array, sampling: Sampling, messages: Messages) -> None:

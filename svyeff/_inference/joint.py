@@ -120,7 +120,7 @@ class JointFit:
 
     def _design(self, cov_type: str) -> Array:
         """The estimates' joint design variance."""
-        if cov_type == "adjusted" and not (self.has_leverage or self.sampling.steps):
+        if cov_type == "adjusted" and not (self.has_leverage or self.sampling.steps.have_leverage):
             cov_type = "linearized"
         if cov_type not in self._designs:
             if self.deviations is None:

@@ -10,14 +10,16 @@ already allows for. The degrees of freedom are Bell and McCaffrey's. See
 docs/mathematics.md#variance.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from svyeff._base import Array, tuning
 from svyeff._base.arrays import (
     gram,
+    group_grams,
     group_sums,
     mapped_rows,
     row_dots,
@@ -32,6 +34,7 @@ from svyeff._inference.estimate import Leverage
 
 _TOUCHED = 0.01  # the share of a coefficient's variance in directions that one unit fixes
 _MANY_PSUS = 200  # each then has so little leverage that a short series does for an inverse
+_FEW_COLUMNS = 24
 _MAX_TERMS, _SETTLED = 5, 1e-4
 
 
@@ -108,24 +111,47 @@ class LeverageAnalysis:
 
     def _inflate_psus(self, deviations: Array) -> None:
         """Stratum by stratum, on columns in which the whole slope is I."""
-        stage, block, rows = self.stage, self.block, self.sampling.rows
+        stage = self.stage
         typical = np.bincount(stage.stratum, self.by_unit) / stage.size
         notable = np.flatnonzero(
             np.maximum(self.by_unit, typical[stage.stratum]) > tuning.NEGLIGIBLE_LEVERAGE
         )
-        strata, back = np.unique(stage.stratum[notable]), self.root.T @ self.gram
-        members, of_row = rows_of_groups(stage.stratum[notable], strata), stage.units(rows)
-        place = np.full(len(stage.stratum), -1)
-        for stratum, own, chosen in zip(
-            strata, members, rows_of_groups(stage.strata(rows), strata), strict=True
-        ):
-            units = notable[own]
-            place[units] = np.arange(len(units))
+        strata = np.unique(stage.stratum[notable])
+        members = rows_of_groups(stage.stratum[notable], strata)
+        slopes = self._by_grams if len(self.root) <= _FEW_COLUMNS else self._by_rows
+        moved = deviations[:, notable].T @ self.gram @ self.root
+        for stratum, own, h in zip(strata, members, slopes(notable, strata, members), strict=True):
+            moved[own] = _deleted(h, moved[own], stage.size[stratum], len(notable) > _MANY_PSUS)
+        deviations[:, notable] = self.root @ moved.T
+
+    def _by_grams(
+        self, notable: Array, strata: Array, members: list[Array]
+    ) -> Iterator["_PsuSlopes"]:
+        """With few columns, one pass gives every PSU's H. A stratum's other PSUs count as one."""
+        stage, block = self.stage, self.block
+        place = len(notable) + stage.stratum
+        place[notable] = np.arange(len(notable))
+        groups = np.append(np.arange(len(notable)), len(notable) + strata)
+        codes = place[stage.units(self.sampling.rows)]
+        each = self.root.T @ group_grams(block.x, block.curvature, codes, groups) @ self.root
+        for own, others in zip(members, each[len(notable) :], strict=True):
+            h = each[own]
+            yield _PsuSlopes(
+                h.sum(axis=0) + others, h.__getitem__, partial(np.einsum, "ijk,ik->ij", h)
+            )
+
+    def _by_rows(
+        self, notable: Array, strata: Array, members: list[Array]
+    ) -> Iterator["_PsuSlopes"]:
+        """With many, H d takes a pass over the stratum's rows, and H itself is seldom needed."""
+        stage, block, rows = self.stage, self.block, self.sampling.rows
+        place, of_row = np.full(len(stage.stratum), -1), stage.units(rows)
+        for own, chosen in zip(members, rows_of_groups(stage.strata(rows), strata), strict=True):
+            place[notable[own]] = np.arange(len(own))
             white = mapped_rows(block.x[chosen], self.root.T)
-            codes = place[of_row[chosen]] % (len(units) + 1)
-            deleting = _Deletions(white, block.curvature[chosen], codes, stage.size[stratum])
-            moved = deleting(deviations[:, units].T @ back.T, len(notable) > _MANY_PSUS)
-            deviations[:, units] = self.root @ moved.T
+            yield _PsuSlopes.of_rows(
+                white, block.curvature[chosen], place[of_row[chosen]] % (len(own) + 1)
+            )
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """(sum v)^2 / sum v^2 for each row of `contrasts`: the units that its variance rests on.
@@ -170,33 +196,45 @@ def satterthwaite(first: Array, second: Array) -> Array:
     return np.where(second > 0, first**2 / np.where(second > 0, second, 1), np.inf)
 
 
-class _Deletions:
-    """(I - R)^-1 d for each PSU of a stratum. With many PSUs, d + R d + R^2 d + ... is quicker."""
+class _PsuSlopes(NamedTuple):
+    """H in one stratum."""
 
-    def __init__(self, white: Array, curvature: Array, psu: Array, size: int) -> None:
-        self._white, self._curvature, self._psu, self._size = white, curvature, psu, size
-        self._whole = gram(white, curvature)
+    whole: Array
+    of_psu: Callable[[int], Array]
+    times: Callable[[Array], Array]  # each PSU's, times its own row of a (PSUs, p) matrix
 
-    def _removed(self, own: Array, whole: Array) -> Array:
-        return (self._size * own - whole) / max(self._size - 1, 1)
+    @classmethod
+    def of_rows(cls, white: Array, curvature: Array, psu: Array) -> Self:
+        """Rows of the stratum's other PSUs have the next code."""
 
-    def __call__(self, deviations: Array, tries_series: bool) -> Array:
-        """`deviations` is (PSUs, p). Rows of the stratum's other PSUs have the next code."""
-        moved, left = deviations.copy(), np.arange(len(deviations))
-        term, lengths = np.pad(deviations, [(0, 1), (0, 0)]), np.linalg.norm(deviations, axis=1)
-        for _ in range(_MAX_TERMS * tries_series):
-            pulls = self._curvature * row_dots(self._white, term, self._psu)
-            own = group_sums(self._white * pulls[:, None], self._psu, len(term))
-            term = self._removed(own, term @ self._whole)
-            moved += term[:-1]
-            left = np.flatnonzero(np.linalg.norm(term[:-1], axis=1) > _SETTLED * lengths)
-            if not len(left):
-                break
-        for psu, rows in zip(left, rows_of_groups(self._psu, left), strict=True):
-            own = gram(self._white[rows], self._curvature[rows])
-            values, vectors = np.linalg.eigh(self._removed(own, self._whole))
-            moved[psu] = vectors @ (jackknife_factor(values) * (deviations[psu] @ vectors))
-        return moved
+        def of_psu(code: int) -> Array:
+            rows = np.flatnonzero(psu == code)
+            return gram(white[rows], curvature[rows])
+
+        def times(term: Array) -> Array:
+            pulls = curvature * row_dots(white, np.pad(term, [(0, 1), (0, 0)]), psu)
+            return group_sums(white * pulls[:, None], psu, len(term) + 1)[:-1]
+
+        return cls(gram(white, curvature), of_psu, times)
+
+
+def _deleted(h: _PsuSlopes, deviations: Array, size: int, tries_series: bool) -> Array:
+    """(I - R)^-1 d for some PSUs of a stratum. With many, d + R d + R^2 d + ... is quicker."""
+
+    def removed(own: Array, whole: Array) -> Array:
+        return (size * own - whole) / max(size - 1, 1)
+
+    moved, left = deviations.copy(), np.arange(len(deviations))
+    term, lengths = deviations, np.linalg.norm(deviations, axis=1)
+    for _ in range(_MAX_TERMS * tries_series):
+        term = removed(h.times(term), term @ h.whole)
+        moved += term
+        if not len(left := np.flatnonzero(np.linalg.norm(term, axis=1) > _SETTLED * lengths)):
+            break
+    for psu in left.tolist():
+        values, vectors = np.linalg.eigh(removed(h.of_psu(psu), h.whole))
+        moved[psu] = vectors @ (jackknife_factor(values) * (deviations[psu] @ vectors))
+    return moved
 
 
 def effective_df(analyses: Sequence[LeverageAnalysis], mapping: Array, most: float) -> Array:

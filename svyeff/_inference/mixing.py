@@ -9,7 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from svyeff._base import Array, Sample, tuning
-from svyeff._base.arrays import effective_rows, gram, mapped_rows, rows_of_groups, whitener
+from svyeff._base.arrays import (
+    column_products,
+    effective_rows,
+    gram,
+    mapped_rows,
+    rows_of_groups,
+    whitener,
+)
 from svyeff._design.deviations import SamplingVariance
 from svyeff._inference.estimate import Estimate
 from svyeff._inference.model import Model
@@ -37,7 +44,7 @@ def held_out(estimate: Estimate, sample: Sample) -> Array:
     """
     if estimate.held_out is not None:
         return estimate.held_out
-    values = estimate.influence.copy()
+    values = np.array(estimate.influence)
     for block in estimate.leverage:
         square = gram(block.x, block.curvature)
         root = whitener(square, 1e-14)
@@ -71,7 +78,7 @@ def best_share(before: Array, after: Array, groups: Array | None = None) -> Arra
     Both are (deviations, parameters). Columns in one of the `groups` get one share.
     """
     change = before - after
-    cross, square = (np.einsum("ij,ij->j", each, change) for each in (before, change))
+    cross, square = column_products(before, change), column_products(change)
     if groups is not None:
         cross, square = (np.bincount(groups, each)[groups] for each in (cross, square))
     return np.clip(cross, 0, square) / np.maximum(square, 1e-300)

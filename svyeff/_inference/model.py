@@ -1,7 +1,7 @@
 """What every model offers to the methods, and what it may know beyond its sample."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
@@ -12,6 +12,7 @@ from svyeff._design.deviations import SamplingVariance
 from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._formula.layout import Listing
 from svyeff._inference.estimate import Estimate
+from svyeff._scores.augmentation import FramePass
 from svyeff.weights.base import FittedWeights
 
 FitWeights = Callable[[Sample], FittedWeights]
@@ -22,10 +23,10 @@ ReplicateTotals = Callable[[Any], Array]  # of a matrix's columns, in each repli
 
 @dataclass(frozen=True)
 class Population:
-    """Nothing, N, or a frame's (rows, counts)."""
+    """Nothing, N, or a frame."""
 
     size: float | None = None
-    frame: Callable[[], Iterable[tuple[Rows, Array]]] | None = None
+    frame: FramePass | None = None
     calibrated: bool = False  # the weights were made to sum to `size`
     variance: SamplingVariance | None = None  # which decides how far to use the others
     auxiliary: Any = None  # predicts what a frame lacks of a regression

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from svyeff._base import Array, ConvergenceError, Messages, Sample
+from svyeff._base.joining import widened
 from svyeff._base.parallel import run_tasks
 from svyeff._inference.estimate import Estimate, SolvingWeights
 from svyeff._inference.estimator import Estimator
@@ -27,10 +28,11 @@ class SplitAverage:
         return len(self._thetas)
 
     def add(self, estimate: Estimate) -> None:
-        parts = [estimate.influence]
+        parts = [np.asarray(estimate.influence)]
         parts += [block.curvature / block.curvature.mean() for block in estimate.leverage]
         if (c := estimate.augmentation) is not None:
-            parts += [c.sample, c.total, c.square, np.zeros(1) if c.cohort is None else c.cohort]
+            cohort = np.zeros(1) if c.cohort is None else np.asarray(c.cohort)
+            parts += [np.asarray(c.sample), c.total, c.square, cohort]
         self._sums = (
             [a + b for a, b in zip(self._sums, parts, strict=True)] if self._sums else parts
         )
@@ -172,9 +174,10 @@ def _for_calibrated_weights(estimate: Estimate, w: Array) -> Estimate:
     if estimate.augmentation is None:
         return estimate
     level = estimate.influence.sum(axis=0) / w.sum()
+    shares = widened(np.ones((len(w), 1)), level[None]) * w[:, None]
     return replace(
         estimate,
-        influence=estimate.influence - np.outer(w, level),
-        held_out=None if estimate.held_out is None else estimate.held_out - np.outer(w, level),
+        influence=estimate.influence - shares,
+        held_out=None if estimate.held_out is None else estimate.held_out - shares,
         augmentation=estimate.augmentation.shifted(level, w.sum()),
     )

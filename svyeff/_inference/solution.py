@@ -87,4 +87,4 @@ class Solution:
 
     def as_reported(self, spread: Array) -> Array:
         """Influence values or replicate deviations, in the listed parameters."""
-        return in_listed_order(spread @ self.mapping.T, self.places, 0.0)
+        return spread @ in_listed_order(self.mapping.T, self.places, 0.0)

@@ -10,14 +10,16 @@ Morikawa, Terada and Kim (2022), Theorem 3.1 (a), and docs/mathematics.md#the-ce
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from svyeff._base import Array, Rows, Sample, tuning
-from svyeff._base.arrays import gram, whitener
+from svyeff._base.arrays import gram, mapped_rows, whitener
+from svyeff._base.joining import side_by_side
 from svyeff._base.least_squares import LeastSquares
+from svyeff._base.parallel import added
 from svyeff._base.solver import inverse
 from svyeff._inference.estimate import Estimate, HtFit
 from svyeff._inference.mixing import best_share
@@ -41,11 +43,12 @@ def with_size(sample: Sample, ht: HtFit, population: Population, u: Array) -> Es
     mass, odds, size = sample.mass, stable_odds(sample.w, 1), population.size
     assert size is not None
     c = shrinkage(sample.w, odds, 1) * ((mass * odds) @ u) / (mass @ odds)
-    c *= _allowed_share(population, ht.influence, ht.influence - np.outer(mass, c))
+    weighted = augmentation.constant(c, len(sample), size).sample * mass[:, None]
+    c = c * (share := _allowed_share(population, ht.influence, ht.influence - weighted))
     return replace(
         ht,
         theta=ht.theta + (size - mass.sum()) * mass.sum() / size * c,
-        influence=ht.influence - np.outer(mass, c),
+        influence=ht.influence - share * weighted,
         augmentation=augmentation.constant(c, len(sample), size),
     )
 
@@ -67,33 +70,34 @@ def with_frame(
     slopes = [fit.coefficients(r) for fit, r in zip(fits, residuals, strict=True)]
 
     def predicted_score(predictors: list[_Predictor]) -> Array:
-        factors = (each.k * (each.z @ g)[:, 0] for each, g in zip(predictors, slopes, strict=True))
+        factors = (each.k * (each.z @ g[:, 0]) for each, g in zip(predictors, slopes, strict=True))
         return augmentation.spread_over((each.x for each in predictors), factors)
 
     # The totals of x k z', of shape (p, q). The frame's are summed in the same pass as C.
     by_sample = [gram(each.x, mass * each.k, each.z) for each in sampled]
-    by_frame = [np.zeros_like(moment) for moment in by_sample]
+    is_cohort = population.is_cohort
 
-    def on_frame(rows: Rows, counts: Array) -> tuple[Array, Array]:
+    def on_frame(rows: Rows, counts: Array) -> list[Any]:
         predictors = predictors_of(rows)
-        for moment, each in zip(by_frame, predictors, strict=True):
-            moment += gram(each.x, counts * each.k, each.z)
-        return predicted_score(predictors), counts
+        moments = [gram(each.x, counts * each.k, each.z) for each in predictors]
+        return [*augmentation.sums(predicted_score(predictors), counts, is_cohort), *moments]
 
-    batches = (on_frame(rows, counts) for rows, counts in population.frame())
-    c = augmentation.summed(predicted_score(sampled), batches, population.is_cohort)
+    total, square, kept, *by_frame = added(population.frame(on_frame))
+    c = augmentation.summed(predicted_score(sampled), total, square, kept)
     # The frame knows A better than the sample does.
     pairs = zip(by_sample, by_frame, strict=True)
     bread = ht.bread @ block_diag(*(a[:, : len(a)] @ inverse(b[:, : len(b)]) for a, b in pairs))
 
-    # Held-out influence values, (p, rows). A row acts by its own score, and through g.
+    # Held-out influence values, (rows, p). A row acts by its own score, and through g.
     without_c, with_c = [], []
     for j, (each, fit, r) in enumerate(zip(sampled, fits, residuals, strict=True)):
-        direct = each.x.T * (mass * each.k)
-        through_g = (by_frame[j] - by_sample[j]) @ fit.inverse @ each.z.T * fit.weight
-        without_c.append(direct * LeastSquares(each.x, mass * each.k).held_out(r, sample.psu).T)
-        with_c.append((direct + through_g) * fit.held_out(r - each.z @ slopes[j], sample.psu).T)
-    plain, augmented = (ht.bread @ np.vstack(without_c)).T, (bread @ np.vstack(with_c)).T
+        direct = each.x * (mass * each.k)[:, None]
+        through_g = mapped_rows(each.z, (by_frame[j] - by_sample[j]) @ fit.inverse, fit.weight)
+        without_c.append(direct * LeastSquares(each.x, mass * each.k).held_out(r, sample.psu))
+        left = r - (each.z @ slopes[j][:, 0])[:, None]
+        with_c.append((direct + through_g) * fit.held_out(left, sample.psu))
+    plain = mapped_rows(side_by_side(without_c), ht.bread)
+    augmented = mapped_rows(side_by_side(with_c), bread)
 
     share = min(shrinkage(sample.w, odds, terms), _allowed_share(population, plain, augmented))
     mapped = c.mapped(share * ht.bread)
@@ -118,7 +122,7 @@ def _with_curve(
         first, *others = (_Predictor(x, np.nan_to_num(k), z=x) for x, k in information(rows))
         if high - low > 1e-9 * abs(high):
             position = (np.clip(index_of(rows), low, high) - centre) / (high - low)
-            first = first._replace(z=np.vstack([first.x.T, position**2]).T)
+            first = first._replace(z=side_by_side([first.x, position[:, None] ** 2]))
         return [first, *others]
 
     return predictors_of
@@ -133,7 +137,7 @@ def _allowed_share(population: Population, plain: Array, augmented: Array) -> fl
 
     def choose() -> float:
         before, after = map(population.design.deviations, (plain, augmented))
-        root = whitener(before.T @ before)
+        root = whitener(gram(before, None))
         together = np.zeros(root.shape[1], dtype=np.intp)
         best = best_share(before @ root, after @ root, together).max(initial=0)
         return min(tuning.SHARE_ALLOWANCE * float(best), 1)

@@ -5,7 +5,7 @@
 U and C are (rows, p). See Morikawa, Terada and Kim (2022), Theorem 3.1 (a).
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,9 @@ from svyeff._auxiliaries.regression_estimator import Controls, RegressionEstimat
 from svyeff._auxiliaries.unseen_units import other_values, wrong_categories
 from svyeff._base import Array, Messages, Rows, Sample, SvyeffError
 from svyeff._base.arrays import mapped_rows
+from svyeff._base.joining import distinct_rows
 from svyeff._base.least_squares import LeastSquares
+from svyeff._base.parallel import added
 from svyeff._base.solver import inverse
 from svyeff._design.outliers import Outliers
 from svyeff._design.variance import Sampling
@@ -68,10 +70,14 @@ class Equations:
         """If U is a numerator less theta times a denominator, the latter: one, or one each."""
         return None
 
+    def denominator_sizes(self) -> Array | None:
+        """Their absolute values."""
+        return self.denominators()
+
     def slope_shares(self, theta: Array, weight: Array) -> Array:
         """Each row's share of the slope in each parameter. One column may stand for them all."""
-        bottom = self.denominators()
-        parts = weight[:, None] if bottom is None else np.abs(bottom) * weight[:, None]
+        sizes = self.denominator_sizes()
+        parts = weight[:, None] if sizes is None else sizes * weight[:, None]
         return parts / parts.sum(axis=0)
 
     def responses(self, theta: Array) -> Array:
@@ -148,8 +154,8 @@ class EquationModel(Model[Estimate]):
         if (bottom := self.equations.denominators()) is None:
             return None
         count = len(ht.theta)
-        parts = spread_over([self.equations.values(ht.theta), bottom], [sample.w] * 2)
-        sums, usual = totals(parts), np.abs(parts[:, count:]).sum(axis=0)
+        sums = totals(spread_over([self.equations.values(ht.theta), bottom], [sample.w] * 2))
+        usual = np.abs(sample.w) @ self.equations.denominator_sizes()
         return ht.theta + quotients(sums[:, :count], sums[:, count:], usual)
 
     def efficient(self, sample: Sample, ht: Estimate, fit_weights: FitWeights) -> Estimate:
@@ -171,13 +177,13 @@ class EquationModel(Model[Estimate]):
         if frame is None:
             return Controls(ones, np.array([size]), np.array([[size]]), ones[:1])
         if self._controls is None:
-            self._controls = self._frame_controls(sample, frame())
+            self._controls = self._frame_controls(sample)
         return self._controls
 
-    def _frame_controls(self, sample: Sample, frame: Iterable[tuple[Rows, Array]]) -> Controls:
+    def _frame_controls(self, sample: Sample) -> Controls:
         z, predictor = sample.rows.blocks[0], self.population.predictor
         if predictor is None:
-            sums = self._summed(z, ((rows.blocks[0], n) for rows, n in frame))
+            sums = self._summed(z, lambda rows: rows.blocks[0])
             return Controls(z, sums.total, sums.square, sums.cohort)
         errors = self.equations.predictable(self.comparable(sample).theta) - predictor.held_out
         level = sample.mass @ errors / sample.mass.sum()
@@ -195,16 +201,26 @@ class EquationModel(Model[Estimate]):
             return Controls(both, totals, sums.square, sums.cohort, own.shape[1])
 
         as_in_frame = with_prediction(sample.rows)
-        sums = self._summed(as_in_frame, ((with_prediction(rows), n) for rows, n in frame))
+        sums = self._summed(as_in_frame, with_prediction)
         self._predicted = ending_in(own)
         if predictor.learner or not self.equations.is_predicted_linearly:
             return ending_in(fitted)
         return self._predicted.without_prediction()  # which the auxiliaries span
 
-    def _summed(self, z: Array, frame: Iterable[tuple[Array, Array]]) -> augmentation.Augmentation:
+    def _summed(self, z: Array, controls: Callable[[Rows], Array]) -> augmentation.Augmentation:
         self._outliers = outliers = Outliers(z)
-        noted = ((outliers.noted(values, counts), counts) for values, counts in frame)
-        return augmentation.summed(z, noted, self.population.is_cohort)
+        frame, is_cohort = self.population.frame, self.population.is_cohort
+        assert frame is not None
+
+        def on_batch(rows: Rows, counts: Array) -> list[Any]:
+            values = controls(rows)
+            return [
+                outliers.measured(values, counts),
+                *augmentation.sums(values, counts, is_cohort),
+            ]
+
+        outliers.found, total, square, kept = added(frame(on_batch))
+        return augmentation.summed(z, total, square, kept)
 
     def _starts(self, sample: Sample, ht: Estimate) -> list[Estimate]:
         """The estimates that use no slopes, with weights that sum to N."""
@@ -244,9 +260,10 @@ class EquationModel(Model[Estimate]):
         ):
             return estimate
         squared_errors = np.zeros(len(groups))
-        for j, y in enumerate(self.equations.responses(ht.theta).T):
-            if mispredicted[j] and (other := other_values(y)) is not None:
-                squared_errors[j] = np.mean((other - y) ** 2)
+        responses, counts = distinct_rows(self.equations.responses(ht.theta))
+        for j in np.flatnonzero(mispredicted).tolist():
+            if (other := other_values(y := responses[:, j])) is not None:
+                squared_errors[j] = counts @ (other - y) ** 2 / len(sample)
         if not squared_errors.any():
             return estimate
         design = self.population.design
@@ -268,9 +285,12 @@ class EquationModel(Model[Estimate]):
     def heavy_tails(self, estimate: Estimate) -> Array:
         if estimate.slope_error is None:
             return super().heavy_tails(estimate)
-        deviations = estimate.slope_error.held_out @ self.report(estimate.theta)[1].T
-        fourth, is_category = np.square(deviations**2).sum(axis=0), self.equations.is_category
-        return fourth if is_category is None else fourth * ~is_category  # they have their own rule
+        mapping, is_category = self.report(estimate.theta)[1], self.equations.is_category
+        fourth = np.zeros(len(mapping))
+        # Categories have their own rule.
+        for j in range(len(mapping)) if is_category is None else np.flatnonzero(~is_category):
+            fourth[j] = np.square((estimate.slope_error.held_out @ mapping[j]) ** 2).sum()
+        return fourth
 
     def weight_samples(self, sample: Sample, ht: Estimate) -> list[Sample]:
         return [replace(sample, y=y) for y in self.equations.responses(ht.theta).T]
@@ -290,7 +310,7 @@ class EquationModel(Model[Estimate]):
         by_fold = zip(*(fit.frame_parts() for fit in fits), strict=True)
         functions = [(each[0][0], partial(values, [fit for _, fit in each])) for each in by_fold]
         c = augmentation.over_frame(
-            values(fits, sample.rows), self.population.frame(), functions, self.population.is_cohort
+            values(fits, sample.rows), self.population.frame, functions, self.population.is_cohort
         )
         # C moves with theta as the mean of U does, which rescales the weights to N.
         weight = mass * size / mass.sum()

@@ -167,7 +167,7 @@ class LikelihoodModel(RegressionModel):
         bread = inverse(point.slope)
         values = augmentation.spread_over(sample.rows.blocks, factors)
         if c is not None:
-            values -= (c.sample.T * (weight / integrals.p)).T
+            values -= c.sample * (weight / integrals.p)[:, None]
         pairs = zip(self._columns, self.information(theta, sample.rows), strict=True)
         blocks = [Leverage(columns, x, weight * k, k) for columns, (x, k) in pairs]
         return Estimate(theta, mapped_rows(values, bread), blocks, c and c.mapped(bread))
@@ -247,7 +247,7 @@ class LikelihoodModel(RegressionModel):
 
         in_sample = augmentation.spread_over(blocks, density.frame_factors(integrals))
         parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
-        return augmentation.over_frame(in_sample, population.frame(), parts, population.is_cohort)
+        return augmentation.over_frame(in_sample, population.frame, parts, population.is_cohort)
 
 
 def _tolerance(sample: Sample) -> float:

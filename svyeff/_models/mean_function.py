@@ -12,7 +12,7 @@ from svyeff._inference.estimate import MeanAt
 from svyeff._models.derivatives import jacobian, natural_units
 from svyeff._models.failure import moving_columns
 from svyeff.families.glm import GlmFamily
-from svyeff.families.links import predictor_unit
+from svyeff.families.links import mean_and_slope, predictor_unit
 
 
 class LinearMean:
@@ -27,8 +27,8 @@ class LinearMean:
         eta += rows.offset
         if self.is_linear:
             return MeanAt(eta, rows.blocks[0], 1.0)
-        link = self.family.link
-        return MeanAt(link.inverse(eta), rows.blocks[0], link.inverse_deriv(eta))
+        mu, slope = mean_and_slope(self.family.link, eta)
+        return MeanAt(mu, rows.blocks[0], slope)
 
     def starts(self, sample: Sample) -> list[Array]:
         """Least squares on the link scale; then a constant mean, in case that is invalid."""

@@ -44,7 +44,7 @@ class MeanModel(RegressionModel):
 
     def fitted(self, theta: Array, rows: Rows) -> tuple[Array, Array]:
         at = self.mean.at(theta, rows)
-        return at.mu, (at.gradient.T * at.slope).T
+        return at.mu, at.gradient * np.reshape(at.slope, (-1, 1))
 
     def variance(self, theta: Array, rows: Rows) -> Array | float:
         return self._variance(self.mean.at(theta, rows).mu) / self.trials(rows)
@@ -189,7 +189,7 @@ class MeanModel(RegressionModel):
 
         parts = [(share, partial(frame_values, fit)) for share, fit in weights.frame_parts()]
         return augmentation.over_frame(
-            values(frozen, moments), population.frame(), parts, population.is_cohort
+            values(frozen, moments), population.frame, parts, population.is_cohort
         )
 
     def efficient(self, sample: Sample, ht: HtFit, fit_weights: FitWeights) -> Estimate:
@@ -202,7 +202,8 @@ class MeanModel(RegressionModel):
         curvature = factor * frozen.slope
         shift = 0.0
         if c is not None:
-            instrument = (frozen.gradient.T * frozen.slope + c.sample.T * moments.m1).T
+            slope = np.reshape(frozen.slope, (-1, 1))
+            instrument = frozen.gradient * slope + c.sample * moments.m1[:, None]
             factor, shift = mass / moments.m2, c.total - mass @ c.sample
         if rows.trials is not None:  # they are part of the response, since a frame lacks them
             sizes = rows.trials / self._usual_trials
@@ -227,7 +228,7 @@ class MeanModel(RegressionModel):
         bread = _bread(point)
         influence, mapped = mapped_rows(instrument, bread, residual), c and c.mapped(bread)
         if mapped is not None:
-            influence -= (mapped.sample.T * mass).T
+            influence -= mapped.sample * mass[:, None]
         known = point.slope if c is None and self.mean.is_linear else None
         information = frozen.slope**2 / self.working_variance(rows, frozen.mu)
         block = Leverage(slice(0, len(theta)), frozen.gradient, curvature, information, known)

@@ -11,7 +11,7 @@ import numpy as np
 from svyeff._auxiliaries.imputation import Imputation
 from svyeff._auxiliaries.predicted_scores import augmented
 from svyeff._base import Array, ConvergenceError, Rows, Sample
-from svyeff._base.arrays import mapped_rows
+from svyeff._base.arrays import gram, mapped_rows
 from svyeff._base.solver import NoRoot
 from svyeff._formula.layout import Layout
 from svyeff._inference import mixing
@@ -123,7 +123,7 @@ class RegressionModel(Model[HtFit]):
         return mixing.mixed(first, second, sample, design.remembered(name, choose), axes)
 
     def _axes(self, ht: HtFit) -> Array:
-        return mixing.coordinates(self, ht.theta, ht.influence.T @ ht.influence)
+        return mixing.coordinates(self, ht.theta, gram(ht.influence, None))
 
     def _with_predicted_score(
         self, sample: Sample, ht: HtFit, start: Estimate, plain: Estimate, imputation: Imputation

@@ -11,6 +11,7 @@ from svyeff._base import Array, Messages, SvyeffError, counted, quoted, tidy, tu
 from svyeff._base.facade import record_of
 from svyeff._design import columns
 from svyeff._design.design import Design
+from svyeff._design.frame import as_table
 from svyeff._design.reading import copied
 from svyeff._design.survey_design import SurveyDesign
 from svyeff._design.two_phase.reading import two_phase
@@ -51,7 +52,7 @@ def read_waves(frame: Any, psu: Any, about: Any, messages: Messages) -> Waves:
         if psu is None and isinstance(whole, TwoPhaseSampling) and whole.second.unit is None:
             _refuse_hidden_clusters(waves)
         return waves
-    table = copied(frame, "frame")
+    table = copied(as_table(frame), "frame")
     if not (present := [name for name in (SAMPLED, PROB) if name in table]):
         return Waves(table, np.zeros(len(table), dtype=bool), np.zeros(len(table)))
     if len(present) == 1:
@@ -110,7 +111,7 @@ def _of_study(study: Design) -> Waves:
     # What assign() added is known for the subsample, and for the frame if it can be worked out.
     for name in set(study.data.columns) - {*table.columns, *(study.auxiliaries or ())}:
         if study.frame and name in study.frame.source.columns:
-            parts = study.frame.source.read([name], len(table))
+            parts = study.frame.source.read([name], len(table), None)
             table = table.assign(**{name: next(parts)[name].array})
     return Waves(table, sampled, whole.member_probs, study)
 

@@ -8,8 +8,13 @@ import numpy as np
 
 from svyeff._base import Array, Rows
 from svyeff._base.arrays import gram, mapped_rows
+from svyeff._base.joining import side_by_side, stacked, widened
+from svyeff._base.parallel import added
 from svyeff._base.pieces import pieces
-from svyeff._base.tall import Tall
+from svyeff._base.tall import Unbuilt
+
+# Gives some work's result on each batch of a frame's rows and counts, perhaps from other processes.
+FramePass = Callable[[Callable[[Rows, Array], Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -34,39 +39,41 @@ class Augmentation:
 
 def constant(value: Array, rows: int, size: float) -> Augmentation:
     """Setting 2."""
-    sample = np.asfortranarray(np.broadcast_to(value, (rows, len(value))))
+    sample = widened(np.broadcast_to(1.0, (rows, 1)), value[None])
     return Augmentation(sample, size * value, size * np.outer(value, value), value[None])
 
 
 def over_frame(
     sample: Array,
-    frame: Iterable[tuple[Rows, Array]],
+    frame: FramePass,
     functions: Sequence[tuple[float, Callable[[Rows], Array]]],
     is_cohort: bool,
 ) -> Augmentation:
     """Setting 1. Cross-fitting gives each fold's function a share of the frame."""
-    if is_cohort:
-        means = ((sum(s * np.asarray(f(rows)) for s, f in functions), n) for rows, n in frame)
-        return summed(sample, means, is_cohort)
-    parts = ((f(rows), share * counts) for rows, counts in frame for share, f in functions)
-    return summed(sample, parts, is_cohort)
+
+    def on_batch(rows: Rows, counts: Array) -> Sequence[Any]:
+        if is_cohort:
+            return sums(sum(share * f(rows) for share, f in functions), counts, is_cohort)
+        return added(sums(f(rows), share * counts, is_cohort) for share, f in functions)
+
+    return summed(sample, *added(frame(on_batch)))
 
 
-def summed(sample: Array, batches: Iterable[tuple[Any, Array]], is_cohort: bool) -> Augmentation:
-    """From C on the sample, and (C, counts) on each piece of the frame. A cohort's C is kept."""
-    total, square, kept = np.zeros(sample.shape[1]), np.zeros((sample.shape[1],) * 2), []
-    for values, counts in batches:
-        total += counts @ values
-        square += gram(values, counts)
-        kept += [np.asarray(values)] if is_cohort else []
-    return Augmentation(sample, total, square, np.vstack(kept) if kept else None)
+def sums(values: Any, counts: Array, is_cohort: bool) -> tuple[Array, Array, list[Array]]:
+    """Those of C on a batch of the frame. A cohort's C is kept."""
+    return counts @ values, gram(values, counts), [values] * is_cohort
+
+
+def summed(sample: Array, total: Array, square: Array, kept: list[Array]) -> Augmentation:
+    return Augmentation(sample, total, square, stacked(kept) if kept else None)
 
 
 def spread_over(blocks: Iterable[Array], factors: Iterable[Array]) -> Array:
     """Each block's rows times its factors, side by side: a score from its parts."""
     blocks = list(blocks)
-    if len(blocks) == 1 and isinstance(blocks[0], Tall):
-        return blocks[0] * next(iter(factors))[:, None]
+    if isinstance(blocks[0], Unbuilt):
+        pairs = zip(blocks, factors, strict=True)
+        return side_by_side([block * np.reshape(factor, (-1, 1)) for block, factor in pairs])
     joined = np.empty((sum(block.shape[1] for block in blocks), len(blocks[0])))
     start = 0
     for block, factor in zip(blocks, factors, strict=True):

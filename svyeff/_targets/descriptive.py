@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
@@ -22,6 +23,7 @@ from svyeff._base import (
     require_choice,
     tidy,
 )
+from svyeff._base.joining import looked_up, side_by_side
 from svyeff._base.sizes import MAX_COLUMNS, refuse_too_large
 from svyeff._design.design import Design
 from svyeff._design.frame import COHORT
@@ -322,13 +324,15 @@ class Descriptive(Target):
             values = (variable.values if labels_allowed else variable.numbers)(setup.table)
             if not tidy.is_labels(values):
                 names.append(variable.name)
-                columns.append(values)
+                columns.append(tidy.floats(values)[:, None])
                 continue
             levels = levels_of(setup, variable, values)
-            refuse_too_large(repr(variable.name), len(levels), len(values))
-            refuse_too_large("The formula", len(names) + len(levels), len(values), MAX_COLUMNS)
+            check = partial(
+                refuse_too_large, rows=len(values), is_built=setup.design.cohort is not None
+            )
+            check(repr(variable.name), len(levels))
+            check("The formula", len(names) + len(levels), most=MAX_COLUMNS)
             codes = labels.codes_among(values, levels)
             names += [f"{variable.name}[{level}]" for level in levels]
-            columns += [codes == j for j in range(len(levels))]
-        is_alone = len(columns) == 1 and columns[0].dtype == float
-        return names, columns[0][:, None] if is_alone else np.array(columns, dtype=float).T
+            columns.append(looked_up(np.eye(len(levels)), codes))
+        return names, side_by_side(columns)

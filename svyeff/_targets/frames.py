@@ -1,17 +1,20 @@
 """Prepares a population frame for one model."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Messages, Rows, SvyeffError, quoted
-from svyeff._design.agreement import FrameAudit, PopulationDisagrees
-from svyeff._design.frame import COHORT, PLACE, Frame
+from svyeff._design.agreement import FrameAudit, PopulationDisagrees, Tallies
+from svyeff._design.frame import COHORT, PLACE, Frame, T, Work
 from svyeff._design.variance import Sampling
 from svyeff._expressions.variables import gaps_of, missing_values
 from svyeff._formula.factor import Variable
 from svyeff._formula.layout import Layout
+from svyeff._inference.method import Options
 
 _MAX_KEPT_CELLS = 4_000_000
 _MAX_MERGED_ROWS = 100_000
@@ -26,7 +29,7 @@ class FrameGaps(SvyeffError):
 
 
 class FrameTables:
-    """Audits the frame once, then yields its (table, counts) on every call.
+    """Audits the frame once. Each call then gives some work's result on every batch of it.
 
     A frame that is small, or becomes so when equal rows are merged, is kept. Any
     other is read again on each call, so memory does not grow with it. Of its `columns`,
@@ -42,27 +45,31 @@ class FrameTables:
         others: Sequence[Variable],
         *,
         sampling: Sampling,
-        progress: bool | None,
+        options: Options,
         messages: Messages,
     ) -> None:
-        self._frame, self._layout, self._progress = frame, layout, progress
+        self._frame, self._layout, self._messages = frame, layout, messages
+        self._each = partial(frame.each, n_jobs=options.n_jobs, progress=options.progress)
         self._template = layout.table[columns]
         self.means: Array | None = None
         layout.refuse_row_dependence(PLACE)
         audit = FrameAudit(self._template, sampling)
         width = 2 * len(layout.covariate_names) + len(columns)
-        kept: list[Batch] | None = []
-        for table, counts in frame.batches(self._template, self._progress, messages):
+
+        def audited(table: pd.DataFrame, counts: Array) -> Tallies:
             _refuse_gaps(table[modelled], [*layout.variables, *others])
-            audit.add(table, counts)
-            if kept is not None:
-                kept.append((table, counts))
-                may_merge = not frame.is_cohort and _repeats(table)  # its variance needs each row
-                if may_merge and all(len(t) <= _MAX_MERGED_ROWS for t, _ in kept[:-1]):
-                    table, counts = _merged(kept)
-                    kept = [(layout.conformed(table, columns, PLACE), counts)]
-                if sum(len(t) for t, _ in kept) * width > _MAX_KEPT_CELLS:
-                    kept = None
+            return audit.measured(table, counts)
+
+        kept: list[Batch] | None = []
+        pieces = iter(frame.source.pieces)
+        for piece in pieces:  # here, for as long as the frame might be kept
+            for table, counts in frame.batches(self._template, messages, [piece]):
+                audit.add(audited(table, counts))
+                kept = None if kept is None else self._with_batch(kept, table, counts, width)
+            if kept is None:
+                break
+        for tallies in list(self._each(audited, self._template, messages, pieces=list(pieces))):
+            audit.add(tallies)
         self.size, self._kept, self.is_kept = audit.size, kept, kept is not None
         if not self.size:
             labels = quoted(condition.label for condition in frame.conditions)
@@ -72,21 +79,48 @@ class FrameTables:
             )
         audit.conclude(messages, frame.is_cohort)
 
-    def __call__(self) -> Iterable[Batch]:
-        return self._kept or self._frame.batches(self._template, self._progress)
+    def _with_batch(
+        self, kept: list[Batch], table: pd.DataFrame, counts: Array, width: int
+    ) -> list[Batch] | None:
+        """None, once they are too large to keep."""
+        may_merge = not self._frame.is_cohort and _repeats(table)  # its variance needs each row
+        may_merge &= all(len(earlier) <= _MAX_MERGED_ROWS for earlier, _ in kept)
+        kept = [*kept, (table, counts)]
+        if may_merge:
+            table, counts = _merged(kept)
+            kept = [(self._layout.conformed(table, list(self._template), PLACE), counts)]
+        return kept if sum(len(each) for each, _ in kept) * width <= _MAX_KEPT_CELLS else None
 
-    def rows(self) -> Callable[[], Iterable[tuple[Rows, Array]]]:
-        """The same as the model's rows. A pass over them leaves their mean in `means`."""
+    def __call__(self, work: Work[T]) -> Iterator[T]:
+        if self._kept is None:
+            return self._each(work, self._template, self._messages)
+        return starmap(work, self._kept)
 
-        def read() -> Iterator[tuple[Rows, Array]]:
+    def rows(self) -> Callable[[Work[T]], Iterator[T]]:
+        """The same for work on the model's rows. A pass over them leaves their mean in `means`."""
+        layout, place = self._layout, COHORT if self._frame.is_cohort else PLACE
+
+        def as_rows(table: pd.DataFrame, counts: Array) -> tuple[Rows, Array, Array]:
+            rows = layout.rows(table, place, is_kept=True)
+            return rows, counts, counts @ rows.blocks[0]
+
+        if self.is_kept:
+            kept = list(self(as_rows))
+            self.means = np.sum([total for *_, total in kept], axis=0) / self.size
+            return lambda work: (work(rows, counts) for rows, counts, _ in kept)
+
+        def each(work: Work[T]) -> Iterator[T]:
+            def on_batch(table: pd.DataFrame, counts: Array) -> tuple[T, Array]:
+                rows, _, total = as_rows(table, counts)
+                return work(rows, counts), total
+
             total = np.zeros(1)
-            for table, counts in self():
-                rows = self._layout.rows(table, COHORT if self._frame.is_cohort else PLACE)
-                total = total + counts @ rows.blocks[0]
-                yield rows, counts
+            for result, own in self(on_batch):
+                total = total + own
+                yield result
             self.means = total / self.size
 
-        return list(read()).copy if self.is_kept else read
+        return each
 
 
 def _refuse_gaps(table: pd.DataFrame, variables: list[Variable]) -> None:

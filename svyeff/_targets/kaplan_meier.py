@@ -129,7 +129,7 @@ def _calibration(
     columns, together = partial(terms.matrix, place=PLACE), np.zeros(len(targets))
     predictor = fit_predictor(columns, sample, sampling, targets, together, estimator)
     counts = setup.population(layout, tables).own_counts(sample)
-    totals = sum(n @ predictor.of_table(table) for table, n in tables())
+    totals = sum(tables(lambda table, counts: counts @ predictor.of_table(table)))
     totals = totals + counts @ (predictor.fitted - predictor.of_table(setup.table))
     # Predictions at nearby times all but repeat each other, and only their main directions count.
     centre = totals / tables.size

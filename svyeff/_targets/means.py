@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from svyeff._base import Array, Sample, tidy
+from svyeff._base.joining import side_by_side
 from svyeff._base.pieces import pieces
 from svyeff._base.sizes import MAX_COLUMNS, refuse_too_large
+from svyeff._base.tall import Unbuilt
 from svyeff._design.design import Design
 from svyeff._expressions import spelling
 from svyeff._expressions.tree import Node
@@ -45,8 +47,9 @@ class MeanEquations(Equations):
         self, weight: Array, shift: Array | float, start: Array | None
     ) -> tuple[Array, Array]:
         # Measuring from a data value makes the mean of a constant exact.
-        first, total = self.y[0], weight.sum()
-        sums = sum(weight[piece] @ (self.y[piece] - first) for piece in pieces(*self.y.shape))
+        first, total = np.asarray(self.y[:1])[0], weight.sum()
+        parts = [slice(None)] if isinstance(self.y, Unbuilt) else pieces(*self.y.shape)
+        sums = sum(weight[piece] @ (self.y[piece] - first) for piece in parts)
         return first + (sums + shift) / total, total * np.eye(len(first))
 
     def responses(self, theta: Array) -> Array:
@@ -68,13 +71,19 @@ class Mean(Descriptive):
     def means(self, setup: Setup) -> MeanEquations:
         parts = [self.variables(setup, [node]) for node in self.study]
         names, flags, levels = [name for own, _ in parts for name in own], [], []
-        refuse_too_large("The formula", len(names), len(setup.table), MAX_COLUMNS)
+        refuse_too_large(
+            "The formula",
+            len(names),
+            len(setup.table),
+            MAX_COLUMNS,
+            is_built=setup.design.cohort is not None,
+        )
         for node, (own, y) in zip(self.study, parts, strict=True):
             prefix = f"{spelling.label(node, setup.table.columns)}["
             is_labels = own[0].startswith(prefix)
             levels += [name[len(prefix) : -1] if is_labels else "" for name in own]
             flags += [is_labels or _is_flag(setup, node, y, self.call.design)] * len(own)
-        y = parts[0][1] if len(parts) == 1 else np.concatenate([y.T for _, y in parts]).T
+        y = side_by_side([y for _, y in parts])
         means = MeanEquations(names, y, np.array(flags))
         means.levels = levels
         means.groups = np.repeat(np.arange(len(parts)), [len(own) for own, _ in parts])

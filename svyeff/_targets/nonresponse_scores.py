@@ -51,7 +51,9 @@ class NonrespondentScores:
             return terms[own] if place == SAMPLE else terms[table[_ROW].to_numpy()]
 
         table = self._table.assign(**{_ROW: np.arange(len(own))})
-        imputation = Imputation(lacking.predictor(sample, list, True, columns, ""), sample)
+        imputation = Imputation(
+            lacking.predictor(sample, lambda work: (), True, columns, ""), sample
+        )
         self.cases = imputation.on_table(table, "the nonrespondents")
         if support is not None and lacking.has_response and not response.levels:
             fitted = sum(case.prob * case.y for case in imputation.on_sample())

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from svyeff._base import Array, ConvergenceError, Sample
+from svyeff._base.joining import widened
 from svyeff._inference.proportions import Counts
 from svyeff._models.equation_model import Equations
 from svyeff._targets.descriptive import Descriptive
@@ -12,10 +13,13 @@ from svyeff._targets.setup import Setup
 
 
 class RatioEquations(Equations):
+    given_levels: tuple[Array, Array]  # for a table's shares of a row: each row's, and each cell's
+
     def __init__(
-        self, names: list[str], top: Array, bottom: Array, are_shares: bool = False
+        self, names: list[str], top: Array, bottom: Array, sizes: Array, are_shares: bool = False
     ) -> None:
-        self.names, self.top, self.bottom = names, top, bottom
+        """`sizes` has the absolute values of `bottom`."""
+        self.names, self.top, self.bottom, self._sizes = names, top, bottom, sizes
         self.among = bottom if are_shares else None
 
     def counts(self, sample: Sample, fractions: Array) -> Counts:
@@ -32,11 +36,14 @@ class RatioEquations(Equations):
     def denominators(self) -> Array:
         return self.bottom
 
+    def denominator_sizes(self) -> Array:
+        return self._sizes
+
     def solve(
         self, weight: Array, shift: Array | float, start: Array | None
     ) -> tuple[Array, Array]:
         totals = weight @ self.bottom
-        if (zero := np.abs(totals) <= 1e-12 * (np.abs(weight) @ np.abs(self.bottom))).any():
+        if (zero := np.abs(totals) <= 1e-12 * (np.abs(weight) @ self._sizes)).any():
             raise ConvergenceError(self._undefined(int(zero.argmax())))
         return (weight @ self.top + shift) / totals, np.diag(totals)
 
@@ -59,9 +66,13 @@ class Ratio(Descriptive):
     def equations(self, setup: Setup) -> tuple[str, Equations]:
         (tops, above), (bottoms, below) = (self.variables(setup, part) for part in self.parts)
         names = [f"{a}/{b}" for b in bottoms for a in tops]
-        ratios = RatioEquations(
-            names, np.tile(above, len(bottoms)), np.repeat(below, len(tops), axis=1)
+        each_top, each_bottom = (
+            np.arange(len(names)) % len(tops),
+            np.arange(len(names)) // len(tops),
         )
+        spread = np.eye(len(bottoms))[:, each_bottom]
+        bottom, sizes = (widened(each, spread) for each in (below, np.abs(below)))
+        ratios = RatioEquations(names, above[:, each_top], bottom, sizes)
         # A factor's levels go together, so that their ratios still add up.
         pairs = [(a.split("[")[0], b) for b in bottoms for a in tops]
         ratios.groups = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()

@@ -221,7 +221,7 @@ class Setup:
             modelled,
             others,
             sampling=self.sampling,
-            progress=self.options.progress,
+            options=self.options,
             messages=self.messages,
         )
 

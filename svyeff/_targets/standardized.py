@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from svyeff._base import Array, Sample, SvyeffError, TooFewRows, quoted
+from svyeff._base.joining import by_group, looked_up
+from svyeff._base.tall import Unbuilt
 from svyeff._design.adjustments.known_totals import read_totals
 from svyeff._design.adjustments.margins import ROUNDED_SHARES, UnmatchedCells, match
 from svyeff._inference.estimate import Estimate
@@ -21,8 +23,13 @@ class CellMeans(RatioEquations):
     """theta has each variable's mean in each cell."""
 
     def __init__(self, means: MeanEquations, cell: Array, shares: Array) -> None:
-        inside = np.tile(cell[:, None] == np.arange(len(shares)), len(means.names)) * 1.0
-        super().__init__(means.names, np.repeat(means.y, len(shares), axis=1) * inside, inside)
+        count, cells = len(means.names), len(shares)
+        inside = looked_up(np.tile(np.eye(cells), count), cell)
+        top = by_group(means.y, cell, cells)[
+            :, np.arange(count * cells).reshape(cells, -1).T.ravel()
+        ]
+        top = top if isinstance(inside, Unbuilt) else np.array(top)
+        super().__init__(means.names, top, inside, inside)
         self.mapping = np.kron(np.eye(len(means.names)), shares)
         assert means.groups is not None
         self.groups, self.is_category = np.repeat(means.groups, len(shares)), means.is_category

@@ -9,6 +9,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from svyeff._base import labels, require_choice, tidy
+from svyeff._base.arrays import rows_of_groups
+from svyeff._base.joining import looked_up
 from svyeff._base.sizes import refuse_too_large
 from svyeff._design.design import Design
 from svyeff._formula.factor import Variable
@@ -62,15 +64,22 @@ class TableCells(Descriptive):
             axes[variable.name] = levels
             codes.append(labels.codes_among(values, levels))
         shape = [len(levels) for levels in axes.values()]
-        refuse_too_large(f"The table {self.formula!r}", math.prod(shape), len(setup.table))
+        refuse_too_large(
+            f"The table {self.formula!r}",
+            math.prod(shape),
+            len(setup.table),
+            is_built=setup.design.cohort is not None,
+        )
         cells = np.arange(math.prod(shape))
-        inside = (cells[:, None] == np.ravel_multi_index(codes, shape)).T * 1.0
+        inside = looked_up(np.eye(len(cells)), np.ravel_multi_index(codes, shape))
         parts = ([f"{name}={level}" for level in levels] for name, levels in axes.items())
         names, title = [", ".join(cell) for cell in product(*parts)], _TITLES[self.normalize]
         equations: Equations = MeanEquations(names, inside, np.ones(len(cells), dtype=bool))
         if given is not None:
-            among = (np.unravel_index(cells, shape)[given][:, None] == codes[given]).T * 1.0
-            equations = RatioEquations(names, inside, among, are_shares=True)
+            level = np.unravel_index(cells, shape)[given]
+            among = inside @ ((level[:, None] == level) * 1.0)
+            equations = RatioEquations(names, inside, among, among, are_shares=True)
+            equations.given_levels = codes[given], level
         equations.axes, equations.groups = axes, np.zeros(len(cells), dtype=np.intp)
         equations.is_category = np.ones(len(cells), dtype=bool)
         return f"{title}: {self.formula}", equations
@@ -82,8 +91,10 @@ class TableCells(Descriptive):
         if not isinstance(equations, RatioEquations) or sampling.replicates is not None:
             return found
         rows = np.arange(len(sampling.w)) if sampling.rows is None else sampling.rows
-        own = [replace(sampling, rows=rows[among > 0]).df for among in equations.bottom.T]
-        return replace(found, df=np.minimum(found.df, own))
+        of_row, of_cell = equations.given_levels
+        members = rows_of_groups(of_row, np.arange(of_cell.max() + 1))
+        own = np.array([replace(sampling, rows=rows[at]).df for at in members])
+        return replace(found, df=np.minimum(found.df, own[of_cell]))
 
 
 class Tabulation(TableCells):

@@ -48,3 +48,13 @@ def predictor_unit(link: Any, y: Array) -> float:
     if not hasattr(link, "power"):
         return 1.0
     return float(np.std(y) * abs(link.deriv(np.mean(y, keepdims=True))[0]))
+
+
+def mean_and_slope(link: Any, eta: Array) -> tuple[Array, Array]:
+    """The inverse link and its derivative. For the logit, one exponential gives both."""
+    if link_name(link) != "logit":
+        return link.inverse(eta), link.inverse_deriv(eta)
+    odds_against = np.exp(-np.maximum(eta, -700))
+    mu = 1 / (1 + odds_against)
+    odds_against *= mu
+    return mu, odds_against * mu

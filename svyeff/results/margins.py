@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, SvyeffError, labels, require_choice, tidy, unknown_column
+from svyeff._base.joining import side_by_side
 from svyeff._expressions.tree import Name, Node
 from svyeff._formula.factor import Factor, NoValue
 from svyeff.results.averaging import Average
@@ -62,18 +63,26 @@ class MarginalEffects:
         for values in product(*grids):
             point = dict(zip(at, map(labels.native, values), strict=True))
             table = self._set(self._observed, point)
-            self._layout.matrices(table, role)  # refuses a level that the model lacks
+            for factor in self._layout.variables:  # which refuses a level that the model lacks
+                if isinstance(factor, Factor) and set(factor.columns) & set(point):
+                    factor.coded(table, role)
             yield point, table
 
     def margins(self, variables: Any) -> Iterator[Effect]:
         """The mean prediction, were everyone to have each level or value."""
-        for point, table in self._grid(self._values_of(variables), "margins()"):
-            found = self._responses(table)
-            if np.isfinite(found[~self._separated, 0]).all():  # the others stay at their limit
-                stuck = np.isnan(found[:, 0])
-                found[stuck], found[stuck, 0] = 0, self._y[stuck]
+        values = self._values_of(variables)
+        others = (f for f in self._factors if not set(f.columns) & set(values))
+        unchanged = {f.expression.node: f.coded(self._observed, _PLACE) for f in others}
+        for point, table in self._grid(values, "margins()"):
+            found = self._responses(table, unchanged)
+            stuck = np.isnan(mean := np.array(found[:, 0]))
+            if (
+                stuck.any() and np.isfinite(mean[~self._separated]).all()
+            ):  # they stay at their limit
+                found, mean[stuck] = np.where(stuck[:, None], 0, found), self._y[stuck]
+                found[:, 0] = mean
             name = ", ".join(f"{column}={value}" for column, value in point.items())
-            yield name or "overall", Average(self._share @ found, found[:, 0].copy())
+            yield name or "overall", Average(self._share @ found, mean)
 
     def _values_of(self, variables: Any) -> dict[str, Any]:
         if isinstance(variables, str) and variables not in self._levels:
@@ -122,7 +131,7 @@ class MarginalEffects:
         column = tidy.values_of(self._observed[name])
         coders = [f for f in self._factors if f.columns == [name] and f.levels and not f.is_logical]
         discrete = tidy.is_labels(column) or column.dtype.kind == "b"
-        if not (discrete or coders or dummy):
+        if not (discrete or coders or (dummy and _is_flag(column))):
             return None
         values = tidy.as_labels(column)
         levels = labels.occurring(values)
@@ -174,24 +183,27 @@ class MarginalEffects:
         """Each row's mean response and its derivative in theta; NaN where there is none."""
         layout = self._layout
         try:
-            matrices, offset = layout.matrices(table, _PLACE, fixed), layout.offset(table, _PLACE)
+            matrices, offset = (
+                layout.matrices(table, _PLACE, fixed, True),
+                layout.offset(table, _PLACE),
+            )
         except NoValue:  # as in a cell of interaction(a, b) that no row is in
             return np.full((1 if self._averaged else len(table), 1 + len(self._theta)), np.nan)
         if self._averaged:
             matrices = [self._share[None] @ matrix for matrix in matrices]
             table, offset = table.head(1), self._share[None] @ offset if np.ndim(offset) else offset
-        found = np.column_stack(
-            self._fitted(self._theta, layout.rows_from(table, matrices, offset))
-        )
-        if self._has_index:
-            found[layout.undetermined(matrices)] = np.nan
+        mean, gradient = self._fitted(self._theta, layout.rows_from(table, matrices, offset))
+        found = side_by_side([mean[:, None], gradient])
+        if self._has_index and (unknown := layout.undetermined(matrices)).any():
+            return np.where(unknown[:, None], np.nan, found)
         return found
 
     def _average(self, changes: Array, stuck: Array) -> Average:
         """A separated row that stays at its limit changes by nothing."""
         if self._averaged:
-            return Average(changes[0], 0.0)
-        changes = np.where((stuck & self._separated)[:, None], 0, changes)
+            return Average(np.asarray(changes)[0], 0.0)
+        if (stays := stuck & self._separated).any():
+            changes = np.where(stays[:, None], 0, changes)
         return Average(self._share @ changes, changes[:, 0].copy())
 
     def _changes(self, names: list[str], responses: Iterator[Array]) -> Iterator[Effect]:
@@ -258,6 +270,13 @@ class MarginalEffects:
             ends = (self._responses(self._table, {node: coded + move}) for move in (-step, step))
             for label, (mean, by_row) in self._changes([factor.name], ends):
                 yield label, Average(mean / (2 * step), by_row / (2 * step))
+
+
+def _is_flag(column: Any) -> bool:
+    def holds(values: Array) -> bool:
+        return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+    return column.dtype.kind in "fiu" and all(holds(tidy.floats(c)) for c in (column[:100], column))
 
 
 def _centre(values: Array, share: Array, kind: str) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array
+from svyeff._base.arrays import column_products
 from svyeff._design.design import describe_setting
 from svyeff._inference.check import Check
 from svyeff._inference.parameters import Limits, Parameters, relative_efficiency
@@ -76,7 +77,7 @@ def _simple_variance(ht: Fit) -> Array:
     values -= w @ values / w.sum()
     among = None if ht.context.cross is None else ht.context.equations.among
     size, rows = (w.sum(), len(w)) if among is None else (w @ among, among.sum(axis=0))
-    return size * (w @ values**2) / np.maximum(rows - 1, 1)
+    return size * column_products(values, values * w[:, None]) / np.maximum(rows - 1, 1)
 
 
 class FitTable(Estimates):
@@ -267,7 +268,7 @@ class SurveyResults(FitTable):
         scaled = self._solution.as_reported(self._solution.influence) / np.where(
             self._found.errors > 0, self._found.errors, np.inf
         )
-        influence = pd.DataFrame(scaled, self._context.index, self._names)
+        influence = pd.DataFrame(np.asarray(scaled), self._context.index, self._names)
         return Diagnostics(self._context, influence, self.weight_model)
 
 

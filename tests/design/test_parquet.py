@@ -4,11 +4,15 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow
 import pytest
 from numpy.testing import assert_allclose
+from pyarrow import dataset
 
-from svyeff import SurveyDesign, SvyeffError, svyglm_eff, svymean_eff, svymle_eff
+from svyeff import SurveyDesign, SvyeffError, plan_sample, svyglm_eff, svymean_eff, svymle_eff
+from svyeff._base.facade import record_of
 from svyeff._design import frame as reader
+from svyeff._design import parquet
 from svyeff._design.parquet import ParquetFrame
 from svyeff._targets import frames
 
@@ -38,7 +42,7 @@ def test_only_the_columns_needed_are_read(data, population, tmp_path, monkeypatc
     monkeypatch.setattr(
         ParquetFrame,
         "read",
-        lambda self, names, size: asked.append(names) or read(self, names, size),
+        lambda self, names, *given: asked.append(names) or read(self, names, *given),
     )
     design = SurveyDesign(
         data, "w", population=str(tmp_path / "frame.parquet"), population_counts="count"
@@ -103,3 +107,58 @@ def test_a_missing_partition_key_is_missing(data, population, tmp_path):
     frame.to_parquet(tmp_path / "frame", partition_cols=["g"])
     with pytest.raises(SvyeffError, match="'g' has missing values"):
         svyglm_eff("y ~ g", SurveyDesign(data, "w", population=tmp_path / "frame"))
+
+
+@pytest.fixture
+def in_pieces(population, tmp_path, monkeypatch):
+    """Two files of several row groups, which are not kept. A few units have a new level."""
+    monkeypatch.setattr(parquet, "_PIECE_ROWS", 1500)
+    monkeypatch.setattr(frames, "_MAX_KEPT_CELLS", 100)
+    whole = population.assign(g=population["g"].astype(str).mask(population.index > 5990, "z"))
+    for j, part in enumerate((whole[:3000], whole[3000:])):
+        part.to_parquet(tmp_path / f"{j}.parquet", row_group_size=500)
+    return whole, tmp_path
+
+
+WORK = {
+    "mean": lambda d, **k: svymean_eff("y ~ x + g", d, **k),
+    "efficient": lambda d, **k: svymle_eff("y ~ x", d, **k),
+    "margins": lambda d, **k: svyglm_eff("y ~ x", d, method="census", **k).margins({"x": [0, 1]}),
+    "auxiliaries": lambda d, **k: svyglm_eff("y ~ x", d, method="census", auxiliaries="~ g", **k),
+}
+
+
+@pytest.mark.parametrize("work", WORK)
+def test_other_processes_give_the_same_answers_and_warnings(data, in_pieces, work):
+    whole, folder = in_pieces
+    design = SurveyDesign(data, "w", population=folder)
+    assert len(record_of(design).frame.source.pieces) == 4
+    here, apart = (WORK[work](design, n_jobs=count) for count in (1, 2))
+    assert_allclose([apart.params, apart.bse], [here.params, here.bse], rtol=1e-12)
+    assert str(apart.summary()) == str(here.summary())
+    assert work != "mean" or "the level 'z'" in " ".join(apart.warnings)
+    in_memory = WORK[work](SurveyDesign(data, "w", population=whole))
+    assert_allclose([here.params, here.bse], [in_memory.params, in_memory.bse], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather", "csv", "memory"])
+def test_a_dataset_of_any_format_is_a_frame(data, population, tmp_path, kind):
+    table = pyarrow.table(population[["x", "age"]].assign(g=population["g"].astype(str)))
+    stored = dataset.dataset(table)
+    if kind != "memory":
+        layout = {"format": kind, "partitioning": dataset.partitioning(table.select(["g"]).schema)}
+        dataset.write_dataset(table, tmp_path, **layout)
+        stored = dataset.dataset(tmp_path, **layout)
+    ours, expected = (
+        svymean_eff("y ~ x + g", SurveyDesign(data, "w", population=each).subset("age > 30"))
+        for each in (stored, population)
+    )
+    assert_allclose([ours.params, ours.bse], [expected.params, expected.bse], rtol=1e-8)
+    plans = [plan_sample("y ~ x", each, 100).draw() for each in (stored, population[["x"]])]
+    assert_allclose(*(np.sort(plan["prob"]) for plan in plans))
+
+
+def test_a_filtered_dataset_is_refused_by_name(data, in_pieces):
+    filtered = dataset.dataset(in_pieces[1]).filter(dataset.field("age") > 30)
+    with pytest.raises(SvyeffError, match="If it is filtered"):
+        SurveyDesign(data, "w", population=filtered)

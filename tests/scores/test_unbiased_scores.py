@@ -128,7 +128,9 @@ def root(name, setting, weights, points):
     context = fit("y ~ x", SurveyDesign(grid, "share"), method="ht", **keywords)._context
     sample = replace(context.sample, w=grid["w"].to_numpy(), freq=grid["freq"].to_numpy())
     cells = (context.layout.rows(pd.DataFrame({"x": XS}), "the frame"), np.full(4, SIZE / 4))
-    population = Population(setting and SIZE, (lambda: [cells]) if setting == 1 else None)
+    population = Population(
+        setting and SIZE, (lambda work: [work(*cells)]) if setting == 1 else None
+    )
     model = context.model.given(population)
     ht = model.weighted(sample)
     estimate = model.prepared(sample, ht).efficient(sample, ht, weights)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ from scipy import linalg, sparse
 
 from svyeff._base import Array, ConvergenceError
 from svyeff._base.arrays import gram, group_sums
+from svyeff._base.compact import Coded, Compact
 from svyeff._base.least_squares import LeastSquares
+from svyeff._base.sparse_columns import SparseColumns, dense
+from svyeff._base.tall import Tall, Unbuilt
 from svyeff._design.stages import Stage
 
 FactorCurve = Callable[[Array], tuple[Array, Array]]  # of an index: a factor, and its derivative
 
 _TOLERANCE = 1e-11  # of a total, as a share of the sum of its terms' sizes
+_FEW_CELLS = 5_000
 _MAX_STEPS, _MAX_HALVINGS = 100, 60
 _MAX_HELD_OUT_CELLS = 5_000_000  # in a larger sample no unit has much leverage
 
@@ -47,7 +52,7 @@ class BalanceColumns:
         return self.z.T @ self.by_cell(values)
 
     def dense(self) -> Array:
-        return self.by_row(self.z.toarray() if sparse.issparse(self.z) else self.z)
+        return self.by_row(dense(self.z))
 
     def _square(self, weight: Array, ridge: float) -> Array:
         if sparse.issparse(self.z):
@@ -59,12 +64,28 @@ class BalanceColumns:
 
     def fitted(self, weight: Array, weighted: Array, ridge: float = 0.0) -> Array:
         """Each row's least squares fit, where `weighted` is the weight times the target."""
-        slopes = _solved(self._square(self.by_cell(weight), ridge), self.totals(weighted))
-        return self.by_row(self.z @ slopes)
+        square = self._square(self.by_cell(weight), ridge)
+        if isinstance(weighted, Unbuilt):
+            return self._unbuilt @ _solved(square, gram(self._unbuilt, None, weighted))
+        return self.by_row(self.z @ _solved(square, self.totals(weighted)))
+
+    @cached_property
+    def _unbuilt(self) -> Any:
+        """With a row for each row. A few cells are quickest by their codes."""
+        cells, width = self.z.shape
+        if self.cell is not None and cells <= _FEW_CELLS:
+            stored = Compact(len(self.cell), [], np.zeros(0), [Coded(self.cell, None, cells)])
+            return Tall(stored, np.pad(dense(self.z), [(1, 0), (0, 0)]))
+        return Tall(SparseColumns(self.by_row(sparse.csr_array(self.z))), np.eye(width))
+
+    @property
+    def has_leverage(self) -> bool:
+        rows = self.z.shape[0] if self.cell is None else len(self.cell)
+        return rows * self.z.shape[1] <= _MAX_HELD_OUT_CELLS
 
     def restored(self, residuals: Array, weight: Array, stage: Stage | None) -> Array:
         """The residuals of `fitted`, with the variance restored that leverage hides."""
-        if stage is None or len(weight) * self.z.shape[1] > _MAX_HELD_OUT_CELLS:
+        if stage is None or not self.has_leverage:
             return residuals
         z, strata, weight = self.dense(), stage.strata(None), np.abs(weight)
         sizes = np.bincount(strata, weight)

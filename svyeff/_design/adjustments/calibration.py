@@ -50,6 +50,10 @@ class Calibration(Step):
     def label(self) -> str:  # type: ignore[override]
         return f"{_VERBS[self.distance.name]} on {quoted(dict.fromkeys(self.margin))}"
 
+    @property
+    def has_leverage(self) -> bool:
+        return self.columns.has_leverage
+
     def on(self, before: Array, times: Array | None = None) -> Self:
         columns = self.columns
         try:

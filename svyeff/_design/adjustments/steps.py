@@ -23,6 +23,11 @@ class Step:
     fixes_totals = False  # of the population, so that they vary no more
     uses_cohort_totals = False  # which vary with the first of two phases
 
+    @property
+    def has_leverage(self) -> bool:
+        """Whether `traced` may depend on its `stage`."""
+        return True
+
     def on(self, before: Array, times: Array | None = None) -> Self:
         """The same adjustment of other weights, in which each row counts `times` times."""
         raise NotImplementedError
@@ -67,6 +72,10 @@ class Steps:
     @property
     def fixes_totals(self) -> bool:
         return any(step.fixes_totals for step in self)
+
+    @property
+    def have_leverage(self) -> bool:
+        return any(step.has_leverage for step in self)
 
     @property
     def size(self) -> float | None:
@@ -114,15 +123,16 @@ class Steps:
 
     def unfixed(self, influence: Array) -> Array:
         """The influence values, less the part of each unit's value that known totals fix."""
-        left, final = influence.copy(), self.members[-1].weights
+        left, final = influence, self.members[-1].weights
         for step in reversed(self.members):
             earlier = step.traced(influence, None)[0]
             if step.fixes_totals:
-                left -= (influence - earlier) * per_unit(final, step.weights)[:, None]
+                left = left - (influence - earlier) * per_unit(final, step.weights)[:, None]
             influence = earlier
         return left
 
 
 def per_unit(values: Array, weights: Array) -> Array:
     """Each row of `values` over its weight; zero where it has none."""
-    return (values.T / np.where(weights == 0, np.inf, weights)).T
+    divisors = np.where(weights == 0, np.inf, weights)
+    return values / (divisors if values.ndim == 1 else divisors[:, None])

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
 
 from svyeff._base import Array, labels
-from svyeff._base.arrays import group_sums
-from svyeff._base.compact import indicator
+from svyeff._base.arrays import group_sums, unit_sums
 from svyeff._base.pieces import pieces
+from svyeff._base.tall import Unbuilt
 from svyeff._design.stages import Stage
 
 _MAX_CELLS = 20_000_000  # of multipliers, held at once
 _NARROW = 3  # with more columns of values, one matrix product beats a pass for each replicate
 
-# A matrix, which may be sparse; or anything with a shape that gives its rows for a slice.
+# A matrix, which may be `Unbuilt`; or anything with a shape that gives its rows for a slice.
 Values = Any
 
 
@@ -49,8 +48,8 @@ class UnitMultipliers(Multipliers):
         if self.stage.unit is None:
             return super().totals(count, values, rows)
         units, size = self.stage.units(rows), len(self.stage.stratum)
-        if sparse.issparse(values):
-            return products(self.factors, count, indicator(units, size) @ values)
+        if isinstance(values, Unbuilt):
+            return products(self.factors, count, unit_sums(cast(Array, values), units, size))
         parts = pieces(values.shape[0], values.shape[1], 2 * size)
         sums = sum(group_sums(values[piece], units[piece], size) for piece in parts)
         return products(self.factors, count, sums)
@@ -94,11 +93,14 @@ def products(
     column: Callable[[int], Array], count: int, values: Values, over: Array | None = None
 ) -> Array:
     """Each column's product with `values`, whose rows are first divided by `over`."""
-    if sparse.issparse(values):
-        across = values.tocoo(copy=False).T
-        if over is not None:
-            across.data = across.data / over[across.col]
-        return np.array([across @ column(j) for j in range(count)])
+    if isinstance(values, Unbuilt):
+        values = values if over is None else values / over[:, None]
+        each = [(t.stored.as_sparse(t.scale).T, t.mapping) for t in values.terms]
+        sums = (
+            np.array([across @ column(j) for j in range(count)]) @ mapping
+            for across, mapping in each
+        )
+        return np.sum(list(sums), axis=0)
     rows, width = values.shape
     if width <= _NARROW:
         across = values[:].T if over is None else values[:].T / over

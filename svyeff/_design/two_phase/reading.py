@@ -1,4 +1,4 @@
-"""Reads a two-phase design, and says where the subsample does not look as it was described."""
+"""Reads a two-phase design."""
 
 from dataclasses import replace
 from typing import Any, get_args
@@ -6,22 +6,22 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, SvyeffError, counted, quoted, require_choice, tidy
-from svyeff._base.arrays import group_sums
+from svyeff._base import Array, Messages, SvyeffError, quoted, require_choice, tidy
 from svyeff._design import columns, drawing
-from svyeff._design.agreement import PLAIN_ERRORS, SUSPECT_ERRORS
 from svyeff._design.conditions import membership
 from svyeff._design.design import Design
 from svyeff._design.frame import read_frame
 from svyeff._design.stages import Stage, build_stages, first_rows
+from svyeff._design.two_phase.checks import (
+    check_probs,
+    is_costly,
+    warn_of_bunching,
+    warn_of_selection,
+)
 from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._design.variance import Sampling
 
 _STRATUM, _LOG_PROB = "(stratum)", "(log probability)"
-_COSTLY = 0.5  # a column is missing this much more often outside the subsample than inside
-_NO_ACCIDENT = 1e-3
-_MAX_LEVELS = 20
-_BUNCHED = 3  # times the pairs within PSUs that drawing by row would give
 
 
 def cohort_of_table(table: pd.DataFrame, psu: Any, about: Any, messages: Messages) -> Sampling:
@@ -106,7 +106,7 @@ def two_phase(
     finite = cohort.finite if is_survey else about == "population"
     coarser = second
     if psus is not None and not whole_psus:
-        _warn_of_bunching(psus, chosen, own_probs, finite, messages)
+        warn_of_bunching(psus, chosen, own_probs, finite, messages)
         if is_survey or not finite:
             coarser = replace(cohort.stages[0], unit=psus[chosen])
     everyones: Array | None = (
@@ -133,8 +133,8 @@ def two_phase(
     if (scheme := cohort.replicates) is not None:
         whole = replace(whole, replicates=whole.replicated(lambda _: scheme))
 
-    costly = [name for name in table if _is_costly(table[name], chosen, second)]
-    _warn_of_selection(table.drop(columns=costly), chosen, unit, own_probs, messages)
+    costly = [name for name in table if is_costly(table[name], chosen, second)]
+    warn_of_selection(table.drop(columns=costly), chosen, unit, own_probs, messages)
     known: dict[str, Any] = {_STRATUM: pd.Categorical(stratum)} if len(names) > 1 else {}
     if stated and everyones is not None and np.ptp(everyones) > 0:
         known[_LOG_PROB] = np.log(everyones)
@@ -232,89 +232,6 @@ def _second_phase(
             raise SvyeffError(
                 f"{stated[1]} varies within a PSU. With whole_psus=True, give each row its PSU's."
             )
-        _check_probs(1 / probs, sizes.sum(), "members" if own is None else "PSUs", messages)
+        check_probs(1 / probs, sizes.sum(), "members" if own is None else "PSUs", messages)
     stage = Stage(own, strata, taken, probs, 1.0, names, np.zeros(len(taken), np.intp))
     return stage, bool(np.allclose(probs, shares))
-
-
-def _check_probs(w: Array, size: int, units: str, messages: Messages) -> None:
-    if abs(w.sum() - size) > SUSPECT_ERRORS * np.sqrt(w @ (w - 1)) + 0.01 * size:
-        messages.warn(
-            f"By probs the subsample stands for {w.sum():,.0f} {units}, but the cohort has "
-            f"{size:,}. That is more than chance explains, and it biases every fit. In a "
-            "case-cohort study, each case has probability 1."
-        )
-
-
-def _codes(column: pd.Series) -> Array:
-    try:
-        return pd.factorize(column, use_na_sentinel=False)[0]
-    except (TypeError, NotImplementedError):  # it holds lists
-        return pd.factorize(column.astype(str), use_na_sentinel=False)[0]
-
-
-def _is_costly(column: pd.Series, chosen: Array, second: Stage) -> bool:
-    """Missing outside the subsample; or given one value there, as a flag such as m > 1 is."""
-    if chosen.all():
-        return False
-    gaps = column.isna().to_numpy()
-    if gaps[~chosen].mean() > gaps[chosen].mean() + _COSTLY:
-        return True
-    if _codes(column.iloc[np.flatnonzero(~chosen)[:100]]).any():
-        return False
-    codes = _codes(column)
-    if np.ptp(codes[~chosen]):
-        return False
-    units = np.unique(second.units(None)[codes[chosen] != codes[~chosen][0]])
-    return bool(np.log(second.fraction[units]).sum() < np.log(_NO_ACCIDENT))
-
-
-def _warn_of_selection(
-    cohort: pd.DataFrame, chosen: Array, unit: Array | None, probs: Array, messages: Messages
-) -> None:
-    """The weighted subsample should look like the cohort, in whatever is known of both."""
-    heads = chosen if unit is None else chosen[first_rows(unit)]
-    w = 1 / (probs if unit is None else probs[first_rows(pd.factorize(unit[chosen])[0])])
-    errors = {}
-    for name, column in cohort.items():
-        if pd.api.types.is_numeric_dtype(column):
-            values = column.astype(float).rank().fillna(0).to_numpy()[:, None]
-        elif (codes := _codes(column)).max() < _MAX_LEVELS:
-            values = (codes[:, None] == np.arange(codes.max() + 1)) * 1.0
-        else:
-            continue
-        centred = values - values.mean(axis=0)
-        totals = centred if unit is None else group_sums(centred, unit, len(heads))
-        variance = (w * (w - 1)) @ np.maximum(totals[heads] ** 2, totals.var(axis=0))
-        spread = np.sqrt(np.where(variance > 0, variance, np.inf))
-        errors[name] = np.abs(w @ totals[heads] / spread).max()
-    if errors and errors[worst := max(errors, key=errors.__getitem__)] > PLAIN_ERRORS:
-        messages.warn(
-            f"The weighted subsample differs from the cohort in {worst!r}, by more than chance "
-            "explains, and that biases every fit. If selection depended on it, name it in "
-            "strata=, or give probs=."
-        )
-
-
-def _warn_of_bunching(
-    psus: Array, chosen: Array, probs: Array, is_finite: bool, messages: Messages
-) -> None:
-    """Rows that were drawn one by one seldom fill their PSUs."""
-    sizes, taken = np.bincount(psus), np.bincount(psus, chosen)
-    is_uncertain = probs < 1
-    drawn, w = psus[chosen][is_uncertain], 1 / probs[is_uncertain]
-    # The pairs of uncertain rows that share a PSU, as the subsample estimates them, and its own.
-    estimated = np.bincount(drawn, w) @ np.bincount(drawn, w) - w @ w if len(w) else 0
-    pairs = np.bincount(drawn) @ (np.bincount(drawn) - 1) / 2 if len(w) else 0
-    if estimated <= _BUNCHED * (sizes @ (sizes - 1)) or pairs < PLAIN_ERRORS**2 / 2:
-        return
-    if (taken == sizes)[taken > 0].all():
-        messages.warn(
-            f"The subsample is {counted(int((taken > 0).sum()), 'whole PSU')}, which drawing rows "
-            "would hardly give. If PSUs were drawn, give whole_psus=True."
-        )
-    elif is_finite:
-        messages.warn(
-            "The subsample lies in fewer PSUs than drawing rows would give. If PSUs were drawn and "
-            "then rows, these errors are too small. Those with about='superpopulation' still hold."
-        )

@@ -25,7 +25,7 @@ from svyeff._design.adjustments.steps import Steps, per_unit
 from svyeff._design.replicates.multipliers import Multipliers
 from svyeff._design.replicates.scheme import Replicates
 from svyeff._design.stages import Stage
-from svyeff._design.variance import Sampling
+from svyeff._design.variance import Sampling, no_leverage
 
 
 class PairTerm(NamedTuple):
@@ -261,7 +261,7 @@ class TwoPhaseSampling(Sampling):
         if inflate is None:
             return [second, first]
         plain, adjusted = (
-            self._coarser.stage_variances(parts, each)[0] for each in (_unchanged, inflate)
+            self._coarser.stage_variances(parts, each)[0] for each in (no_leverage, inflate)
         )
         return [second, first, adjusted - plain]
 
@@ -302,10 +302,6 @@ class TwoPhaseSampling(Sampling):
         varied += _quadratic(self._second_terms, traced * kept)
         varied += sum(gram(noise * kept, self.second_probs(None)) for noise in noises)
         return [self.variance_of_totals(values) - varied]
-
-
-def _unchanged(deviations: Array, piece: slice) -> None:
-    """In place of a correction for leverage."""
 
 
 @dataclass(frozen=True)
