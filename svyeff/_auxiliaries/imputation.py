@@ -107,7 +107,7 @@ class Imputation:
                 fixed[unknown.factor.expression.node] = value
                 filled = _with_column(filled, unknown.factor, value, known.layout.table)
             rows = known.layout.rows_from(
-                filled, known.layout.matrices(table, place, fixed), offset
+                filled, known.layout.matrices(table, place, fixed, place == PLACE), offset
             )
             if not isinstance(known.response, PredictedVariable):
                 yield ImputedRows(rows, known.response(table, place), prob)

@@ -17,6 +17,7 @@ from svyeff._auxiliaries import unseen_units
 from svyeff._auxiliaries.imputation import Imputation, ImputedRows
 from svyeff._base import Array, Rows, Sample, tuning
 from svyeff._base.arrays import gram, mapped_rows
+from svyeff._base.joining import stacked
 from svyeff._base.least_squares import LeastSquares
 from svyeff._base.parallel import added
 from svyeff._base.solver import REACH, Evaluation, inverse, solve
@@ -27,6 +28,7 @@ from svyeff._scores import augmentation
 from svyeff._scores.augmentation import Augmentation
 
 _EXACT = 1e-4  # of the scores' sum of squares
+_COLUMNS_PER_CASE = 8  # what an unbuilt term costs
 
 
 class PredictedScores:
@@ -56,7 +58,9 @@ class PredictedScores:
             return own._replace(
                 residual=np.where(valid, weight * own.residual * self._scale, 0),
                 information=np.where(valid, weight * own.information, 0),
-                rest=np.transpose(own.rest) * weight * self._scale if np.ndim(own.rest) else 0.0,
+                rest=(np.transpose(own.rest) * weight).T * self._scale
+                if np.ndim(own.rest)
+                else 0.0,
             )
 
     def __call__(self, beta: Array, cases: list[ImputedRows]) -> Array:
@@ -66,15 +70,17 @@ class PredictedScores:
         self, beta: Array, cases: list[ImputedRows], counts: Array | None
     ) -> tuple[Array, Array]:
         """Each unit's expected score, (rows, p), and minus the derivative of any counted sum."""
-        scores, slope = np.zeros((self.count, len(cases[0].rows))), np.zeros((self.count,) * 2)
+        scores: Any = None
+        slope = np.zeros((self.count,) * 2)
         for case in cases:
             own = self._parts(beta, case)
-            blocks = np.split(scores, self._cuts)
-            for block, x, residual in zip(blocks, own.xs, own.residual, strict=True):
-                block += x.T * residual
-            scores += own.rest
+            # Unbuilt, each case would be a term of its own.
+            xs = own.xs if self.count > _COLUMNS_PER_CASE * len(cases) else map(np.asarray, own.xs)
+            score = augmentation.spread_over(xs, own.residual)
+            score = score + own.rest if np.ndim(own.rest) else score
+            scores = score if scores is None else scores + score
             slope += 0 if counts is None else _slope(own, counts)
-        return scores.T, slope
+        return scores, slope
 
     def leverages(self, beta: Array, cases: list[ImputedRows], bread: Array) -> Array:
         """trace(bread @ each unit's own slope), of shape (rows,)."""
@@ -141,7 +147,7 @@ def augmented(
     held_out_residuals = u - score(beta, imputation.on_sample(held_out=True))
     leverage = score.leverages(beta, observed, bread) - score.leverages(beta, predicted, bread)
     inflated = mass / (1 - np.clip(mass * leverage, 0, tuning.MAX_LEVERAGE))
-    influence, deleted = start.influence.copy(), held_out(start, sample).copy()
+    influence, deleted = np.array(start.influence), np.array(held_out(start, sample))
     influence[:, :p] = mapped_rows(u - t + mean_t, bread, mass)
     deleted[:, :p] = mapped_rows(held_out_residuals + mean_t, bread, inflated)
 
@@ -163,7 +169,7 @@ def augmented(
             unseen += unseen_units.wrong_responses(sample, held_out_residuals, flips, along)
 
     centred_square = scale**2 * (square - size * np.outer(mean_t, mean_t))
-    on_cohort = scale * (np.vstack(kept) - mean_t) if kept else None
+    on_cohort = scale * (stacked(kept) - mean_t) if kept else None
     return replace(
         start,
         theta=np.concatenate([beta, start.theta[p:]]),

@@ -21,7 +21,6 @@ from svyeff._base.least_squares import LeastSquares
 from svyeff._design.variance import Sampling
 
 SHARED = "; one prediction for all domains"
-_MAX_LEARNED = 30  # columns, each of which is a learner's work five times over
 
 
 @dataclass(frozen=True)
@@ -90,10 +89,10 @@ def fit_predictor(
 
 
 def _learners(estimator: Any, z: Array, targets: Array, sample: Sample) -> list[CrossFittedLearner]:
-    if targets.shape[1] > _MAX_LEARNED:
+    if targets.shape[1] > tuning.MAX_PREDICTED:
         raise SvyeffError(
             f"auxiliary_model would have to predict {targets.shape[1]:,} columns, and the limit is "
-            f"{_MAX_LEARNED}. Estimate fewer at once, or leave it out."
+            f"{tuning.MAX_PREDICTED}. Estimate fewer at once, or leave it out."
         )
     name = "a variable of this estimate"
     return [CrossFittedLearner(estimator, z, y, "identity", sample, name) for y in targets.T]

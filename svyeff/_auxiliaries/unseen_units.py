@@ -11,6 +11,7 @@ import numpy as np
 
 from svyeff._base import Array, Sample, tuning
 from svyeff._base.arrays import column_products, gram, mapped_rows
+from svyeff._base.pieces import pieces
 from svyeff._design.deviations import SamplingVariance
 from svyeff._inference.estimate import Estimate
 
@@ -94,7 +95,10 @@ def beyond_sample(sample: Array, along: Array) -> Callable[[Array, Array], Array
     low, high = seen.min(axis=0), seen.max(axis=0)
 
     def excess(scores: Array, counts: Array) -> Array:
-        values = mapped_rows(scores, along)
-        return np.array([counts @ np.maximum(side, 0) for side in (values - high, low - values)])
+        found = np.zeros((2, len(along)))
+        for piece in pieces(*scores.shape):
+            values = np.asarray(mapped_rows(scores[piece], along))
+            found += [counts[piece] @ np.maximum(side, 0) for side in (values - high, low - values)]
+        return found
 
     return excess

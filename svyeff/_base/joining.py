@@ -96,3 +96,12 @@ def stacked(parts: Sequence[Array]) -> Any:
         return parts[0] if len(parts) == 1 else np.vstack(parts)
     columns, mappings = zip(*map(_as_sparse, parts), strict=True)
     return Tall(SparseColumns(sparse.block_diag(columns, "csr")), sparse.vstack(mappings, "csr"))
+
+
+def added_to_rows(matrix: Array, values: Array, rows: Array) -> Any:
+    """A copy of `matrix`, with the values added to these distinct rows."""
+    if isinstance(matrix, Unbuilt):
+        return matrix + on_own_rows([(values, rows)], len(matrix))
+    found = np.array(matrix, order="F")
+    found[rows] += values
+    return found

@@ -13,6 +13,7 @@ UNSEEN_ERRORS = 2.0  # misclassified units presumed when none is seen, so that i
 
 # A prediction that a cohort's domains share: predictions.py.
 POOLED_RIDGES = 0.1, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0  # to choose from, in rows' worth
+MAX_PREDICTED = 30  # columns; each of more cells has too few rows, and is a learner's work again
 ROWS_FOR_OWN_AUXILIARY = 50  # in a regression's domain, where one more slope then costs 2%
 
 # The census estimator: populations.py.

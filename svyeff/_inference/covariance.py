@@ -17,7 +17,7 @@ import numpy as np
 
 from svyeff._base import Array, tuning
 from svyeff._base.arrays import column_products, gram, positive_part
-from svyeff._base.joining import side_by_side
+from svyeff._base.joining import side_by_side, widened
 from svyeff._base.pieces import pieces
 from svyeff._base.tall import Unbuilt
 from svyeff._design.deviations import NEARLY_FIXED
@@ -120,14 +120,12 @@ def _about_superpopulation(v: Array, blocks: Blocks, sampling: Sampling) -> tupl
 
 def _with_cohort(v: Array, blocks: Blocks, sampling: TwoPhaseSampling) -> tuple[Array, Array]:
     """The same in two phases, where the cohort's own variance of D replaces that of e."""
-    augmented = [(at, each.augmentation) for at, each in blocks if each.augmentation]
-    if sampling.is_about_cohort or (sampling.is_independent and not augmented):
+    is_augmented = any(estimate.augmentation for _, estimate in blocks)
+    if sampling.is_about_cohort or (sampling.is_independent and not is_augmented):
         return v.copy(), v
-    values = np.hstack([np.asarray(estimate.influence) for _, estimate in blocks])
-    c = np.zeros((len(sampling.first_weights(sampling.cohort_rows)), len(v)), order="F")
-    for at, augmentation in augmented:
-        assert augmentation.cohort is not None
-        c[:, at] = augmentation.cohort
+    values = side_by_side([estimate.influence for _, estimate in blocks])
+    members = len(sampling.first_weights(sampling.cohort_rows))
+    c = side_by_side([_on_cohort(estimate, members) for _, estimate in blocks])
     fixed = sampling.given_size()
     of_e, of_d = (fixed.first_phase([(values, each, fixed)]) for each in (None, c))
     plain = v - of_e + of_d
@@ -137,6 +135,17 @@ def _with_cohort(v: Array, blocks: Blocks, sampling: TwoPhaseSampling) -> tuple[
         scale = np.diag(np.abs(np.diag(second)) + np.abs(np.diag(first)))
         floored[at, at] = positive_part(second, scale) + positive_part(first, scale)
     return floored, plain
+
+
+def _on_cohort(estimate: Estimate, members: int) -> Array:
+    """C, of shape (members, p)."""
+    c = (
+        estimate.augmentation.cohort
+        if estimate.augmentation
+        else np.zeros((1, len(estimate.theta)))
+    )
+    assert c is not None
+    return c if len(c) > 1 else widened(np.broadcast_to(1.0, (members, 1)), np.asarray(c))
 
 
 def _keep_calibrated_totals(total: Array, v: Array, blocks: Blocks) -> None:

@@ -22,6 +22,7 @@ from svyeff._base import (
     quoted,
     require_choice,
     tidy,
+    tuning,
 )
 from svyeff._base.joining import looked_up, side_by_side
 from svyeff._base.sizes import MAX_COLUMNS, refuse_too_large
@@ -143,6 +144,9 @@ class Descriptive(Target):
         self, setup: Setup, layout: Layout, sample: Sample, equations: Equations, domains: Array
     ) -> Predictor | None:
         targets = equations.predictable(equations.solve(sample.mass, 0.0, None)[0])
+        is_spanned = equations.is_predicted_linearly and self.auxiliary_model is None
+        if is_spanned and targets.shape[1] > tuning.MAX_PREDICTED:
+            return None
         shared = self.shared and self.shared.on(setup.sampling)
         if shared and shared.held_out.shape == targets.shape:
             return shared

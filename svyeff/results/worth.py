@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from svyeff._base import Array
+from svyeff._base.joining import widened
 from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff.results.fit import Fit
 
@@ -42,7 +43,7 @@ def _worth(fit: Fit) -> Worth | None:
     if is_total := getattr(
         fit.context.model, "is_total", False
     ):  # knowing N is no auxiliary's doing
-        plain = plain - np.outer(sampling.w / sampling.w.sum(), plain.sum(axis=0))
+        plain = plain - widened(sampling.w[:, None] / sampling.w.sum(), plain.sum(axis=0)[None])
     second, of_ht = (_second_share(a, sampling) for a in (own.as_reported(own.influence), plain))
     with np.errstate(all="ignore"):
         left = second / of_ht

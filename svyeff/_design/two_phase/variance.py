@@ -20,7 +20,8 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, counted
-from svyeff._base.arrays import gram, group_sums, positive_part
+from svyeff._base.arrays import gram, positive_part, scattered, unit_sums
+from svyeff._base.joining import added_to_rows, side_by_side, widened
 from svyeff._design.adjustments.steps import Steps, per_unit
 from svyeff._design.replicates.multipliers import Multipliers
 from svyeff._design.replicates.scheme import Replicates
@@ -43,8 +44,8 @@ class PairTerm(NamedTuple):
 def _quadratic(terms: Sequence[PairTerm], values: Array) -> Array:
     total = np.zeros((values.shape[1],) * 2)
     for codes, left, right in terms:
-        sums = [group_sums(values * by[:, None], codes, codes.max() + 1) for by in (left, right)]
-        total += sums[0].T @ sums[1]
+        sums = [unit_sums(values * by[:, None], codes, codes.max() + 1) for by in (left, right)]
+        total += gram(sums[0], None, sums[1])
     return (total + total.T) / 2
 
 
@@ -205,33 +206,33 @@ class TwoPhaseSampling(Sampling):
         """
         traced = [
             (own.steps if is_fixed else own.steps.without_cohort_totals()).traced(
-                own.on_every_row(np.asarray(values))
+                own.on_every_row(values)
             )
             for values, _, own in fits
         ]
-        a = np.hstack([each.influence for each in traced])
+        a = side_by_side([each.influence for each in traced])
         if not any(scale.any() for scale in self.cohort.scales) and not self.cohort.replicates:
             return np.zeros((a.shape[1],) * 2)
         seen = [own._g(t.influence, c) for t, (_, c, own) in zip(traced, fits, strict=True)]  # noqa: SLF001
         # The second phase holds the variance of responding, and this one must not.
         held = self.second_probs(None) * (1 - self._first_fractions)
         noises = zip(*(each.noises for each in traced), strict=True)
-        of_response = sum(gram(np.hstack(noise), held) for noise in noises)
+        of_response = sum(gram(side_by_side(noise), held) for noise in noises)
         return self._cohort_variance(seen) - self._repeated(a, self.cohort) - of_response
 
     def _g(self, a: Array, c: Array | None) -> tuple[Array, Sampling]:
         """g on the members where it is not zero, and the first phase as they see it."""
         if c is None:
             return a, self._in_cohort(self.members)
-        everyone = np.arange(len(self.cohort.w))
-        inside = everyone if self.cohort_rows is None else self.cohort_rows
-        is_used = np.zeros(len(everyone), dtype=bool)
-        is_used[inside] = is_used[self.members] = True
+        w = self.first_weights(self.cohort_rows)[:, None]
+        c = widened(w, np.asarray(c)) if len(c) == 1 else c * w
+        if self.cohort_rows is None:
+            return added_to_rows(c, a, self.members), self.cohort
+        is_used = np.zeros(len(self.cohort.w), dtype=bool)
+        is_used[self.cohort_rows] = is_used[self.members] = True
         place = np.cumsum(is_used) - 1
-        g = np.zeros((place[-1] + 1, a.shape[1]), order="F")
-        g[place[inside]] = c * self.first_weights(self.cohort_rows)[:, None]
-        g[place[self.members]] += a
-        return g, self._in_cohort(everyone[is_used])
+        g = scattered(c, place[self.cohort_rows], place[-1] + 1)
+        return added_to_rows(g, a, place[self.members]), self._in_cohort(np.flatnonzero(is_used))
 
     def _cohort_variance(self, seen: Sequence[tuple[Array, Sampling]]) -> Array:
         scheme = self.cohort.replicates
@@ -240,7 +241,7 @@ class TwoPhaseSampling(Sampling):
             if not self.is_independent or self.finite:
                 return own.variance_of_totals(g)
             sums = g.sum(axis=0) * (own.sample_size == "fixed")
-            return g.T @ g - np.outer(sums, sums) / len(self.cohort.w)
+            return gram(g, None) - np.outer(sums, sums) / len(self.cohort.w)
         if scheme is None or not scheme.supplied:
             return replace(self.cohort, rows=None).joint_variance(seen)
         each = [
@@ -252,7 +253,7 @@ class TwoPhaseSampling(Sampling):
         self, parts: Sequence[Array], inflate: Callable[[Array, slice], None] | None = None
     ) -> list[Array]:
         """The second phase's share, the first's, and any that leverage adds."""
-        values = np.hstack([np.asarray(part) for part in parts])
+        values = side_by_side(parts)
         stage = None if inflate is None else self.stages[0]
         second = self._second_phase(self.on_every_row(values), self.steps, stage)
         first = self.first_phase([(values, None, self)])
@@ -269,10 +270,10 @@ class TwoPhaseSampling(Sampling):
         return np.sum(self.stage_variances([values]), axis=0)
 
     def joint_variance(self, domains: Sequence[tuple[Array, Any]]) -> Array:
-        traced = [own.steps.traced(own.on_every_row(np.asarray(a))) for a, own in domains]
-        second = _quadratic(self._second_terms, np.hstack([each.influence for each in traced]))
+        traced = [own.steps.traced(own.on_every_row(a)) for a, own in domains]
+        second = _quadratic(self._second_terms, side_by_side([each.influence for each in traced]))
         for noise in zip(*(each.noises for each in traced), strict=True):
-            second += gram(np.hstack(noise), self.second_probs(None))
+            second += gram(side_by_side(noise), self.second_probs(None))
         return second + self.first_phase([(a, None, own) for a, own in domains])
 
     def replicated(self, make: Callable[[Sampling], Replicates]) -> Replicates:
@@ -290,7 +291,7 @@ class TwoPhaseSampling(Sampling):
 
     def beyond_replicates(self, parts: Sequence[Array], with_later_stages: bool) -> list[Array]:
         """They vary the first phase's PSUs, less any fpc, and hold calibration totals fixed."""
-        values = np.hstack([np.asarray(part) for part in parts])
+        values = side_by_side(parts)
         if self.is_about_cohort:
             return self.last_phase().beyond_replicates([values], with_later_stages)
         if not self.replicates_omit_variance:
