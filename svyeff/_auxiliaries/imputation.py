@@ -62,7 +62,7 @@ class Imputation:
             and len(known.unknowns) > 1
         ):
             parts.append(rows.covariates)
-        return np.column_stack(parts)
+        return np.column_stack(parts) if len(parts) > 1 else features
 
     def _without_optimism(self, key: Key, values: Array) -> Array:
         scale, optimism = self._known.unknowns[key[0]].scale, self._optimism[key]

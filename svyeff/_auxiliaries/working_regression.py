@@ -14,6 +14,7 @@ from scipy import special
 from svyeff._base import Array, Sample, tuning
 from svyeff._base.arrays import gram
 from svyeff._base.least_squares import LeastSquares
+from svyeff._base.pieces import pieces
 
 Scale = Literal["identity", "log", "logit"]
 
@@ -86,20 +87,23 @@ class WorkingRegression:
             index.std(),
         )
         self._highest = index.max() + tuning.LOG_HEADROOM if scale == "log" else np.inf
-        fit = _fitted(self._with_curve(z), target, sample, scale, self.ridge)
+        fit = _fitted(np.column_stack([z, self._curve(z)]), target, sample, scale, self.ridge)
         self._slopes, self.held_out = fit.slopes, mean_on(scale, fit.held_out)[0]
 
     def _standardised(self, features: Array) -> Array:
         z = np.ones((len(features), 1 + len(self._spread)), order="F")
-        z[:, 1:] = (features[:, self._varies] - self._centre[self._varies]) / self._spread
+        z[:, 1:] = features if self._varies.all() else features[:, self._varies]
+        z[:, 1:] -= self._centre[self._varies]
+        z[:, 1:] /= self._spread
         return z
 
-    def _with_curve(self, z: Array) -> Array:
+    def _curve(self, z: Array) -> Array:
         position = np.clip(z @ self._first, *self._bulk) - self._middle
-        return np.column_stack(
-            [z, (position / (self._unit + 1e-9 * abs(self._middle) + 1e-300)) ** 2]
-        )
+        return (position / (self._unit + 1e-9 * abs(self._middle) + 1e-300)) ** 2
 
     def predict(self, features: Array) -> Array:
-        index = self._with_curve(self._standardised(features)) @ self._slopes
+        index = np.empty(len(features))
+        for piece in pieces(*features.shape):
+            z = self._standardised(features[piece])
+            index[piece] = z @ self._slopes[:-1] + self._curve(z) * self._slopes[-1]
         return mean_on(self._scale, np.minimum(index, self._highest))[0]

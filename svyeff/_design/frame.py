@@ -29,10 +29,21 @@ class _Memory:
         self.data = data.reset_index(drop=True)
         self.columns = list(data.columns)
         self.rows = len(data)
+        self._coded: dict[str, pd.Series] = {}
+
+    def _column(self, name: str) -> pd.Series:
+        """Text is coded once, and not in each pass of each domain."""
+        if name not in self._coded:
+            column = self.data[name]
+            is_text = pd.api.types.infer_dtype(column) == "string"
+            self._coded[name] = column.astype("category") if is_text else column
+        return self._coded[name]
 
     def read(self, columns: list[str], size: int, piece: Any) -> Iterator[pd.DataFrame]:
+        wanted = {name: self._column(name) for name in columns if name in self.columns}
+        data = pd.DataFrame(wanted, index=self.data.index, copy=False)
         for start in range(0, self.rows, size):
-            yield self.data if self.rows <= size else self.data.iloc[start : start + size]
+            yield data.iloc[start : start + size]
 
 
 class _Extended:
