@@ -10,6 +10,7 @@ from svyeff._api.domains_in_one_pass import fit_in_one_pass
 from svyeff._base import SvyeffError, require_choice, require_count, warn
 from svyeff._base.caller import caller_variables
 from svyeff._base.facade import record_of
+from svyeff._base.parallel import one_blas_thread
 from svyeff._design.survey_design import SurveyDesign
 from svyeff._inference.method import METHODS, REPLICATES, Options, TargetKind
 from svyeff._targets.descriptive import AugmentationName
@@ -105,12 +106,13 @@ def run(target: Target, result_class: type[R]) -> R | DomainResults[R]:
     design = target.call.design
     result: R | DomainResults[R]
     try:
-        if target.call.by is None:
-            result = result_class(target.fit(design))
-        elif one_pass := fit_in_one_pass(target, split := DomainSplit(target.call)):
-            result = OnePassResults(one_pass, result_class)
-        else:
-            result = DomainResults(fit_domains(target, split), result_class)
+        with one_blas_thread():
+            if target.call.by is None:
+                result = result_class(target.fit(design))
+            elif one_pass := fit_in_one_pass(target, split := DomainSplit(target.call)):
+                result = OnePassResults(one_pass, result_class)
+            else:
+                result = DomainResults(fit_domains(target, split), result_class)
     except MemoryError:
         raise SvyeffError("The fit needs more memory than there is. Remove terms.") from None
     for text in result.warnings:

@@ -11,6 +11,7 @@ import pandas as pd
 from svyeff._auxiliaries.auxiliary_model import AuxiliaryModel, Key, PredictedVariable
 from svyeff._auxiliaries.working_regression import WorkingRegression
 from svyeff._base import Array, Rows, Sample, labels, tidy, tuning
+from svyeff._base.sizes import refuse_too_large_to_predict
 from svyeff._design.frame import PLACE
 from svyeff._expressions.tree import Name
 from svyeff._formula.factor import SAMPLE, Factor
@@ -28,6 +29,7 @@ class Imputation:
     """The working regressions on one sample or replicate, and the cases that they imply."""
 
     def __init__(self, auxiliary: AuxiliaryModel, sample: Sample) -> None:
+        refuse_too_large_to_predict(sample.rows.blocks[0].shape[1], len(sample))
         self._known, self._table = auxiliary, sample.rows.data
         self._features = auxiliary.features(self._table, SAMPLE)
         self._fits: dict[Key, WorkingRegression] = {}

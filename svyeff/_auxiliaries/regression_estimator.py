@@ -288,7 +288,7 @@ class RegressionEstimator:
             widened(controls.z, b),
             controls.totals @ b,
             b.T @ controls.square @ b,
-            None if controls.cohort is None else controls.cohort @ b,
+            None if controls.cohort is None else widened(controls.cohort, b),
         )
         influence = (u - c.sample) * self._sample.mass[:, None]
         return replace(estimate, influence=influence, augmentation=c)

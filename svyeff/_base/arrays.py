@@ -1,7 +1,7 @@
 """Array helpers. Those for tall matrices take an `Unbuilt` one too, and do not build it."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement, product
 from typing import Any, TypeGuard
 
@@ -139,20 +139,18 @@ def group_sums(values: Array, codes: Array, groups: int) -> Array:
     return np.array([np.bincount(codes, column, groups) for column in values.T]).T
 
 
-def group_grams(matrix: Array, weight: Array, codes: Array, groups: Array) -> Array:
-    """`gram` within each of these groups, of shape (groups, p, p), for a narrow matrix."""
-    members, width = rows_of_groups(codes, groups), matrix.shape[1]
-    found, step = (
-        np.empty((len(groups), width, width)),
-        max(_GATHERED * len(groups) // len(codes), 1),
-    )
-    for start in range(0, len(groups), step):
+def group_grams(matrix: Array, weights: Sequence[Array], codes: Array, groups: int) -> Array:
+    """`gram` of a narrow matrix within each group, of shape (weights, groups, p, p)."""
+    members, width = rows_of_groups(codes, np.arange(groups)), matrix.shape[1]
+    found = np.empty((len(weights), groups, width, width))
+    step, by_row = max(_GATHERED * groups // len(codes), 1), np.column_stack(weights)
+    for start in range(0, groups, step):
         rows = np.concatenate(some := members[start : start + step])
-        columns = np.asarray(matrix[rows]).T
-        weighted, end = columns * weight.take(rows), 0
-        for out, own in zip(found[start:], some, strict=False):
+        columns, factors, end = np.asarray(matrix[rows]).T, by_row.take(rows, axis=0).T.copy(), 0
+        for group, own in enumerate(some, start):
             at = slice(end, end := end + len(own))
-            np.matmul(weighted[:, at], columns[:, at].T, out=out)
+            weighted = (factors[:, None, at] * columns[:, at]).reshape(len(weights) * width, -1)
+            found[:, group] = (weighted @ columns[:, at].T).reshape(-1, width, width)
     return found
 
 
@@ -235,5 +233,5 @@ def rows_of_groups(codes: Array, groups: Array) -> list[Array]:
     order = np.argsort(
         codes.astype(np.int16) if codes.max(initial=0) < 2**15 else codes, kind="stable"
     )
-    starts, ends = np.searchsorted(codes[order], [groups, groups + 1])
+    starts, ends = np.searchsorted(codes, [groups, groups + 1], sorter=order)
     return [order[start:end] for start, end in zip(starts, ends, strict=True)]

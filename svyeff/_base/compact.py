@@ -31,6 +31,13 @@ class Coded(NamedTuple):
             return factor
         return self.values[rows] if factor is None else factor * self.values[rows]
 
+    def sums(self, columns: Array, rows: slice) -> Any:
+        """The product of (k, rows) with these columns. A product beats k counts, for few levels."""
+        codes, columns = self.codes[rows], self.times(columns, rows)
+        if self.width <= len(columns):
+            return columns @ (codes == np.arange(self.width)[:, None]).astype(float).T
+        return [np.bincount(codes, each, self.width) for each in columns]
+
 
 @dataclass(frozen=True, eq=False)
 class Compact:
@@ -79,7 +86,8 @@ class Compact:
             Coded(block.codes[rows], block.times(None, rows), block.width) for block in self.coded
         ]
         count = len(range(self.rows)[rows] if isinstance(rows, slice) else rows)
-        return Compact(count, [column[rows] for column in self.numbers], self.shifts, coded)
+        numbers = [c[rows] if isinstance(rows, slice) else c.take(rows) for c in self.numbers]
+        return Compact(count, numbers, self.shifts, coded)
 
     def _in_pieces(self, width: int = 0) -> Iterator[tuple[slice, Array]]:
         """The columns that are not coded, of shape (columns, rows), in a buffer that is reused."""
@@ -150,8 +158,7 @@ class Compact:
                 np.multiply(part, 1.0 if weight is None else weight[piece], out=weighted)
                 own[dense, dense] += weighted @ part.T
                 for at, block in self._blocks:
-                    codes, scaled = block.codes[piece], block.times(weighted, piece)
-                    own[dense, at] += [np.bincount(codes, each, block.width) for each in scaled]
+                    own[dense, at] += block.sums(weighted, piece)
         for own, weight in zip(found, weights, strict=True):
             self._add_coded(own, weight)
         return found

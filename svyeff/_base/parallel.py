@@ -1,6 +1,9 @@
 """Repeated work, through joblib, with a progress bar."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from threading import current_thread, main_thread
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -46,6 +49,24 @@ def run_tasks(
 
 def _run_packed(work: bytes, task: Any) -> bytes:
     return cloudpickle.dumps(cloudpickle.loads(work)(task))
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401, which has a library of its own
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Products of cache-sized pieces gain nothing from threads, and on a busy machine they wait.
+
+    The setting is the whole process's, so only the main thread changes it.
+    """
+    with _blas().limit(limits=1) if current_thread() is main_thread() else nullcontext():
+        yield
 
 
 def added(results: Iterable[Sequence[Any]]) -> list[Any]:

@@ -10,6 +10,7 @@ MAX_LEVELS = 2_000  # the columns of one term or variable
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
 _BYTES_PER_CELL = 40  # a fit holds up to five matrices of floats at its peak
+_BYTES_WITH_PREDICTIONS = 320
 _SURELY_FITS = 5_000_000
 
 
@@ -29,11 +30,20 @@ def refuse_too_large(
             f"{what} has {about}{columns:,} {unit} on {rows:,} rows. The limit is {most:,} columns "
             f"and {MAX_CELLS:,} cells (rows times columns). {mend}"
         )
-    if cells > _SURELY_FITS and cells * _BYTES_PER_CELL > (memory := _memory_limit()):
+    _require_memory(f"{what} has {about}{columns:,} columns", rows, cells, _BYTES_PER_CELL, mend)
+
+
+def refuse_too_large_to_predict(columns: int, rows: int) -> None:
+    """A regression that predicts its own score holds many more matrices of its size."""
+    what, mend = f"The predicted score has {columns:,} columns", "Group levels, or use method='ht'."
+    _require_memory(what, rows, columns * rows, _BYTES_WITH_PREDICTIONS, mend)
+
+
+def _require_memory(what: str, rows: int, cells: int, per_cell: int, mend: str) -> None:
+    if cells > _SURELY_FITS and cells * per_cell > (memory := _memory_limit()):
         raise SvyeffError(
-            f"{what} has {about}{columns:,} columns on {rows:,} rows, which needs about "
-            f"{cells * _BYTES_PER_CELL / 1e9:.1f} GB of memory. The limit here is "
-            f"{memory / 1e9:.1f} GB. {mend}"
+            f"{what} on {rows:,} rows, which needs about {cells * per_cell / 1e9:.1f} GB of "
+            f"memory. The limit here is {memory / 1e9:.1f} GB. {mend}"
         )
 
 

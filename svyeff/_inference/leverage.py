@@ -29,6 +29,7 @@ from svyeff._base.arrays import (
 )
 from svyeff._base.least_squares import SOLE_LEVERAGE
 from svyeff._base.pieces import pieces
+from svyeff._design.stages import Stage
 from svyeff._design.variance import Sampling
 from svyeff._inference.estimate import Leverage
 
@@ -65,6 +66,11 @@ class LeverageAnalysis:
             like and is_bounded and self._bound(like) < tuning.NEGLIGIBLE_LEVERAGE
         )
         self.negligible = self.negligible or self.by_unit.max() < tuning.NEGLIGIBLE_LEVERAGE
+        self._psus: _PsuGrams | None = None
+        if not self.negligible and _PsuGrams.suits(block.x, self.stage):
+            shared = like and like.block.x is block.x and like._psus  # noqa: SLF001
+            self._psus = shared or _PsuGrams(block.x, sampling)
+            self._place = self._psus.asked(block.curvature, self._noise())
 
     def _bound(self, like: "LeverageAnalysis") -> float:
         """A limit on the largest leverage, which spares a pass over the columns."""
@@ -118,7 +124,7 @@ class LeverageAnalysis:
         )
         strata = np.unique(stage.stratum[notable])
         members = rows_of_groups(stage.stratum[notable], strata)
-        slopes = self._by_grams if len(self.root) <= _FEW_COLUMNS else self._by_rows
+        slopes = self._by_grams if self._psus else self._by_rows
         moved = deviations[:, notable].T @ self.gram @ self.root
         for stratum, own, h in zip(strata, members, slopes(notable, strata, members), strict=True):
             moved[own] = _deleted(h, moved[own], stage.size[stratum], len(notable) > _MANY_PSUS)
@@ -127,23 +133,18 @@ class LeverageAnalysis:
     def _by_grams(
         self, notable: Array, strata: Array, members: list[Array]
     ) -> Iterator["_PsuSlopes"]:
-        """With few columns, one pass gives every PSU's H. A stratum's other PSUs count as one."""
-        stage, block = self.stage, self.block
-        place = len(notable) + stage.stratum
-        place[notable] = np.arange(len(notable))
-        groups = np.append(np.arange(len(notable)), len(notable) + strata)
-        codes = place[stage.units(self.sampling.rows)]
-        each = self.root.T @ group_grams(block.x, block.curvature, codes, groups) @ self.root
-        for own, others in zip(members, each[len(notable) :], strict=True):
-            h = each[own]
+        assert self._psus is not None
+        each = self.root.T @ self._psus.grams[self._place] @ self.root
+        for own, every in zip(members, rows_of_groups(self.stage.stratum, strata), strict=True):
+            h = each[notable[own]]
             yield _PsuSlopes(
-                h.sum(axis=0) + others, h.__getitem__, partial(np.einsum, "ijk,ik->ij", h)
+                each[every].sum(axis=0), h.__getitem__, partial(np.einsum, "ijk,ik->ij", h)
             )
 
     def _by_rows(
         self, notable: Array, strata: Array, members: list[Array]
     ) -> Iterator["_PsuSlopes"]:
-        """With many, H d takes a pass over the stratum's rows, and H itself is seldom needed."""
+        """With many columns, H d takes a pass over the stratum's rows; H is seldom needed."""
         stage, block, rows = self.stage, self.block, self.sampling.rows
         place, of_row = np.full(len(stage.stratum), -1), stage.units(rows)
         for own, chosen in zip(members, rows_of_groups(stage.strata(rows), strata), strict=True):
@@ -171,14 +172,21 @@ class LeverageAnalysis:
             self._df[key] = satterthwaite(first, second)
         return self._df[key]
 
+    def _noise(self) -> Array:
+        """The variance of each row's score under the working model, up to a constant."""
+        noise = self.block.curvature**2 / self.block.information
+        return noise * jackknife_factor(self.by_row) / noise.max()
+
     def _shares(self, contrasts: Array) -> Iterator[tuple[Array, Array]]:
         """Some units, and the variance that each gives each contrast."""
         stage, block, count = self.stage, self.block, len(self.stage.stratum)
         directions = contrasts @ self.root @ self.root.T
         directions /= np.abs(directions).max(axis=1, keepdims=True) + 1e-300
-        noise = block.curvature**2 / block.information
-        noise *= jackknife_factor(self.by_row) / noise.max()
-        units = stage.units(self.sampling.rows)
+        if self._psus:
+            of_noise = self._psus.grams[self._place + 1]
+            yield np.arange(count), np.einsum("gij,ij->ig", directions @ of_noise, directions)
+            return
+        noise, units = self._noise(), stage.units(self.sampling.rows)
         totals = np.zeros((len(contrasts), 0 if stage.unit is None else count))
         for piece in pieces(len(noise), len(contrasts), 512 if stage.unit is None else 2 * count):
             shares = np.square(mapped_rows(block.x[piece], directions).T)
@@ -194,6 +202,28 @@ class LeverageAnalysis:
 def satterthwaite(first: Array, second: Array) -> Array:
     """From the sum of the units' shares of a variance, and that of their squares."""
     return np.where(second > 0, first**2 / np.where(second > 0, second, 1), np.inf)
+
+
+class _PsuGrams:
+    """sum weight x x' in each PSU. With few columns, one pass serves every estimate's weights."""
+
+    def __init__(self, x: Array, sampling: Sampling) -> None:
+        self._x, self._sampling, self._weights = x, sampling, list[Array]()
+
+    @staticmethod
+    def suits(x: Array, stage: Stage) -> bool:
+        is_small = len(stage.stratum) * x.shape[1] <= len(x)  # no larger than x itself
+        return stage.unit is not None and 1 < x.shape[1] <= _FEW_COLUMNS and is_small
+
+    def asked(self, *weights: Array) -> int:
+        """The place of the first of these in `grams`."""
+        self._weights += weights
+        return len(self._weights) - len(weights)
+
+    @cached_property
+    def grams(self) -> Array:
+        stage, rows = self._sampling.stages[0], self._sampling.rows
+        return group_grams(self._x, self._weights, stage.units(rows), len(stage.stratum))
 
 
 class _PsuSlopes(NamedTuple):

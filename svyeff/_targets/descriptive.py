@@ -331,9 +331,7 @@ class Descriptive(Target):
                 columns.append(tidy.floats(values)[:, None])
                 continue
             levels = levels_of(setup, variable, values)
-            check = partial(
-                refuse_too_large, rows=len(values), is_built=setup.design.cohort is not None
-            )
+            check = partial(refuse_too_large, rows=len(values), is_built=False)
             check(repr(variable.name), len(levels))
             check("The formula", len(names) + len(levels), most=MAX_COLUMNS)
             codes = labels.codes_among(values, levels)

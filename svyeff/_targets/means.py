@@ -76,7 +76,7 @@ class Mean(Descriptive):
             len(names),
             len(setup.table),
             MAX_COLUMNS,
-            is_built=setup.design.cohort is not None,
+            is_built=False,
         )
         for node, (own, y) in zip(self.study, parts, strict=True):
             prefix = f"{spelling.label(node, setup.table.columns)}["

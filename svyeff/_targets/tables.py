@@ -68,7 +68,7 @@ class TableCells(Descriptive):
             f"The table {self.formula!r}",
             math.prod(shape),
             len(setup.table),
-            is_built=setup.design.cohort is not None,
+            is_built=False,
         )
         cells = np.arange(math.prod(shape))
         inside = looked_up(np.eye(len(cells)), np.ravel_multi_index(codes, shape))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from svyeff._base import Array
-from svyeff._base.arrays import gram
+from svyeff._base.arrays import gram, scattered
 from svyeff._base.least_squares import LeastSquares
 from svyeff.results.fit import Fit
 
@@ -23,7 +23,8 @@ def averaged(fit: Fit, averages: Mapping[str, Average]) -> tuple[Array, Array, A
     values, gradient, share = table[:, 0], table[:, 1:], every.w / every.w.sum()
     covariance = gradient @ solution.covariance @ gradient.T
     rows = np.array([np.broadcast_to(each.by_row, len(share)) for each in averages.values()]).T
-    rows = np.nan_to_num(rows - share @ rows)
+    rows = rows - (means := share @ rows)
+    rows[:, ~np.isfinite(means)] = 0
     if fit.setting == 1 and context.frame_means is not None:
         # The frame knows the mean of x, so only what is not linear in x is left to chance.
         x = context.sample.rows.blocks[0]
@@ -49,8 +50,9 @@ def _from_sampling_x(fit: Fit, rows: Array, gradient: Array) -> Array:
         )
         joint = spread.T @ spread
     else:
-        of_theta = np.zeros_like(rows)
-        of_theta[~every.separated] = solution.influence @ gradient.T
+        of_theta = solution.influence @ gradient.T
+        if every.separated.any():
+            of_theta = scattered(of_theta, np.flatnonzero(~every.separated), len(rows))
         of_x = rows * (every.w / every.w.sum())[:, None]
         joint = np.sum(sampling.stage_variances([of_x, of_theta]), axis=0)
     cross = joint[:count, count:] * (not solution.method.follows_r)

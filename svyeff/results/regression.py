@@ -10,6 +10,7 @@ import pandas as pd
 from svyeff._base import Array, Rows
 from svyeff._base.arrays import effective_rows
 from svyeff._base.errors import Messages, SvyeffError, quoted, raised, require_choice, warn
+from svyeff._base.parallel import one_blas_thread
 from svyeff._inference.interval_warnings import warn_of_odd_intervals
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.proportions import Counts
@@ -222,11 +223,13 @@ class RegressionResults(ModelResults):
         found: dict[str, Average] = {}
         for mean in self._means():
             effects = MarginalEffects(context, mean.fitted, mean.y, theta, dummy)
-            found |= {mean.prefix + name: average for name, average in find(effects)}
+            with one_blas_thread():
+                found |= {mean.prefix + name: average for name, average in find(effects)}
         return found, effects.references
 
     def _averaged(self, title: str, averages: dict[str, Average], noun: str, cause: str) -> Table:
-        (values, gradient, covariance), messages = averaged(self._fit, averages), Messages()
+        with one_blas_thread():
+            (values, gradient, covariance), messages = averaged(self._fit, averages), Messages()
         if unknown := [name for name, row in averages.items() if np.isnan(row.mean[0])]:
             messages.warn(f"The {noun} of {quoted(unknown)} is NaN. {cause}")
             warn(messages.warnings[0])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import svyeff
 from svyeff import SurveyDesign, SvyeffError, svyglm_eff, svymean_eff, svytable_eff
@@ -32,6 +33,11 @@ def clustered(**keywords):
     return SurveyDesign(DATA, "w", strata="stratum", psu="psu", **keywords)
 
 
+def two_phases(**keywords):
+    cohort = FRAME.join(DATA[["y", "band"]]).assign(psu=WHOLE["psu"], prob=1 / WHOLE["w"])
+    return SurveyDesign.two_phase(cohort, cohort["y"].notna(), probs="prob", **keywords)
+
+
 DESIGNS = {
     "clusters": clustered,
     "rows": lambda: SurveyDesign(DATA, "w", strata="stratum"),
@@ -44,6 +50,8 @@ DESIGNS = {
     "trimmed": lambda: SurveyDesign(DATA, "w", N=4000).trim(upper=8),
     "nonresponse": lambda: clustered().adjust_nonresponse("answers", "~ sex + x"),
     "replicates": lambda: clustered(N=4000).as_replicate("bootstrap", replicates=10),
+    "two phases": lambda: two_phases(),
+    "two phases, in clusters": lambda: two_phases(psu="psu").subset("sex == 'f'"),
 }
 
 
@@ -111,3 +119,27 @@ def test_domains_take_one_pass_after_an_adjustment(design, verb, monkeypatch):
 def test_too_many_cells_are_refused_at_once():
     with pytest.raises(SvyeffError, match="The limit is 2,000"):
         svytable_eff("~ psu + area + band + sex", clustered())
+
+
+def test_a_predicted_score_that_would_not_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(svyeff._base.sizes, "_SURELY_FITS", 0)
+    monkeypatch.setattr(svyeff._base.sizes, "_memory_limit", lambda: 100 * 13 * len(DATA))
+    design = clustered(population=FRAME)
+    assert len(svyglm_eff("y ~ sex + area", design).params) == 13
+    with pytest.raises(SvyeffError, match="predicted score has 13 columns"):
+        svyglm_eff("y ~ sex + area", design, auxiliaries="~ x")
+
+
+def test_a_fit_uses_one_thread_and_gives_the_others_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def watched(x):
+        seen.append(threads())
+        return x
+
+    seen = []
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        svyglm_eff("y ~ watched(x)", clustered())
+        assert seen[-1] == {1} and threads() == before
