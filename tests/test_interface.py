@@ -20,7 +20,8 @@ WIDENED = {
     ("SurveyDesign", "fixed_size"),
 }
 VERBS = [getattr(svyeff, name) for name in svyeff.__all__ if name.endswith("_eff")]
-VERBS.remove(svyeff.svykm_eff)  # whose result is the same with by=
+for same_with_by in (svyeff.svykm_eff, svyeff.svycdf_eff, svyeff.svyranktest_eff):
+    VERBS.remove(same_with_by)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ class DomainSplit:
     """The domains that `by` makes of a design. `of_row` has each row's, or -1."""
 
     def __init__(self, call: VerbCall) -> None:
-        self._whole, self._messages = design, messages = call.design, Messages()
+        self._whole, self.messages = design, messages = call.design, Messages()
         self._groups = groups = groupings(call.by, design.source, design.domain_rows, messages)
         if not groups:
             raise SvyeffError("by names no column. Give a column, or leave by out.")
@@ -80,7 +80,7 @@ class DomainSplit:
         for group, code, level in self._cells[place]:
             inside, unknown = group.values.codes == code, group.values.codes < 0
             condition = Condition(f"{group.name}={level}", inside, unknown, group.rule, level)
-            part = part.restricted(condition, self._messages)
+            part = part.restricted(condition, self.messages)
         return part
 
     def outline(self, messages: Messages, outcomes: Sequence[Fit | str | None] = ()) -> Domains:

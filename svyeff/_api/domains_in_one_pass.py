@@ -28,6 +28,7 @@ from svyeff._targets.target import NO_DF, Target
 from svyeff._targets.totals import Total
 from svyeff.results.domains import psus_of_domains
 from svyeff.results.domains_in_one_pass import OnePassDomains
+from svyeff.results.equal_groups import Together
 from svyeff.results.fit import Fit
 
 _MAX_BUILT = 20  # columns; a factor with more levels is not built by the domains' own fits
@@ -142,6 +143,7 @@ def fit_in_one_pass(target: Target, split: DomainSplit) -> OnePassDomains | None
         own,
         by_ht,
         found.simple_variances().ravel(),
+        Together(np.bincount(of_row, setup.sampling.w), setup.sampling.df),
     )
 
 

@@ -5,14 +5,13 @@ from typing import Any, get_args
 
 import numpy as np
 
-from svyeff._base import Messages, SvyeffError, quoted, require_choice, suggestion, tidy, warn
+from svyeff._base import Messages, SvyeffError, quoted, require_choice, suggestion, warn
 from svyeff._base.caller import caller_variables
 from svyeff._design.drawing import About
-from svyeff._design.survey_design import SurveyDesign
 from svyeff._planning.allocation import unit_variances
 from svyeff._planning.formula import PlannedFormula
 from svyeff._planning.goal import Goal, PlannedParameters
-from svyeff._planning.inputs import Pilot, Waves, costly_columns, read_pilots, read_waves
+from svyeff._planning.inputs import Pilot, Waves, costly_columns, read_pilots, read_waves, table_of
 from svyeff._planning.learning import learned
 from svyeff._planning.model import CodedModel
 from svyeff._planning.planner import Planner
@@ -106,7 +105,7 @@ def plan_sample(
         raise SvyeffError("budget= needs cost=, what each row costs: a column, or one number.")
     if about is not None:
         require_choice("about", about, get_args(About))
-    waves = read_waves(frame, psu, about, messages := Messages())
+    waves = read_waves(frame, pilot, psu, about, messages := Messages())
     table, names = waves.table, _column_names(waves, pilot)
     is_finite = about == "population" if about or not waves.study else waves.study.whole.finite
     planned = PlannedFormula.read(formula, auxiliaries, family, link, names, caller_variables())
@@ -179,10 +178,7 @@ def plan_sample(
 def _column_names(waves: Waves, pilot: Any) -> list[str]:
     """Of every table that was given."""
     names = [*waves.table.columns, *(waves.study.data.columns if waves.study else ())]
-    if pilot is None:
-        return names
-    data = pilot.data if isinstance(pilot, SurveyDesign) else tidy.as_pandas(pilot, "pilot")
-    return [*names, *data.columns]
+    return names if pilot is None else [*names, *table_of(pilot).columns]
 
 
 def _analysis_words(strata: Any, psu: Any, has_clusters: bool, is_finite: bool) -> str:

@@ -13,7 +13,7 @@ from svyeff._api.run import (
     read_call,
     run,
 )
-from svyeff._design.survey_design import SurveyDesign
+from svyeff._api.survey_design import SurveyDesign
 from svyeff._models.equation_model import UserFunction
 from svyeff._targets.glm import Glm
 from svyeff._targets.mle import CategoricalMle, Mle

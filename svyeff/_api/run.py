@@ -9,14 +9,15 @@ from svyeff._api.domains import DomainSplit, fit_domains
 from svyeff._api.domains_in_one_pass import fit_in_one_pass
 from svyeff._base import SvyeffError, require_choice, require_count, warn
 from svyeff._base.caller import caller_variables
-from svyeff._base.facade import record_of
+from svyeff._base.facade import Facade, record_of
 from svyeff._base.parallel import one_blas_thread
-from svyeff._design.survey_design import SurveyDesign
+from svyeff._design.design import Design, design_of
 from svyeff._inference.method import METHODS, REPLICATES, Options, TargetKind
 from svyeff._targets.descriptive import AugmentationName
 from svyeff._targets.target import Target, VerbCall
 from svyeff.results import DomainResults, SurveyResults
 from svyeff.results.domains_in_one_pass import OnePassResults
+from svyeff.results.survey_results import FitTable
 from svyeff.weights.base import WeightModel, as_weight_model
 
 R = TypeVar("R", bound=SurveyResults)
@@ -50,7 +51,7 @@ class DescriptiveKeywords(SharedKeywords, total=False):
 
 def read_call(
     kind: TargetKind,
-    design: SurveyDesign,
+    design: Facade[Design],
     *,
     method: str,
     by: Any,
@@ -64,7 +65,7 @@ def read_call(
     df: DegreesOfFreedom = None,
 ) -> VerbCall:
     """Check the keywords that verbs share, and look the method up."""
-    if not isinstance(design, SurveyDesign):
+    if design_of(design) is None:
         raise SvyeffError(
             f"design must be a SurveyDesign, not {type(design).__name__}. Wrap the data: "
             "SurveyDesign(data, weights='...')."
@@ -101,21 +102,27 @@ def read_call(
     return VerbCall(record_of(design), by, options, caller_variables())
 
 
-def run(target: Target, result_class: type[R]) -> R | DomainResults[R]:
-    """Fit the design, or each of its domains, and raise the warnings that are new."""
-    design = target.call.design
-    result: R | DomainResults[R]
+def fitted(
+    target: Target, result_class: type[R], split: DomainSplit | None = None
+) -> R | DomainResults[R]:
+    """The fit to the design, or to each of its domains."""
     try:
         with one_blas_thread():
             if target.call.by is None:
-                result = result_class(target.fit(design))
-            elif one_pass := fit_in_one_pass(target, split := DomainSplit(target.call)):
-                result = OnePassResults(one_pass, result_class)
-            else:
-                result = DomainResults(fit_domains(target, split), result_class)
+                return result_class(target.fit(target.call.design))
+            if one_pass := fit_in_one_pass(target, split := split or DomainSplit(target.call)):
+                return OnePassResults(one_pass, result_class)
+            return DomainResults(fit_domains(target, split), result_class)
     except MemoryError:
         raise SvyeffError("The fit needs more memory than there is. Remove terms.") from None
+
+
+def raise_new_warnings(result: FitTable, design: Design) -> None:
     for text in result.warnings:
         if text not in design.messages.warnings:
             warn(text)
+
+
+def run(target: Target, result_class: type[R]) -> R | DomainResults[R]:
+    raise_new_warnings(result := fitted(target, result_class), target.call.design)
     return result

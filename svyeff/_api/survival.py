@@ -1,13 +1,16 @@
-"""`svycoxph_eff` and `svykm_eff`."""
+"""`svycoxph_eff`, `svysurvreg_eff` and `svykm_eff`."""
 
 from typing import Any, Literal, Unpack, overload
 
 from svyeff._api.run import By, CovType, DegreesOfFreedom, Missing, SharedKeywords, read_call, run
+from svyeff._api.survey_design import SurveyDesign
 from svyeff._base import warn
-from svyeff._design.survey_design import SurveyDesign
 from svyeff._targets.cox import Cox, Ties
 from svyeff._targets.kaplan_meier import kaplan_meier
-from svyeff.results import CoxResults, DomainResults, SurvivalCurves
+from svyeff._targets.times import TimeToEvent
+from svyeff.results import CoxResults, DomainResults, SurvivalCurves, TimeResults
+
+Dist = Literal["weibull", "exponential", "lognormal", "loglogistic"]
 
 
 @overload
@@ -116,6 +119,110 @@ def svycoxph_eff(
     return run(target, CoxResults)
 
 
+@overload
+def svysurvreg_eff(
+    formula: str,
+    design: SurveyDesign,
+    dist: Dist = ...,
+    *,
+    method: Literal["census", "ht", "unweighted"] = ...,
+    by: None = ...,
+    df: DegreesOfFreedom = ...,
+    **keywords: Unpack[SharedKeywords],
+) -> TimeResults: ...
+@overload
+def svysurvreg_eff(
+    formula: str,
+    design: SurveyDesign,
+    dist: Dist = ...,
+    *,
+    method: Literal["census", "ht", "unweighted"] = ...,
+    by: By,
+    df: DegreesOfFreedom = ...,
+    **keywords: Unpack[SharedKeywords],
+) -> DomainResults[TimeResults]: ...
+def svysurvreg_eff(
+    formula: str,
+    design: SurveyDesign,
+    dist: Dist = "weibull",
+    *,
+    method: Literal["census", "ht", "unweighted"] = "census",
+    auxiliaries: str | None = None,
+    auxiliary_model: Any = None,
+    cov_type: CovType | None = None,
+    by: Any = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    replicates: int = 200,
+    df: DegreesOfFreedom = None,
+) -> TimeResults | DomainResults[TimeResults]:
+    """Fit a parametric model of the time to an event, in which covariates stretch the time.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(time, event) ~ x"``. The event is 1 or True, and a censored time 0 or False.
+    design : SurveyDesign
+        The sample, and how it was drawn.
+    dist : {"weibull", "exponential", "lognormal", "loglogistic"}
+        The law of the times.
+    method : {"census", "ht", "unweighted"}
+        ``"ht"`` is R's ``svysurvreg``. ``"census"`` has the same target, the fit to the whole
+        population, and gains from N, a frame or a cohort.
+    auxiliaries : str, optional
+        A formula such as ``"~ z"``, in columns that predict what the frame or cohort lacks.
+    auxiliary_model : scikit-learn estimator, optional
+        Adds its cross-fitted predictions to the auxiliaries.
+    cov_type : str, optional
+        ``"linearized"``, ``"adjusted"``, ``"bootstrap"`` or ``"replicate"``; see `svyglm_eff`.
+    by : str, list or array, optional
+        Columns or expressions that define domains, each of which gets its own estimates.
+    missing : {"drop", "raise"}
+        What to do about rows with missing values. Dropping warns.
+    seed : int, default 0
+        Seeds the bootstrap and any cross-fitting.
+    n_jobs : int, optional
+        How many processes to use; -1 means every core. It does not change the answer.
+    progress : bool, optional
+        Show progress bars. By default they appear once the work has proved slow.
+    replicates : int, default 200
+        How many replicates ``cov_type="bootstrap"`` draws.
+    df : "design" or float, optional
+        The degrees of freedom of tests and intervals; see `svyglm_eff`.
+
+    Returns
+    -------
+    TimeResults or DomainResults
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svysurvreg_eff
+    >>> from svyeff.datasets import load_health
+    >>> design = SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
+    >>> list(svysurvreg_eff("Surv(years, died) ~ age", design).params.index)
+    ['Intercept', 'age', 'Log(scale)']
+    """
+    call = read_call(
+        "model of times",
+        design,
+        method=method,
+        by=by,
+        cov_type=cov_type,
+        missing=missing,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        replicates=replicates,
+        df=df,
+    )
+    target = TimeToEvent(
+        call, formula=formula, auxiliaries=auxiliaries, auxiliary_model=auxiliary_model, dist=dist
+    )
+    return run(target, TimeResults)
+
+
 def svykm_eff(
     formula: str,
     design: SurveyDesign,
@@ -125,6 +232,7 @@ def svykm_eff(
     auxiliary_model: Any = None,
     by: str | list[str] | None = None,
     missing: Missing = "drop",
+    censored: Any = None,
 ) -> SurvivalCurves:
     """Estimate survival curves, by Kaplan and Meier's method with the sampling weights.
 
@@ -142,13 +250,17 @@ def svykm_eff(
     auxiliary_model : scikit-learn estimator, optional
         Adds its cross-fitted predictions to the auxiliaries.
     by : str or list of str, optional
-        More variables to group by, as if they stood on the right of `formula`.
+        More variables to group by. A log-rank test compares the formula's groups within them.
     missing : {"drop", "raise"}
         What to do about rows with missing values. Dropping warns.
+    censored : level, optional
+        For competing risks, the value of `event` that means censored. Each other value is then a
+        cause, and gets its cumulative incidence. As in R, ``Surv(time, factor(cause))`` takes the
+        first level.
 
     Returns
     -------
-    SurvivalCurves
+    SurvivalCurves or IncidenceCurves
 
     Examples
     --------
@@ -159,7 +271,7 @@ def svykm_eff(
     (2, 2)
     """
     call = read_call("survival curve", design, method=method, by=by, missing=missing)
-    curves = SurvivalCurves(kaplan_meier(call, formula, auxiliaries, auxiliary_model))
+    curves = kaplan_meier(call, formula, auxiliaries, auxiliary_model, censored)
     for text in curves.warnings[len(call.design.messages.warnings) :]:
         warn(text)
     return curves

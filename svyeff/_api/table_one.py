@@ -1,15 +1,19 @@
 """`describe`, which works out each line of Table 1 with the other verbs' targets."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from svyeff._api.domains import UNSAMPLED, fit_domains
+from svyeff._api.ranks import rank_test
 from svyeff._api.run import CovType, MethodName, read_call
+from svyeff._api.survey_design import SurveyDesign
 from svyeff._base import (
     Array,
     Messages,
@@ -23,39 +27,55 @@ from svyeff._base import (
     tidy,
     warn,
 )
-from svyeff._base.arrays import whitener
 from svyeff._base.facade import record_of
 from svyeff._design.columns import Grouping, groupings
 from svyeff._design.conditions import computed
 from svyeff._design.design import describe_sampling
-from svyeff._design.survey_design import SurveyDesign
 from svyeff._expressions import spelling
 from svyeff._expressions.tree import Node
 from svyeff._formula.parse import listed, parse
 from svyeff._inference import association
+from svyeff._inference.evidence import Evidence, contrasts, of_table
+from svyeff._inference.parameters import Parameters
 from svyeff._targets.means import Mean
 from svyeff._targets.quantiles import Quantile
 from svyeff._targets.tables import TableCells
 from svyeff._targets.target import Target, VerbCall
 from svyeff._targets.variances import Variance
 from svyeff.results import DomainResults, SurveyResults
-from svyeff.results.domains import Domains
+from svyeff.results.domains import Domains, together
+from svyeff.results.equal_groups import EQUAL_SHARES, equal_groups
 from svyeff.results.fit import Fit
-from svyeff.results.table_one import OVERALL, Description
+from svyeff.results.hypothesis import HypothesisTest, decided
+from svyeff.results.table_one import (
+    OVERALL,
+    Cell,
+    Characteristic,
+    Description,
+    FirstTable,
+    standardized_difference,
+)
 
-_GROUP, _RANK = "(group)", "(rank)"
+Cells = Mapping[tuple[str, str], Cell]
+_GROUP, _DAYS = "(group)", "(days)"
 _QUIET = ("dropped", "no gain", "outside", "open interval")  # the table shows or omits these
 _MAX_LEVELS, _MAX_GROUPS = 100, 30
-_COLUMNS = "estimate", "std_error", "conf_low", "conf_high", "sd", "q1", "q3", "n", "count"
 
 
 class TableOne:
     def __init__(
-        self, call: VerbCall, auxiliaries: str | None, learner: Any, needs_sd: bool
+        self,
+        call: VerbCall,
+        auxiliaries: str | None,
+        learner: Any,
+        *,
+        needs_sd: bool,
+        needs_smd: bool,
+        by_row: bool,
     ) -> None:
         design, self.messages = call.design, call.design.messages + Messages()
         self._call, self._auxiliaries, self._needs_sd = call, auxiliaries, needs_sd
-        self._learner = learner
+        self._learner, self._needs_smd, self._by_row = learner, needs_smd, by_row
         self._used = design.within(design.whole.weights != 0)
         self.groupings = groupings(call.by, design.source, design.domain_rows, self.messages)
         self._members = {OVERALL: self._used}
@@ -100,17 +120,9 @@ class TableOne:
             self._call, design=replace(design, source=design.source.with_column(name, values))
         )
 
-    def _mean(self, text: str, call: VerbCall | None = None) -> Mean:
-        return Mean(
-            call or self._call,
-            formula=f"~ {text}",
-            auxiliaries=self._auxiliaries,
-            auxiliary_model=self._learner,
-        )
-
     def _fits(self, target: Target, text: str) -> tuple[dict[str, Fit], Domains | None]:
         """Each group's fit of the variable `text`, for the groups that have one."""
-        fits, domains = {OVERALL: target.fit(self._call.design)}, None
+        fits, domains = {OVERALL: target.fit(target.call.design)}, None
         if self._keys:
             domains = fit_domains(target)
             members = ((self._keys.get(key, label), fit) for key, label, fit in domains.members)
@@ -126,151 +138,145 @@ class TableOne:
             self._keep_warnings(fit, text)
         return fits, domains
 
-    def of(self, name: str, node: Node, by_median: bool) -> list[dict[str, Any]]:
+    def of(self, name: str, node: Node, by_median: bool) -> Characteristic:
         design, scope = self._call.design, self._call.scope
         text, rows = f"`{name}`" if name in design.data else node.text, design.domain_rows
         values = computed(node, design.source, rows, scope, "in describe()", self.messages)[0]
-        gaps = np.asarray(pd.isna(values))
-        present = values[self._used & ~gaps]
-        is_labels = tidy.is_labels(values)
-        is_flag = not is_labels and values.dtype.kind in "fiub" and np.isin(present, (0, 1)).all()
+        gaps, call = np.asarray(pd.isna(values)), self._call
+        kind = self._kind(name, values[self._used & ~gaps], by_median)
+        if values.dtype.kind in "mM":
+            call, text = self._with(_DAYS, values := tidy.days(values)), f"`{_DAYS}`"
+        missing = {group: int((gaps & rows).sum()) for group, rows in self._members.items()}
+        found = Characteristic(name, kind, {}, missing)
+        try:
+            if kind == "share":
+                return self._shares(found, text, values)
+            if kind == "mean":
+                return self._means(found, call, text)
+            smd = self._means(found, call, text).smd if self._needs_smd else np.nan
+            return self._medians(found, call, text, values)._replace(smd=smd)
+        except TooFewRows as error:
+            self.messages.warn(f"{name!r} cannot be described. {error}")
+            return found
+
+    def _kind(self, name: str, present: Any, by_median: bool) -> str:
+        if present.dtype.kind == "M":
+            return "date"
+        is_labels = tidy.is_labels(present)
+        is_flag = not is_labels and present.dtype.kind in "fiub" and np.isin(present, (0, 1)).all()
         if is_labels and (by_median or len(labels.occurring(present)) > _MAX_LEVELS):
             need = "a median needs numbers" if by_median else f"it has over {_MAX_LEVELS} levels"
             raise SvyeffError(f"{name!r} holds labels, and {need}. Recode it, or leave it out.")
-        kind = "median" if by_median else "share" if is_labels or is_flag else "mean"
-        try:
-            cells, p = self._medians(text, values) if by_median else self._means(text, kind)
-        except TooFewRows as error:
-            self.messages.warn(f"{name!r} cannot be described. {error}")
-            cells, p = {}, np.nan
-        # A level that the whole domain lacks has no place in its table.
-        seen = {level for (_, level), cell in cells.items() if not level or cell["count"]}
-        levels = [level for group, level in cells if group == OVERALL and level in seen] or [""]
-        return [
-            {"variable": name, "kind": kind, "level": level, "group": group}
-            | dict.fromkeys(_COLUMNS, np.nan)
-            | cells.get((group, level), {})
-            | {"missing": int((gaps & rows).sum()), "p_value": p}
-            for level in levels
-            for group, rows in self._members.items()
-        ]
+        return "median" if by_median else "share" if is_labels or is_flag else "mean"
 
-    def _means(self, text: str, kind: str) -> tuple[dict[tuple[str, str], Any], float]:
-        fits, domains = self._fits(self._mean(text), text)
-        cells = {}
-        for group, fit in fits.items():
-            table = SurveyResults(fit).tidy()
-            variable = fit.context.equations.levels
-            for level, (_, row) in zip(variable, table.iterrows(), strict=True):
-                cells[group, level] = {key: row[key] for key in _COLUMNS if key in row}
-        if kind == "mean" and self._needs_sd:
-            target = Variance(
-                self._call,
-                formula=f"~ {text}",
-                auxiliaries=self._auxiliaries,
-                auxiliary_model=self._learner,
-            )
-            for group, fit in self._fits(target, text)[0].items():
-                cells[group, ""]["sd"] = np.sqrt(max(fit.solution.reported.values[0], 0))
+    def _target(self, kind: Any, call: VerbCall, text: str, **more: Any) -> Target:
+        helpers = {"auxiliaries": self._auxiliaries, "auxiliary_model": self._learner}
+        return kind(call, formula=f"~ {text}", **helpers, **more)
+
+    def _test(self, domains: Domains | None, as_r: bool) -> HypothesisTest | None:
         if domains is None:
-            return cells, np.nan
-        if kind != "share":
-            return cells, _of_means(domains)
-        method = self._call.options.method
+            return None
+        table = record_of(DomainResults(domains, SurveyResults))
+        with suppress(SvyeffError):  # one group or level alone has nothing to differ in
+            return equal_groups(table, together(domains), None, as_r)
+        return None
+
+    def _means(self, found: Characteristic, call: VerbCall, text: str) -> Characteristic:
+        fits, domains = self._fits(self._target(Mean, call, text), found.name)
+        sds, cells = {}, {}
+        if self._needs_sd or self._needs_smd:
+            for group, fit in self._fits(self._target(Variance, call, text), found.name)[0].items():
+                sds[group] = float(np.sqrt(max(fit.solution.reported.values[0], 0)))
+        for group, fit in fits.items():
+            more = {"sd": sds.get(group, np.nan)} if self._needs_sd else {}
+            cells[group, ""] = Cell(_one(fit, 0), more)
+        groups = [group for group in fits if group != OVERALL]
+        smd = standardized_difference(
+            [fits[group].solution.reported.values for group in groups],
+            [np.array([[sds.get(group, np.nan) ** 2]]) for group in groups],
+        )
+        test = self._test(domains, call.options.method.follows_r)
+        return found._replace(cells=cells, test=test, smd=smd)
+
+    def _shares(self, found: Characteristic, text: str, values: Any) -> Characteristic:
+        fits, domains = self._fits(self._target(Mean, self._call, text), found.name)
+        cells: Cells = {
+            (group, level): Cell(_one(fit, j), {})
+            for group, fit in fits.items()
+            for j, level in enumerate(fit.context.equations.levels)
+        }
+        each = [fit.solution.reported.values for group, fit in fits.items() if group != OVERALL]
+        smd = np.nan
+        if self._needs_smd and len({len(shares) for shares in each}) == 1:
+            smd = standardized_difference(each, [np.diag(p) - np.outer(p, p) for p in each])
+        if domains is None:
+            return found._replace(cells=cells)
+        method, test = self._call.options.method, None
         if not method.uses_population or all(fit.solution.equals_ht for fit in fits.values()):
-            return cells, self._of_shares(text)
-        return cells, _of_shown_shares(domains)
+            with suppress(SvyeffError):
+                test = self._independence(text)
+        else:
+            test = self._test(domains, False)
+        cells = self._row_shares(cells, text, values) if self._by_row else cells
+        return found._replace(cells=cells, test=test, smd=smd)
 
-    def _medians(self, text: str, values: Any) -> tuple[dict[tuple[str, str], Any], float]:
-        cells = {}
-        target = Quantile(
-            self._call,
-            formula=f"~ {text}",
-            auxiliaries=self._auxiliaries,
-            auxiliary_model=self._learner,
-            quantiles=[0.25, 0.5, 0.75],
-        )
-        for group, fit in self._fits(target, text)[0].items():
-            table = SurveyResults(fit).tidy()
-            quartiles = {"q1": table["estimate"].iloc[0], "q3": table["estimate"].iloc[2]}
-            cells[group, ""] = {k: v for k, v in table.iloc[1].items() if k in _COLUMNS} | quartiles
-        if not self._keys:
-            return cells, np.nan
-        y = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
-        ranked, ranks = ~np.isnan(y + self._group), np.full(len(y), np.nan)
-        place = np.unique(y[ranked], return_inverse=True)[1]
-        mass = np.bincount(place, self._call.design.whole.weights[ranked])
-        ranks[ranked] = ((mass.cumsum() - mass / 2) / mass.sum())[place]
-        return cells, _of_means(fit_domains(self._mean(_RANK, self._with(_RANK, ranks))))
+    def _crossed(self, text: str, normalize: str) -> Fit:
+        """The variable's levels by the groups."""
+        call = replace(self._with(_GROUP, self._group), by=None)
+        target = self._target(TableCells, call, f"I({text}) + `{_GROUP}`", normalize=normalize)
+        return target.fit(call.design)
 
-    def _of_shares(self, text: str) -> float:
-        call = self._with(_GROUP, self._group)
-        formula = f"~ I({text}) + `{_GROUP}`"
-        target = TableCells(
-            call,
-            formula=formula,
-            auxiliaries=self._auxiliaries,
-            auxiliary_model=self._learner,
-            normalize="cell",
-        )
-        fit = target.fit(call.design)
-        axes, found = fit.context.equations.axes, fit.solution.reported
-        shares = found.values.reshape([len(levels) for levels in axes.values()])
-        return _independence_p(shares, found.covariance, fit.context.sampling.df)
+    def _independence(self, text: str) -> HypothesisTest:
+        fit = self._crossed(text, "cell")
+        found, shape = fit.solution.reported, tuple(map(len, fit.context.equations.axes.values()))
+        df = fit.context.sampling.df
+        cells = contrasts(found.names, found.values, found.covariance, df, hotelling=False)
+        rule = partial(of_table, partial(association.independence, shape, "F"))
+        return decided(Evidence(cells, rule), EQUAL_SHARES, {})
 
+    def _row_shares(self, cells: Cells, text: str, values: Any) -> Cells:
+        """Each group's share of a level. Overall has them all."""
+        fit, heads = self._crossed(text, "row"), list(self._keys.values())
+        down, across = fit.context.equations.axes.values()
+        found = {}
+        for j, (level, group) in enumerate(product(down, across)):
+            if tidy.is_labels(values) or level:  # of a flag, only the ones are shown
+                name = str(level) * tidy.is_labels(values)
+                found[heads[int(group)], name] = Cell(_one(fit, j), {})
+        for group, name in [
+            key for key in cells if key[0] == OVERALL and (heads[0], key[1]) in found
+        ]:
+            rows = found[heads[0], name].columns()["n"]
+            whole = Parameters([name], np.ones(1), np.zeros((1, 1)), np.full(1, np.inf), np.inf)
+            found[group, name] = Cell(whole, {"n": rows, "count": rows})
+        return found
 
-def _independence_p(shares: Array, covariance: Array, df: float) -> float:
-    try:
-        shares, covariance = association.occupied(shares.ravel(), covariance, shares.shape)
-    except SvyeffError:  # one level alone has nothing to differ in
-        return np.nan
-    if np.isnan(covariance).any():
-        return np.nan
-    return association.rao_scott(shares, covariance, df, second_order=True).pvalue
-
-
-def _of_shown_shares(domains: Domains) -> float:
-    """Rao and Scott's test, on each group's own shares. The groups' sizes only weigh them."""
-    found = record_of(DomainResults(domains, SurveyResults)).parameters
-    fits = [fit for _, _, fit in domains.members if isinstance(fit, Fit)]
-    known = np.isfinite(found.values)
-    values, covariance = (
-        found.values[known].reshape(len(fits), -1),
-        found.covariance[known][:, known],
-    )
-    if values.shape[1] == 1:  # a flag, whose other level is not shown
-        values, covariance = (
-            np.hstack([values, 1 - values]),
-            np.kron(covariance, [[1, -1], [-1, 1]]),
-        )
-    sizes = np.array([fit.context.size or fit.context.sampling.w.sum() for fit in fits])
-    scale = np.repeat(sizes / sizes.sum(), values.shape[1])
-    shares = np.maximum(values, 0) * scale.reshape(values.shape)
-    return _independence_p(shares, covariance * np.outer(scale, scale), _pooled_df(fits))
+    def _medians(
+        self, found: Characteristic, call: VerbCall, text: str, values: Any
+    ) -> Characteristic:
+        cells, target = {}, self._target(Quantile, call, text, quantiles=[0.25, 0.5, 0.75])
+        for group, fit in self._fits(target, found.name)[0].items():
+            quartiles, (low, high) = (
+                fit.solution.reported.values,
+                fit.solution.reported.limits(0.05),
+            )
+            more = {
+                "q1": quartiles[0],
+                "q3": quartiles[2],
+                "conf_low": low[1],
+                "conf_high": high[1],
+            }
+            cells[group, ""] = Cell(_one(fit, 1), more)
+        test, y = None, pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
+        if self._keys:
+            with suppress(SvyeffError):
+                test = rank_test(call, y, "wilcoxon", self._auxiliaries, self._learner)
+        return found._replace(cells=cells, test=test)
 
 
-def _pooled_df(fits: list[Fit]) -> int:
-    rows = np.concatenate([np.asarray(fit.context.sampling.rows) for fit in fits])
-    return replace(fits[0].context.sampling, rows=rows, domain=None).df
-
-
-def _of_means(domains: Domains) -> float:
-    """That the groups' means are equal, with the degrees of freedom of a regression on them."""
-    found = record_of(DomainResults(domains, SurveyResults)).parameters
-    fits = [fit for _, _, fit in domains.members if isinstance(fit, Fit)]
-    known = np.eye(len(found.values))[np.isfinite(found.errors)]
-    if len(known) < 2:
-        return np.nan
-    tested = found.derived([], np.diff(known, axis=0), np.zeros(len(known) - 1))
-    if (tested.df < 1).any():
-        return np.nan
-    white = tested.values @ whitener(tested.covariance)
-    df: float = _pooled_df(fits) - len(known) + 1
-    if fits[0].solution.cov_type == "adjusted":  # a difference has both its groups' df
-        df = min(df, 2 * tested.for_joint_test()[1])
-    if len(white) < len(known) - 1 or df < 1:
-        return np.nan
-    return float(special.fdtrc(len(white), df, white @ white / len(white)))
+def _one(fit: Fit, place: int) -> Parameters:
+    found = fit.solution.reported
+    return found.taken(np.array([place]), [found.names[place]])
 
 
 def _variables(given: str | Sequence[str], columns: Any, role: str) -> dict[str, Node]:
@@ -292,6 +298,8 @@ def describe(
     auxiliaries: str | None = None,
     auxiliary_model: Any = None,
     cov_type: CovType | None = None,
+    smd: bool = False,
+    percent: Literal["column", "row"] = "column",
 ) -> Description:
     """Make a paper's Table 1: means, medians and shares, with the groups across the top.
 
@@ -303,7 +311,8 @@ def describe(
         The sample, and how it was drawn.
     variables : list of str, or str
         Columns or expressions, or a formula that lists them. A number gets a mean. Labels, and
-        a column of 0 and 1, get shares. For numeric codes write ``"factor(race)"``.
+        a column of 0 and 1, get shares. For numeric codes write ``"factor(race)"``. Dates get a
+        median, and durations are in days.
     by : str, list or array, optional
         The groups. Each variable then gets a test that the groups do not differ.
     medians : list of str, default ()
@@ -321,6 +330,10 @@ def describe(
         Adds its cross-fitted predictions to the auxiliaries.
     cov_type : str, optional
         ``"linearized"``, ``"adjusted"``, ``"bootstrap"`` or ``"replicate"``; see `svyglm_eff`.
+    smd : bool, default False
+        Add each variable's standardized mean difference between the groups.
+    percent : {"column", "row"}
+        Whether shares are of each group, or of each level, so that they add up across the groups.
 
     Returns
     -------
@@ -345,16 +358,25 @@ def describe(
         raise SvyeffError("variables names no column. Give a list such as ['age', 'sex'].")
     if strays := set(skewed) - set(wanted):
         raise SvyeffError(f"medians names {quoted(strays)}, which variables does not. Add it.")
-    found = TableOne(call, auxiliaries, auxiliary_model, spread == "sd")
-    table = pd.DataFrame([r for n, node in wanted.items() for r in found.of(n, node, n in skewed)])
+    require_choice("percent", percent, ("column", "row"))
+    found = TableOne(
+        call,
+        auxiliaries,
+        auxiliary_model,
+        needs_sd=spread == "sd",
+        needs_smd=smd,
+        by_row=percent == "row",
+    )
+    if (smd or percent == "row") and len(found.sizes) < 3:
+        raise SvyeffError("smd=True and percent='row' compare two or more groups. Give by=.")
+    described = [found.of(name, node, name in skewed) for name, node in wanted.items()]
     groups = [group.name for group in found.groupings]
     for stray in set(labels or ()) - {*wanted, *groups, *columns}:
         found.messages.warn(
             f"labels names {stray!r}, which is no column. {suggestion(stray, wanted)}".strip()
         )
-    gaps = table[(table["group"] == OVERALL) & (table["missing"] > 0)].drop_duplicates("variable")
-    if len(gaps):
-        where = ", ".join(f"{row.variable!r}: {row.missing:,}" for row in gaps.itertuples())
+    if gaps := [f"{e.name!r}: {e.missing[OVERALL]:,}" for e in described if e.missing[OVERALL]]:
+        where = ", ".join(gaps)
         found.messages.warn(f"Each variable leaves out the rows in which it is missing ({where}).")
     for text in found.messages.warnings[len(call.design.messages.warnings) :]:
         warn(text)
@@ -372,5 +394,15 @@ def describe(
     }
     lines = [fact for fact in facts.items() if fact[1]]
     return Description(
-        table, found.sizes, names, spread, lines, found.messages, call.options.method.uses_weights
+        FirstTable(
+            characteristics=described,
+            sizes=found.sizes,
+            labels=names,
+            spread=spread,
+            percent=percent,
+            has_smd=bool(smd),
+            facts=lines,
+            messages=found.messages,
+            is_weighted=call.options.method.uses_weights,
+        )
     )

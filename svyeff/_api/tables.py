@@ -12,7 +12,7 @@ from svyeff._api.run import (
     read_call,
     run,
 )
-from svyeff._design.survey_design import SurveyDesign
+from svyeff._api.survey_design import SurveyDesign
 from svyeff._targets.descriptive import AugmentationName
 from svyeff._targets.tables import Normalize, Tabulation
 from svyeff._targets.variances import Variance

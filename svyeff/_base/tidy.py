@@ -245,3 +245,11 @@ def aligned(values: Any, index: pd.Index, role: str) -> pd.Series:
             f"{len(index):,} rows, but it has shape {np.shape(values)}."
         )
     return libraries.as_series(values).set_axis(index)
+
+
+def days(values: Any) -> Array:
+    """Durations in days, or dates in days since 1970 by their own clock."""
+    column = pd.Series(values)
+    if column.dtype.kind == "M":
+        column = column.dt.tz_localize(None) - pd.Timestamp("1970-01-01").as_unit("s")
+    return floats((column / pd.Timedelta(days=1).as_unit("s")).to_numpy())

@@ -80,3 +80,6 @@ MAX_WORKING_LEVERAGE = 0.9  # the same, in a working regression
 NEGLIGIBLE_LEVERAGE, NEGLIGIBLE_WORKING_LEVERAGE = 0.002, 0.005  # not worth correcting
 VARIANCE_KEPT = 0.25  # however much the frame's noisy correction would take away
 ENOUGH_EVENTS = 5  # among the rows that carry the weight, for a share's variance to be half used
+
+# A statistic of the user's own: everyday.py.
+JACKKNIFE_AGREEMENT = 4.0  # of the bootstrap's Monte Carlo errors, so that chance seldom parts them

@@ -11,12 +11,13 @@ from svyeff._base.arrays import scattered
 from svyeff._base.caller import caller_variables
 from svyeff._base.parallel import added
 from svyeff._design.adjustments import margins
-from svyeff._design.adjustments.calibration import calibrated
+from svyeff._design.adjustments.calibration import Clusters, calibrated
 from svyeff._design.adjustments.distances import read_distance
 from svyeff._design.adjustments.known_totals import KnownTotals, read_totals
 from svyeff._design.adjustments.response_model import adjusted_for_nonresponse
 from svyeff._design.adjustments.steps import Step
 from svyeff._design.adjustments.trimming import trimmed
+from svyeff._design.columns import label_codes, one_column
 from svyeff._design.conditions import membership
 from svyeff._design.design import Design
 from svyeff._design.frame import PLACE
@@ -47,7 +48,9 @@ def _rows_to_adjust(design: Design, verb: str) -> Array:
     return design.within(design.whole.weights > 0)
 
 
-def calibrate(design: Design, totals: Any, distance: str, bounds: Any, size: Any) -> Design:
+def calibrate(
+    design: Design, totals: Any, distance: str, bounds: Any, size: Any, within: Any = None
+) -> Design:
     curve, used = read_distance(distance, bounds), _rows_to_adjust(design, "calibrate")
     require_size(size)
     messages, scope, whole = Messages(), caller_variables(), design.whole
@@ -72,7 +75,8 @@ def calibrate(design: Design, totals: Any, distance: str, bounds: Any, size: Any
     matched, size = margins.on_one_size(matched, sizes, earlier, used, messages)
     if size is not None:
         _check_size(design, size, tables, messages)
-    step = calibrated(whole.weights, matched, size, curve, messages)
+    clusters = None if within is None else _clusters(design, within, used, messages)
+    step = calibrated(whole.weights, matched, size, curve, messages, clusters)
     if is_outside:
         messages.note(
             "These totals are taken as the population's, so fits no longer use the cohort. To use "
@@ -82,6 +86,29 @@ def calibrate(design: Design, totals: Any, distance: str, bounds: Any, size: Any
     elif isinstance(whole, TwoPhaseSampling):
         step = replace(step, uses_cohort_totals=True)
     return _with_step(design, step, messages)
+
+
+def _clusters(design: Design, within: Any, used: Array, messages: Messages) -> Clusters:
+    """As with PSUs in strata, a label may repeat from one PSU to another."""
+    column, description = one_column(within, design.data, "within")
+    own, stage = label_codes(column[used], description, messages)[0], design.whole.stages[0]
+    if stage.unit is not None:
+        labelled, own = own.max() + 1, pd.factorize(own * len(stage.stratum) + stage.unit[used])[0]
+        if own.max() + 1 > labelled:
+            messages.warn(
+                f"{description} has labels that occur in several PSUs. Each PSU's count as "
+                "clusters of their own."
+            )
+    elif design.whole.replicates is None and own.max() + 1 < len(own):
+        messages.warn(
+            f"{description} names clusters, but the design has none, so standard errors are too "
+            "small. Give the design psu=."
+        )
+    codes = np.full(len(used), own.max() + 1)
+    codes[used] = own
+    return Clusters(
+        str(column.name) if isinstance(within, str) and column.name else "cluster", codes
+    )
 
 
 def _frame_margins(

@@ -228,7 +228,8 @@ class FrameAudit:
             raise PopulationDisagrees(
                 f"Column {name!r} has the level {quoted(self._levels[name][absent])}"
                 " in the sample but not in the population frame. The frame must cover "
-                "the whole population, sampled units included."
+                "the whole population, sampled units included, and have the same type and coding: "
+                "the text '01' is not the number 1."
             )
 
     def _refuse_other_range(self, name: str, values: Array) -> None:

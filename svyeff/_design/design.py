@@ -7,6 +7,7 @@ import pandas as pd
 
 from svyeff._base import Array, Messages, Summary, SvyeffError, counted
 from svyeff._base.arrays import effective_rows
+from svyeff._base.facade import Facade, record_of
 from svyeff._base.report import number
 from svyeff._base.tidy import Source
 from svyeff._design.adjustments.calibration import Calibration
@@ -83,6 +84,12 @@ class Design:
         return replace(
             changed, inside=inside, domain=domain, lost_population=lost, domain_columns=columns
         )
+
+
+def design_of(given: object) -> Design | None:
+    """The record of a `SurveyDesign`, for the layers below that class."""
+    record = record_of(given) if isinstance(given, Facade) else None
+    return record if isinstance(record, Design) else None
 
 
 def describe_sampling(sampling: Sampling, domain: tuple[str, ...]) -> str:
@@ -165,7 +172,7 @@ def overview(design: Design) -> Summary:
 
 def _fit_to_totals(step: Calibration, final: Array) -> pd.DataFrame:
     """`now` is after every step, since a later one can undo the fit."""
-    before, now = step.columns.totals(step.before), step.columns.totals(final)
+    before, now = step.by_row.totals(step.before), step.by_row.totals(final)
     table = pd.DataFrame({"total": step.totals, "before": before, "now": now}, step.names)
-    sizes = abs(step.columns.z).T @ step.columns.by_cell(abs(final))  # for a total of zero
+    sizes = abs(step.by_row.z).T @ step.by_row.by_cell(abs(final))  # for a total of zero
     return table.assign(miss=per_unit(now - step.totals, np.where(step.totals, step.totals, sizes)))

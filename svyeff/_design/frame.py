@@ -197,15 +197,31 @@ def _in_files(population: Any) -> ParquetFrame | DatasetFrame | None:
     return DatasetFrame(population) if is_stored else None
 
 
-def as_table(frame: Any) -> Any:
-    """Files or a Dataset, read whole. Anything else is left as it is."""
+def as_table(frame: Any, like: pd.DataFrame | None = None) -> Any:
+    """Files or a Dataset, read whole. Anything else is left as it is.
+
+    A folder's keys get the types that they have in `like`, or else those that they spell.
+    """
     if (source := _in_files(frame)) is None:
         return frame.to_table() if is_dataset(frame) else frame
     parts = (source.read(source.columns, _BATCH_ROWS, piece) for piece in source.pieces)
-    return pd.concat(
+    table = pd.concat(
         [pd.DataFrame(columns=source.columns)] * (not source.rows) + [*chain(*parts)],
         ignore_index=True,
     )
+    for name in source.untyped:
+        model = like[name] if like is not None and name in like else _as_spelt(table[name])
+        template = pd.DataFrame({name: tidy.plain_column(model)})
+        table[name] = conform(table, template, [name], PLACE, None, [name])[name]
+    return table
+
+
+def _as_spelt(keys: pd.Series) -> pd.Series:
+    """Codes such as 01 stay text."""
+    texts = pd.Series(keys.dropna().unique()).astype(str)
+    if texts.str.lower().isin(["true", "false"]).all():
+        return texts.str.lower() == "true"
+    return pd.to_numeric(texts) if texts.str.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?").all() else texts
 
 
 def read_frame(population: Any, counts: Any) -> Frame:

@@ -111,8 +111,9 @@ class DatasetFrame:
 
     def _unreadable(self, error: Exception) -> SvyeffError:
         return SvyeffError(
-            f"The population's Dataset cannot be read file by file ({error}). If it is filtered, "
-            "give the whole one and use design.subset(), or give its to_table()."
+            f"The population's Dataset cannot be read file by file ({error}). If a column's type "
+            "was guessed wrongly, give the Dataset a schema. If it is filtered, give the whole one "
+            "and use design.subset(), or give its to_table()."
         )
 
     def read(self, columns: list[str], size: int, piece: Any) -> Iterator[pd.DataFrame]:

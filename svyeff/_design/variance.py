@@ -323,12 +323,18 @@ class Sampling:
         return scale[self.stages[0].units(rows)] @ values / np.sqrt(max(scale.sum(), 1e-300))
 
     def variance_of_totals(self, values: Array) -> Array:
-        """The covariance of the column totals, by replicates if the design has them."""
-        scheme = self.replicates
-        if scheme is None or not scheme.supplied:
+        """The covariance of the column totals, by replicates if the design has nothing else."""
+        if self.replicates is None or not self.replicates.supplied:
             return np.sum(self.stage_variances([values]), axis=0)
+        return self.replicated_variance(values)
+
+    def replicated_variance(self, values: Array) -> Array:
+        """The same by any replicates that it has, as R's tests take it."""
+        if (scheme := self.replicates) is None:
+            return self.variance_of_totals(values)
         deviations = scheme.deviations(self.replicate_totals(scheme, values), values.sum(axis=0))
-        return deviations.T @ deviations
+        omitted = [] if scheme.supplied else self.beyond_replicates([values], False)
+        return deviations.T @ deviations + sum(omitted)
 
     def joint_variance(self, domains: Sequence[tuple[Array, "Sampling"]]) -> Array:
         """The same for several domains' values, side by side."""

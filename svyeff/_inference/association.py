@@ -1,19 +1,11 @@
-"""Tests that the two variables of a table are independent. Cells run row by row."""
-
-from typing import NamedTuple
+"""Tests of a table: of independence, and of given shares. Cells run row by row."""
 
 import numpy as np
 from scipy import special
 
 from svyeff._base import Array, SvyeffError
 from svyeff._base.arrays import whitener
-
-
-class TestResult(NamedTuple):
-    statistic: float
-    pvalue: float
-    df_num: float
-    df_denom: float
+from svyeff._inference.evidence import TestResult, f_test
 
 
 def occupied(values: Array, covariance: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -45,7 +37,7 @@ def rao_scott(shares: Array, covariance: Array, df: float, second_order: bool) -
     if not second_order:
         statistic = float(pearson * count / total)
         return TestResult(statistic, float(special.chdtrc(count, statistic)), count, np.inf)
-    return _f_test(
+    return f_test(
         pearson / total, total**2 / (effects**2).sum(), df * total**2 / (effects**2).sum()
     )
 
@@ -63,9 +55,32 @@ def wald(totals: Array, covariance: Array, df: float, adjusted: bool) -> TestRes
     if len(white) < count:
         return TestResult(np.nan, np.nan, count, df)
     denominator = df - count + 1 if adjusted else df
-    return _f_test(white @ white / count * denominator / max(df, 1), count, denominator)
+    return f_test(white @ white / count * denominator / max(df, 1), count, denominator)
 
 
-def _f_test(statistic: float, df_num: float, df_denom: float) -> TestResult:
-    p = special.fdtrc(df_num, df_denom, statistic) if df_denom > 0 else np.nan
-    return TestResult(float(statistic), float(p), float(df_num), float(df_denom))
+def independence(
+    shape: tuple[int, ...], statistic: str, cells: Array, covariance: Array, df: float
+) -> TestResult:
+    """Wald's tests take counts, and Rao and Scott's take shares."""
+    table, covariance = occupied(cells, covariance, shape)
+    if np.isnan(covariance).any():
+        return TestResult(np.nan, np.nan, np.nan, df)
+    if "Wald" in statistic:
+        return wald(table, covariance, df, adjusted=statistic == "adjWald")
+    return rao_scott(table, covariance, df, second_order=statistic == "F")
+
+
+def goodness_of_fit(expected: Array, cells: Array, covariance: Array, df: float) -> TestResult:
+    """Pearson's statistic for the `expected` shares, with Rao and Scott's (1981) correction.
+
+    With N the sum of the cells, each has the residual (cell - N share) / sqrt(N share).
+    """
+    size, count = cells.sum(), len(cells)
+    residuals = (cells - size * expected) / np.sqrt(size * expected)
+    gradient = (np.eye(count) - expected[:, None]) / np.sqrt(size * expected)[:, None]
+    gradient -= residuals[:, None] / (2 * size)
+    effects = gradient @ covariance @ gradient.T
+    if not (total := np.trace(effects)) > 1e-20:
+        return TestResult(np.nan, np.nan, count - 1, df)
+    df_num = total**2 / (effects**2).sum()
+    return f_test(residuals @ residuals / total, df_num, df * df_num if df > 0 else 0)

@@ -15,7 +15,15 @@ from svyeff._inference.solution import Solution
 from svyeff.weights.base import WeightModel
 
 # The first three are the paper's routes (a), (b) and (c).
-TargetKind = Literal["equation", "mean model", "likelihood", "Cox model", "survival curve"]
+TargetKind = Literal[
+    "equation",
+    "mean model",
+    "likelihood",
+    "Cox model",
+    "survival curve",
+    "model of times",
+    "instrumented model",
+]
 REPLICATES = 200  # of the bootstrap, by default
 METHODS: dict[str, "Method"] = {}
 

@@ -49,7 +49,7 @@ class Parameters:
     df_resid: float
     design_df: float = np.inf  # the most directions in which the covariance can vary
     null: Array | None = None  # what the p-values test, if it needs saying
-    scales: Array | None = None  # of intervals: "log" for a variance, "log-log" for survival, or ""
+    scales: Array | None = None  # of intervals, as "log" is for a variance; see `limits`
     interval: Callable[[float], Limits] | None = None  # in place of Wald's
     counts: Counts | None = None
     share_interval: str = "wald"  # the default for its proportions
@@ -69,6 +69,7 @@ class Parameters:
             at = self.scales == "log"
             factor = np.exp(half[at] / self.values[at])
             low[at], high[at] = self.values[at] / factor, self.values[at] * factor
+            low, high = self._within_bounds(half, low, high)
             is_rest = self.scales == "1 - log-log"
             at = is_rest | (self.scales == "log-log")
             survival = np.where(is_rest, 1 - self.values, self.values)[at]
@@ -79,6 +80,17 @@ class Parameters:
         if self.counts is not None and kind != "wald" and (at := self.counts.is_share).any():
             shares, errors, counts = self.values[at], self.errors[at], self.counts.take(at)
             low[at], high[at] = share_limits(kind, shares, errors, self.df[at], counts, alpha)
+        return low, high
+
+    def _within_bounds(self, half: Array, low: Array, high: Array) -> Limits:
+        """On Fisher's scale for a value from -1 to 1, and on that of log(1 - value) below 1."""
+        values, scales = self.values, np.asarray(self.scales)
+        at = (scales == "fisher") & (np.abs(values) < 1)
+        centre, reach = np.arctanh(values[at]), half[at] / (1 - values[at] ** 2)
+        low[at], high[at] = np.tanh(centre - reach), np.tanh(centre + reach)
+        at = (scales == "1 - log") & (values < 1)
+        rest, factor = 1 - values[at], np.exp(half[at] / (1 - values[at]))
+        low[at], high[at] = 1 - rest * factor, 1 - rest / factor
         return low, high
 
     def combined_df(self, gradient: Array) -> Array:
@@ -126,6 +138,7 @@ class Parameters:
         is_rest = np.isclose(slope, -1) & np.isclose(derived.values, 1 - self.values[source])
         if self.scales is not None:
             rests = np.where(is_rest & (self.scales[source] == "log-log"), "1 - log-log", "")
+            rests = np.where(is_rest & (self.scales[source] == "1 - log-log"), "log-log", rests)
             derived = replace(derived, scales=np.where(is_same, self.scales[source], rests))
         if self.counts is None or not (self.counts.is_share[source] & (is_same | is_rest)).any():
             return derived
@@ -135,6 +148,10 @@ class Parameters:
             kish=np.where(is_same | is_rest, own.kish, np.nan),
         )
         return replace(derived, counts=own, share_interval=self.share_interval)
+
+    def complement(self) -> "Parameters":
+        """One less each of some survival probabilities."""
+        return replace(self, values=1 - self.values, scales=np.full(len(self.df), "1 - log-log"))
 
     def taken(self, places: Array, names: list[str]) -> "Parameters":
         """These parameters in another order. A place of -1 gives NaN."""

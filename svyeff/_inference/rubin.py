@@ -72,6 +72,9 @@ class Pooled(Parameters):
         within = self.within.derived(names, gradient, null, values)
         return self.of(within, np.nan_to_num(self.each) @ gradient.T)
 
+    def complement(self) -> Self:
+        return self.of(self.within.complement(), 1 - self.each)
+
     def taken(self, places: Array, names: list[str]) -> Self:
         each = np.where(places < 0, np.nan, self.each[:, places])
         return self.of(self.within.taken(places, names), each)
@@ -84,6 +87,10 @@ class Pooled(Parameters):
         ):
             return self.covariance, complete
         increase = float(np.trace(root.T @ (self.covariance - covariance) @ root)) / rank
+        return covariance * (1 + increase), self.joint_df(rank, increase, complete)
+
+    def joint_df(self, rank: float, increase: float, complete: float) -> float:
+        """Of that test, where imputation makes the variance 1 + `increase` times as large."""
         draws, share = rank * (len(self.each) - 1), increase / (1 + increase)
         if rank > 1 and draws > 4:
             inverse = increase**2 / (
@@ -92,7 +99,7 @@ class Pooled(Parameters):
         else:
             inverse = 2 * share**2 / (draws * (1 + 1 / rank))
         with np.errstate(divide="ignore"):
-            return covariance * (1 + increase), float(1 / (inverse + _observed_df(complete, share)))
+            return float(1 / (inverse + _observed_df(complete, share)))
 
 
 def pooled(parts: list[Parameters], names: list[str], df: float | None) -> Pooled:

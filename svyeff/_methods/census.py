@@ -11,7 +11,15 @@ from svyeff._inference.solution import Solution
 
 class Census(Method):
     name, description = "census", "census coefficient, valid even if the model is wrong"
-    serves = "equation", "mean model", "likelihood", "Cox model", "survival curve"
+    serves = (
+        "equation",
+        "mean model",
+        "likelihood",
+        "Cox model",
+        "survival curve",
+        "model of times",
+        "instrumented model",
+    )
     label, uses_population, is_ht_when_alone = "census", True, True
 
     def estimate(self, model: Model, sample: Sample, ht: Estimate, _: object) -> Estimate:

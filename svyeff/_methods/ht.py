@@ -10,7 +10,15 @@ from svyeff._inference.solution import Solution
 
 class HorvitzThompson(Method):
     name, description, cov_type = "ht", "weighted (Horvitz-Thompson, HT)", "linearized"
-    serves = "equation", "mean model", "likelihood", "Cox model", "survival curve"
+    serves = (
+        "equation",
+        "mean model",
+        "likelihood",
+        "Cox model",
+        "survival curve",
+        "model of times",
+        "instrumented model",
+    )
     label, follows_r, is_ht_when_alone = "HT", True, True
 
     def estimate(self, model: Model, sample: Sample, ht: Estimate, _: object) -> Estimate:
@@ -23,7 +31,15 @@ class HorvitzThompson(Method):
 class Unweighted(Method):
     name, cov_type = "unweighted", "linearized"
     description = "unweighted, which is biased if selection depends on the outcome"
-    serves = "equation", "mean model", "likelihood", "Cox model", "survival curve"
+    serves = (
+        "equation",
+        "mean model",
+        "likelihood",
+        "Cox model",
+        "survival curve",
+        "model of times",
+        "instrumented model",
+    )
     uses_weights = claims_gain = False
 
     def estimate(self, model: Model, sample: Sample, ht: Estimate, _: object) -> Estimate:

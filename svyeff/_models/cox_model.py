@@ -129,6 +129,29 @@ class CoxModel(RegressionModel):
         pull = sample.mass * self.risks(theta, sample.rows, centre)
         return Baselines(self.risk, self.placed, steps, moment, pull, sample.mass)
 
+    def trend_scores(self, ht: CoxHtFit, sample: Sample, trend: Array) -> Array:
+        """Each row's w (U_g - I_g I^-1 U), of shape (rows, p), for a `trend` g in each slot.
+
+        U_g is the score for adding x g(t) to the model, and I_g is minus its derivative in theta
+        (Grambsch and Therneau, 1994). Their design variance then allows for estimating theta.
+        """
+        x, mass, slot = np.asarray(sample.rows.blocks[0])[:, 1:], sample.mass, self._slot
+        shift, _, _, rises, means = self._evaluate(ht.theta, sample).state
+        risks, events = self.risks(ht.theta, sample.rows, shift), self._events
+
+        def accrued(by_event: Array) -> Array:
+            found = self.placed.accrued(np.bincount(slot, by_event) * trend)
+            found[events] -= (np.bincount(slot, by_event * self._gone) * trend)[slot]
+            return found * risks
+
+        expected = accrued(rises)
+        scores = np.array([accrued(rises * mean) for mean in means.T]).T - x * expected[:, None]
+        compared = self._by_slot(means) / self._tied[:, None]
+        scores[events] += trend[slot, None] * (x[events] - compared[slot])
+        share = (np.bincount(slot, mass[events]) / self._tied)[slot]
+        slope = gram(x, mass * expected) - gram(means, share * trend[slot])
+        return scores * mass[:, None] - ht.influence @ slope.T
+
     def separated(self, theta: Array, sample: Sample, family: Any) -> Array:
         """Those of the Poisson model that has the same coefficients."""
         index = self._index(theta, sample.rows) + sample.rows.offset

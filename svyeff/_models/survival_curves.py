@@ -1,5 +1,6 @@
 """Survival curves, each with the influence values of its log at any times."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -45,6 +46,10 @@ class Curve:
         entry = self.spells.entry
         return 0.0 if entry is None else float(entry.min()), float(self.spells.stop.max())
 
+    @property
+    def size_in_rows(self) -> int:
+        return len(self.w)
+
     def _as_stored(self, times: Array) -> Array:
         """Stata's single-precision 0.3 is the 0.3 that a user types."""
         stop = self.spells.stop[:1000]
@@ -65,14 +70,20 @@ class Curve:
 
     def influence(self, times: Array) -> Array:
         """Of `cumulative`, on its rows, with a column for each time."""
-        (event, since, upto), steps = self.placed, self.steps
-        running, ends = np.append(0, np.cumsum(steps.per_risk)), self.slots(times)
-        own = self.w * np.append(0, steps.per_event)[upto]
-        own = event * (own + self.pull * np.append(0, steps.spared)[upto])
+        steps, event = self.steps, self.placed.event
+        own = self.w * self._at_event(steps.per_event) + self.pull * self._at_event(steps.spared)
+        return self._accrued(event * own, steps.per_risk, times)
+
+    def _at_event(self, by_slot: Array) -> Array:
+        return np.append(0, by_slot)[self.placed.upto]
+
+    def _accrued(self, own: Array, per_risk: Array, times: Array) -> Array:
+        """Each row's `own` once its time is up, less its pull on `per_risk` while at risk."""
+        (_, since, upto), running = self.placed, np.append(0, np.cumsum(per_risk))
         columns = (
             own * (upto <= end)
             - self.pull * (running[np.minimum(upto, end)] - running[np.minimum(since, end)])
-            for end in ends
+            for end in self.slots(times)
         )
         return np.array(list(columns)).T
 
@@ -90,6 +101,95 @@ class Curve:
         """The rows with an event by each time."""
         by_slot = np.bincount(self.placed.upto, self.placed.event, len(self.times) + 1)
         return by_slot.cumsum()[self.slots(times)].astype(int)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Incidence(Curve):
+    """One less Aalen and Johansen's (1978) share with an event of one cause.
+
+        F(t) = sum over event times s up to t of S(s-) h(s)
+
+    S is the curve of `every` cause, and h this cause's share of the weight at risk. It has the
+    slots of that curve, and `placed` has this cause's events alone.
+    """
+
+    every: Curve
+    hazard: Array  # h, in each slot
+    size: Array  # the weight at risk
+
+    @classmethod
+    def of(cls, every: Curve, is_cause: Array) -> "Incidence":
+        placed, count = every.placed._replace(event=every.placed.event * is_cause), len(every.times)
+        entering, leaving = (np.bincount(at, every.w, count + 1) for at in placed[1:])
+        size = (leaving - entering)[:0:-1].cumsum()[::-1]
+        hazard = np.bincount(placed.upto, every.w * placed.event, count + 1)[1:] / size
+        share = (np.exp(-every.cumulative[:-1]) * hazard).cumsum()
+        if np.array_equal(placed.event, every.placed.event):  # exactly 1, if none is left
+            share = -np.expm1(-every.cumulative[1:])
+        with np.errstate(all="ignore"):
+            rise = np.nan_to_num(np.diff(-np.log1p(-share), prepend=0), nan=0, posinf=np.inf)
+        return cls(
+            every.times,
+            every.steps._replace(rise=rise),
+            every.rows,
+            placed,
+            every.spells,
+            every.pull,
+            every.w,
+            every=every,
+            hazard=hazard,
+            size=size,
+        )
+
+    def survival(self, times: Array) -> Array:
+        """It is known for good once every row has had some event."""
+        values = np.exp(-self.cumulative[self.slots(times)])
+        return np.where(np.isnan(self.every.survival(times)), np.nan, values)
+
+    def influence(self, times: Array) -> Array:
+        """dF(t) = sum S(s-) dh(s) - sum (F(t) - F(s)) d(-log of S's factor at s), over 1 - F(t)."""
+        every, share = self.every, -np.expm1(-self.cumulative)
+        per_event = np.exp(-every.cumulative[:-1]) / self.size
+        own = self.placed.event * self._at_event(per_event)
+        own += every.placed.event * self._at_event(share[1:] * every.steps.per_event)
+        per_risk = per_event * self.hazard + share[1:] * every.steps.per_risk
+        at_times = share[self.slots(times)]
+        of_share = self._accrued(self.w * own, per_risk, times) - at_times * every.influence(times)
+        return of_share / np.where(at_times < 1, 1 - at_times, np.inf)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanCurve(Curve):
+    """The mean of several imputations' curves. It has no influence values of its own."""
+
+    parts: tuple[Curve, ...]
+
+    @classmethod
+    def of(cls, parts: Sequence[Curve]) -> "MeanCurve":
+        first, times = parts[0], np.unique(np.concatenate([part.times for part in parts]))
+        survival = np.mean([np.exp(-part.cumulative[part.slots(times)]) for part in parts], axis=0)
+        with np.errstate(all="ignore"):
+            rise = np.nan_to_num(np.diff(-np.log(survival), prepend=0), nan=0, posinf=np.inf)
+        steps, none = first.steps._replace(rise=rise), first.w[:0]
+        return cls(times, steps, none, first.placed, first.spells, none, first.w, parts=(*parts,))
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        starts, ends = zip(*(part.span for part in self.parts), strict=True)
+        return max(starts), max(ends)
+
+    @property
+    def size_in_rows(self) -> int:
+        return round(float(np.mean([part.size_in_rows for part in self.parts])))
+
+    def survival(self, times: Array) -> Array:
+        return np.mean([part.survival(times) for part in self.parts], axis=0)
+
+    def at_risk(self, times: Array) -> Array:
+        return np.rint(np.mean([part.at_risk(times) for part in self.parts], axis=0)).astype(int)
+
+    def events(self, times: Array) -> Array:
+        return np.rint(np.mean([part.events(times) for part in self.parts], axis=0)).astype(int)
 
 
 def _curve_of(

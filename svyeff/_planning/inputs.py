@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from svyeff._base import Array, Messages, SvyeffError, counted, quoted, tidy, tuning
-from svyeff._base.facade import record_of
 from svyeff._design import columns
-from svyeff._design.design import Design
+from svyeff._design.design import Design, design_of
 from svyeff._design.frame import as_table
 from svyeff._design.reading import copied
-from svyeff._design.survey_design import SurveyDesign
 from svyeff._design.two_phase.reading import two_phase
 from svyeff._design.two_phase.variance import TwoPhaseSampling
 from svyeff._expressions.evaluate import columns_in
@@ -46,13 +44,17 @@ class Pilot:
     uses: tuple[str, ...] = ()  # the frame's columns behind those
 
 
-def read_waves(frame: Any, psu: Any, about: Any, messages: Messages) -> Waves:
-    if isinstance(frame, SurveyDesign):
-        waves, whole = _of_study(record_of(frame)), record_of(frame).whole
+def table_of(pilot: Any) -> pd.DataFrame:
+    return design.data if (design := design_of(pilot)) else tidy.as_pandas(pilot, "pilot")
+
+
+def read_waves(frame: Any, pilot: Any, psu: Any, about: Any, messages: Messages) -> Waves:
+    if (study := design_of(frame)) is not None:
+        waves, whole = _of_study(study), study.whole
         if psu is None and isinstance(whole, TwoPhaseSampling) and whole.second.unit is None:
             _refuse_hidden_clusters(waves)
         return waves
-    table = copied(as_table(frame), "frame")
+    table = copied(as_table(frame, None if pilot is None else table_of(pilot)), "frame")
     if not (present := [name for name in (SAMPLED, PROB) if name in table]):
         return Waves(table, np.zeros(len(table), dtype=bool), np.zeros(len(table)))
     if len(present) == 1:
@@ -167,8 +169,7 @@ def read_pilots(
 
 
 def _outside(pilot: Any, psu: Any) -> Pilot:
-    if isinstance(pilot, SurveyDesign):
-        design = record_of(pilot)
+    if (design := design_of(pilot)) is not None:
         used = design.within(design.whole.weights > 0)
         table, w = design.data[used], design.whole.weights[used]
     else:

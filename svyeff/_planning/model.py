@@ -77,6 +77,14 @@ class CodedModel:
         self.terms = Terms(side, variables.namespace)
         self.terms.fit(table, is_kept=True)
         self.coded = {f.expression.node: f.coded(table, PLACE) for f in self.terms.factors}
+        for factor in (f for f in self.terms.factors if not self.is_costly(f.expression.node)):
+            codes = self.coded[factor.expression.node][: self.size]
+            if factor.levels and not (rows := np.bincount(codes, minlength=factor.width)).all():
+                raise SvyeffError(
+                    f"{factor.name} has the level {quoted(np.array(factor.levels)[rows == 0])} in "
+                    "the pilot, but not in the frame. Give both the same labels, or leave those "
+                    "rows out of the pilot."
+                )
 
         def variable(node: tree.Node) -> Variable:
             return Variable(node, variables.namespace, table)
@@ -226,6 +234,26 @@ def _usable(side: Side, stand_ins: tuple[str, ...], messages: Messages) -> Side:
     return replace(side, terms=kept, factors=factors)
 
 
+def _require_one_coding(name: str, frame: pd.Series, pilot: pd.Series, messages: Messages) -> None:
+    """Otherwise the plan would take the pilot's rows for units unlike any of the frame's."""
+    own, other = (tidy.plain_column(column) for column in (frame, pilot))
+    if not (tidy.is_labels(own) or tidy.is_labels(other)) or pd.isna(other).all():
+        return
+    in_frame, in_pilot = (labels.occurring(tidy.as_labels(each)) for each in (own, other))
+    are_text = {any(isinstance(level, str) for level in each) for each in (in_frame, in_pilot)}
+    if len(are_text) > 1 or (places := labels.positions(in_frame, in_pilot)).max(initial=-1) < 0:
+        raise SvyeffError(
+            f"Column {name!r} holds {quoted(in_frame, 3)} in the frame, but {quoted(in_pilot, 3)} "
+            "in the pilot. Give both the same type and coding."
+        )
+    if (places < 0).any():
+        lacking = quoted(in_frame[j] for j in np.flatnonzero(places < 0))
+        messages.warn(
+            f"The pilot has no row with the level {lacking} of {name!r}, so the plan guesses the "
+            "spread there, and its errors may be far off. Check that both have the same labels."
+        )
+
+
 def _stacked(
     frame: pd.DataFrame,
     pilot: Pilot | None,
@@ -258,6 +286,9 @@ def _stacked(
         raise TooFewRows(
             f"It has {counted(rows, 'complete row')}, and needs {tuning.MIN_PILOT_ROWS}."
         )
+    if pilot.rows is None and pilot.stand_ins is None:
+        for name in table:
+            _require_one_coding(name, table[name], pilot.table[name][is_whole], messages)
     if rows < len(is_whole):
         messages.warn(
             f"{counted(len(is_whole) - rows, 'row')} of {pilot.words} lack a value, and the plan "

@@ -29,11 +29,9 @@ Ties = Literal["efron", "breslow"]
 class Cox(Regression):
     ties: str
 
+    predicts_unasked = True  # there is no other way to use a frame
+
     def __post_init__(self) -> None:
-        design = self.call.design
-        uses_frame = design.frame is not None and self.call.options.method.uses_population
-        if self.auxiliaries is None and uses_frame and design.auxiliaries is None:
-            self.auxiliaries = "~ 1"  # there is no other way to use a frame
         super().__post_init__()
         require_choice("ties", self.ties, get_args(Ties))
         calls = split_strata(self.right.factors)

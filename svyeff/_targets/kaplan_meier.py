@@ -1,7 +1,8 @@
-"""`svykm_eff`'s target: Kaplan and Meier's curve in each group."""
+"""`svykm_eff`'s target: Kaplan and Meier's curve in each group, or each cause's incidence."""
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,25 @@ from svyeff._design.columns import grouping_nodes
 from svyeff._design.frame import PLACE
 from svyeff._expressions import tree
 from svyeff._expressions.evaluate import columns_in
+from svyeff._formula.factor import SAMPLE
 from svyeff._formula.parse import parse, read_auxiliaries
 from svyeff._formula.survival import split_strata, surv_arguments
 from svyeff._formula.terms import Side
-from svyeff._models.risk_sets import RiskSets, TimeAtRisk
-from svyeff._models.survival_curves import Curve, kaplan_meier_curves
+from svyeff._models.risk_sets import RiskSets, Spells, TimeAtRisk
+from svyeff._models.survival_curves import Curve, Incidence, kaplan_meier_curves
 from svyeff._targets.auxiliaries import auxiliary_terms, require_everywhere
 from svyeff._targets.setup import Setup
-from svyeff._targets.spells import SpellReader
+from svyeff._targets.spells import Causes, SpellReader
 from svyeff._targets.target import VerbCall
-from svyeff.results.curves import Curves, curve_df, warn_of_thin_curves
+from svyeff.results.curve_record import (
+    ComparedGroups,
+    Curves,
+    Levels,
+    curve_df,
+    label,
+    warn_of_thin_curves,
+)
+from svyeff.results.curves import IncidenceCurves, SurvivalCurves
 from svyeff.weights.learner import require_estimator
 
 _MAX_GROUPS = 200
@@ -34,7 +44,9 @@ _SHARES_OF_EVENTS = 0.3, 0.6, 0.9  # by the times at which influence values are 
 _DISTINCT = 0.1  # of one prediction's variance
 
 
-def kaplan_meier(call: VerbCall, formula: str, auxiliaries: str | None, estimator: Any) -> Curves:
+def kaplan_meier(
+    call: VerbCall, formula: str, auxiliaries: str | None, estimator: Any, censored: Any
+) -> SurvivalCurves:
     method = call.options.method
     if method.uses_weights and not method.is_ht_when_alone:  # a curve never calls its `estimate`
         raise SvyeffError(f"method={method.name!r} is not offered for a survival curve. Use 'ht'.")
@@ -55,7 +67,8 @@ def kaplan_meier(call: VerbCall, formula: str, auxiliaries: str | None, estimato
         setup.messages.warn(
             f"method={method.name!r} does not use auxiliaries. Give method='census'."
         )
-    sampling, reader = setup.sampling, SpellReader(parsed.left, groups, setup)
+    causes = Causes.read(parsed.left, censored, setup)
+    sampling, reader = setup.sampling, SpellReader(parsed.left, groups, setup, causes)
     sampling.refuse_negative_weights("A survival curve")
     if len(levels := reader.strata()) > _MAX_GROUPS:
         raise SvyeffError(
@@ -68,37 +81,67 @@ def kaplan_meier(call: VerbCall, formula: str, auxiliaries: str | None, estimato
         TimeAtRisk.of(risk.place(spells)),
         setup.of_rows(np.arange(len(sampling.weights))),
     )
-    curves, fitted, words = {}, kaplan_meier_curves(risk, placed, spells, w, len(levels)), ""
+    cause = causes.codes(setup.table, SAMPLE) if causes else spells.event
+
+    def fit(w: Array) -> list[Curve]:
+        """Group by group, and within that cause by cause."""
+        every = kaplan_meier_curves(risk, placed, spells, w, len(levels))
+        kinds = range(len(causes.levels)) if causes else ()
+        return [Incidence.of(own, cause[own.rows] == k) for own in every for k in kinds] or every
+
+    curves, fitted, words = {}, fit(w), ""
     if method.uses_population and (step := _calibration(setup, fitted, helpers, needs, estimator)):
-        sampling = sampling.with_steps((*sampling.steps, step))
-        sampling, words = (
-            replace(sampling, present=None),
-            (auxiliaries or "the curve's own columns").lstrip("~ "),
+        sampling = replace(sampling.with_steps((*sampling.steps, step)), present=None)
+        words = (auxiliaries or "the curve's own columns").lstrip("~ ")
+        fitted = fit(w := sampling.w)
+    cells = [tuple(zip(reader.strata_names, cell, strict=True)) for cell in levels]
+    kinds = [(("cause", level),) for level in causes.levels] if causes else [()]
+    for (cell, kind), curve in zip(product(cells, kinds), fitted, strict=True):
+        own = (
+            replace(sampling, rows=rows[curve.rows], domain=rows[curve.rows])
+            if groups
+            else sampling
         )
-        fitted = kaplan_meier_curves(risk, placed, spells, sampling.w, len(levels))
-    for j, (cell, curve) in enumerate(zip(levels, fitted, strict=True)):
-        inside = rows[spells.stratum == j]
-        own = replace(sampling, rows=inside, domain=inside) if groups else sampling
-        curves[tuple(zip(reader.strata_names, cell, strict=True))] = (
-            curve,
-            curve_df(curve, sampling, float(own.df)),
-        )
+        curves[cell + kind] = curve, curve_df(curve, sampling, float(own.df))
     warn_of_thin_curves(curves, setup.messages)
     facts = {
-        "Method": call.options.method.description,
+        "Method": method.description,
         "Sample": f"{setup.sample_words()}; {int(spells.event.sum()):,} events",
-        "Weights": sampling.steps.words() * call.options.method.uses_weights,
+        "Censored": f"{causes.variable.name} = {causes.censored}" if causes else "",
+        "Weights": sampling.steps.words() * method.uses_weights,
         "Auxiliaries": words,
     }
-    return Curves(
-        f"Survival curves: {formula}",
+    is_compared = [node in side.factors for node in groups]
+    record = Curves(
+        f"{'Cumulative incidence' if causes else 'Survival curves'}: {formula}",
         curves,
         sampling,
         facts,
         setup.messages,
         domain=call.design.domain,
         constants=setup.variables.namespace.constants(),
+        groups=_compared(cells, is_compared, spells, w, method.follows_r),
     )
+    return IncidenceCurves(record) if causes else SurvivalCurves(record)
+
+
+def _compared(
+    cells: list[Levels], is_compared: list[bool], spells: Spells, w: Array, as_r: bool
+) -> ComparedGroups:
+    """The variables of strata() and by= stratify a test, unless there are no others."""
+    is_compared = is_compared if any(is_compared) else [True] * len(is_compared)
+
+    def coded(wanted: bool) -> tuple[list[Levels], Array]:
+        own = [
+            tuple(p for p, is_so in zip(c, is_compared, strict=True) if is_so == wanted)
+            for c in cells
+        ]
+        distinct = list(dict.fromkeys(own))
+        return distinct, np.array([distinct.index(each) for each in own])[spells.stratum]
+
+    (groups, codes), (strata, stratum) = coded(True), coded(False)
+    names, spells = [name for name, _ in strata[0]], spells._replace(stratum=stratum)
+    return ComparedGroups(spells, w, codes, [label(each) for each in groups], names, as_r)
 
 
 def _calibration(

@@ -16,7 +16,7 @@ from svyeff._expressions import tree
 from svyeff._expressions.evaluate import columns_in
 from svyeff._expressions.variables import RESPONSE
 from svyeff._formula.layout import Layout
-from svyeff._formula.parse import one_sided, parse, read_auxiliaries
+from svyeff._formula.parse import Formula, one_sided, parse, read_auxiliaries
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Estimate
 from svyeff._models.failure import NoFiniteEstimate
@@ -48,6 +48,7 @@ class Regression(Target):
     family: Any = None  # has a name and a support
 
     score_is_linear: ClassVar[bool] = True  # in the response
+    predicts_unasked: ClassVar[bool] = False  # whatever a frame lacks, with no auxiliaries named
 
     def __post_init__(self) -> None:
         formula, self.columns = self.formula, self.call.design.data.columns
@@ -55,7 +56,7 @@ class Regression(Target):
         parsed = parse(formula, self.columns)
         if parsed.left is None:
             raise SvyeffError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
-        self.left, self.right = parsed.left, parsed.side
+        self.left, self.right = parsed.left, self._read_right(parsed)
         self.outcomes = [self.left]
         self._read_left()
         if (self.left,) in self.right.terms:
@@ -79,15 +80,25 @@ class Regression(Target):
                 node = tree.Call(tree.Name("log"), (node,), text=f"log({node.text})")
             self.offsets.append(node)
 
+    def _read_right(self, parsed: Formula) -> Side:
+        return parsed.side
+
     def _read_left(self) -> None:
         """A subclass may find several `outcomes` in the response."""
-        verbs = {"cbind": "svyglm_eff(..., 'binomial')", "Surv": "svycoxph_eff or svykm_eff"}
+        verbs = {
+            "cbind": "svyglm_eff(..., 'binomial')",
+            "Surv": "svycoxph_eff or svykm_eff, or svysurvreg_eff",
+        }
         if verb := verbs.get(name := tree.called(self.left)):
             raise SvyeffError(f"A {name}() response is for {verb}.")
 
     def _read_auxiliaries(self) -> None:
         """A two-phase design brings its own, and a learner alone works on the model's columns."""
-        built_in, text = self.call.design.auxiliaries, self.auxiliaries
+        design, built_in = self.call.design, self.call.design.auxiliaries
+        uses_frame = design.frame is not None and self.call.options.method.uses_population
+        if self.predicts_unasked and self.auxiliaries is None and uses_frame and built_in is None:
+            self.auxiliaries = "~ 1"
+        text = self.auxiliaries
         self.auxiliary_side: Side | None = None
         if self.auxiliary_model is not None:
             require_estimator("auxiliary_model", self.auxiliary_model)
@@ -192,7 +203,10 @@ class Regression(Target):
         context = replace(
             context, complete_rows=every, response=response.name, event=response.event
         )
-        return replace(context, link=self.link, offset_columns=self.offset_columns), ht
+        source = setup.design.source
+        return replace(
+            context, link=self.link, offset_columns=self.offset_columns, source=source
+        ), ht
 
     def shared_predictor(self, setup: Setup, domains: Array) -> Predictor | None:
         """Of everything that the cohort lacks."""

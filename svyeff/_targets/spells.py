@@ -1,7 +1,7 @@
 """Reads Surv(time, event), or Surv(entry, time, event), and the strata that go with it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,64 @@ from svyeff._formula.survival import surv_arguments
 from svyeff._models.risk_sets import TIED, Spells
 from svyeff._targets.setup import Setup, in_whole_sample
 
+_MAX_CAUSES = 20
+
+
+class Causes(NamedTuple):
+    """An event of several kinds, of which the first to happen rules the others out."""
+
+    variable: Variable
+    levels: list[Any]
+    censored: Any
+
+    @classmethod
+    def read(cls, node: tree.Node, censored: Any, setup: Setup) -> Self | None:
+        """As in R, a factor's first level is censoring, unless `censored` names another."""
+        if (event := surv_arguments(node).get("event")) is None:
+            if censored is None:
+                return None
+            raise SvyeffError("censored= is a level of the event. Write Surv(time, cause).")
+        variable = Variable(event, setup.variables.namespace, setup.table)
+        values = variable.values(setup.table)
+        if censored is None and (not tidy.is_labels(values) or labels.is_text(values)):
+            return None
+        whole = in_whole_sample(setup, event)
+        whole = tidy.as_labels(variable.vector(setup.table).values if whole is None else whole)
+        if censored is None and (censored := whole.categories[0]) not in (0, "0"):
+            setup.messages.warn(
+                f"As in R, the first level of {variable.name} counts as censored: {censored!r}. "
+                "Give censored= to confirm it, or to name another."
+            )
+        censored, seen = labels.cleaned(censored), labels.occurring(whole)
+        if labels.positions([censored], whole.categories)[0] < 0 and censored != 0:
+            raise SvyeffError(
+                f"censored={censored!r} is no level of {variable.name!r}, which holds "
+                f"{quoted(seen, 8)}. If no time is censored, give censored=0."
+            )
+        levels = [level for level in seen if labels.key(level) != labels.key(censored)]
+        if len(levels) > _MAX_CAUSES:
+            raise SvyeffError(
+                f"{variable.name!r} has {len(levels):,} causes, and the limit is {_MAX_CAUSES}. "
+                "The event comes last in Surv(). Merge causes."
+            )
+        return cls(variable, levels, censored)
+
+    def codes(self, table: pd.DataFrame, place: str) -> Array:
+        """Each row's cause; -1 if it is censored."""
+        values = tidy.as_labels(self.variable.vector(table, place).values)
+        return labels.codes_among(values, self.levels)
+
 
 class SpellReader:
     """The sample fixes the coding of the event, and the strata."""
 
-    def __init__(self, node: tree.Node, strata: Sequence[tree.Node], setup: Setup) -> None:
+    def __init__(
+        self,
+        node: tree.Node,
+        strata: Sequence[tree.Node],
+        setup: Setup,
+        causes: Causes | None = None,
+    ) -> None:
         def variable(part: tree.Node) -> Variable:
             return Variable(part, setup.variables.namespace, setup.table)
 
@@ -26,7 +79,7 @@ class SpellReader:
         self.strata_variables = [variable(part) for part in strata]
         self.variables = [*self._parts.values(), *self.strata_variables]
         self.strata_names = [each.name for each in self.strata_variables]
-        self._censored = self._censored_code(setup)
+        self._causes, self._censored = causes, 0 if causes else self._censored_code(setup)
         self._levels = [
             labels.occurring(self._labels(each, setup.table, SAMPLE))
             for each in self.strata_variables
@@ -51,7 +104,8 @@ class SpellReader:
         if tidy.is_labels(values):
             raise SvyeffError(
                 f"The event {event.name!r} holds the labels {quoted(labels.occurring(values))}. "
-                f"Say which is the event: Surv(time, {event.name} == 'its label')."
+                f"Say which is the event: Surv(time, {event.name} == 'its label'). For "
+                "competing risks, give svykm_eff the label that is censored=."
             )
         whole = in_whole_sample(setup, event.expression.node)
         codes = set(
@@ -94,14 +148,18 @@ class SpellReader:
         )
 
     def __call__(self, table: pd.DataFrame, place: str) -> Spells:
-        found = {role: part.numbers(table, place) for role, part in self._parts.items()}
+        parts = {role: p for role, p in self._parts.items() if role != "event" or not self._causes}
+        found = {role: part.numbers(table, place) for role, part in parts.items()}
+        if self._causes:
+            found["event"] = (self._causes.codes(table, place) >= 0) * 1.0
         event = found.pop("event", np.ones(len(table))) - self._censored
         if not np.isin(event, (0, 1)).all():
             name = self._parts["event"].name
             raise SvyeffError(
                 f"The event {name!r} holds {quoted(np.unique(event + self._censored))} in "
                 f"{place}. It comes last in Surv(), and must be 1 for an event and 0 for "
-                "censored. Recode it, with any missing code as NaN."
+                "censored. Recode it, with any missing code as NaN. For competing risks, give "
+                "svykm_eff the code that is censored=."
             )
         for role, times in found.items():
             if negative := int((times < 0).sum()):

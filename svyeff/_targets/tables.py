@@ -98,11 +98,11 @@ class TableCells(Descriptive):
 
 
 class Tabulation(TableCells):
-    """A two-way table also holds the shares and the counts that its tests need."""
+    """A table of one or two variables also holds the shares and the counts that its tests need."""
 
     def fit(self, design: Design) -> Fit:
         fit, tested = super().fit(design), {}
-        for kind in ("cell", None) if len(self.study) == 2 else ():
+        for kind in ("cell", None) if len(self.study) <= 2 else ():
             other = copy.copy(self)
             other.normalize = kind
             own = fit if kind == self.normalize else TableCells.fit(other, design)

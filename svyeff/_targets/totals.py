@@ -116,7 +116,7 @@ def parts_of_known_totals(
     if sampling.domain is None or not (last and isinstance(last[0], Calibration)):
         return found
     inside = sampling.on_every_row(np.ones((len(means.y), 1)))[:, 0]
-    fitted = last[0].columns.fitted(inside, sampling.on_every_row(means.y))
+    fitted = last[0].by_row.fitted(inside, sampling.on_every_row(means.y))
     left = means.y - (fitted if sampling.rows is None else fitted[sampling.rows])
     groups = np.arange(len(found)) if means.groups is None else means.groups
     for group in np.unique(groups):

@@ -9,10 +9,12 @@ import pandas as pd
 from svyeff._base import Messages, SvyeffError, labels, require_choice
 from svyeff._base.errors import raised
 from svyeff._models.cox_model import CoxModel
-from svyeff.results.curves import Curves, SurvivalCurves, curve_df, df_of_rows, warn_of_thin_curves
+from svyeff.results.curve_record import Curves, curve_df, df_of_rows, warn_of_thin_curves
+from svyeff.results.curves import SurvivalCurves
 from svyeff.results.fit import NEW_DATA
 from svyeff.results.model_results import ModelResults, as_table
-from svyeff.results.term_tests import exponentiated
+from svyeff.results.proportional_hazards import TimeScale, proportional_hazards
+from svyeff.results.term_tests import TermTests, exponentiated
 
 _MAX_CURVES = 200
 
@@ -51,6 +53,33 @@ class CoxResults(ModelResults):
             Intervals have level ``1 - alpha``.
         """
         return exponentiated(self, self._context, "hazard ratio", alpha)
+
+    def test_proportional_hazards(self, transform: TimeScale = "km") -> TermTests:
+        """Test, for each term and for all, that its hazard ratio does not drift with time.
+
+        They are the score tests of R's ``cox.zph`` at the weighted fit, with the design's variance.
+
+        Parameters
+        ----------
+        transform : {"km", "identity", "log"}
+            The scale of time on which to look for a trend. ``"km"`` is the share with an event so
+            far, which no late time dominates.
+
+        Returns
+        -------
+        A report, whose ``table`` has the columns ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svycoxph_eff
+        >>> from svyeff.datasets import load_health
+        >>> design = SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
+        >>> fit = svycoxph_eff("Surv(years, died) ~ age + smoker", design)
+        >>> list(fit.test_proportional_hazards().table.index)
+        ['age', 'smoker', '(all)']
+        """
+        is_weighted = self._solution.method.uses_weights
+        return proportional_hazards(self._fit.ht.context, transform, is_weighted)
 
     def predict(self, exog: Any = None, which: Literal["risk", "linear"] = "risk") -> pd.Series:
         """Each row's hazard over that at the weighted mean covariates, or with "linear" its log.

@@ -1,104 +1,27 @@
 """Survival curves, from `svykm_eff` or from a Cox model."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Array, Messages, Reportable, Summary, SvyeffError, quoted
+from svyeff._base import Array, Messages, Reportable, Summary, SvyeffError, require_choice
 from svyeff._base.arrays import rounding_in_sum
 from svyeff._base.errors import raised
 from svyeff._base.facade import Facade
-from svyeff._design.variance import Sampling
 from svyeff._inference.interval_warnings import warn_of_odd_intervals
 from svyeff._inference.parameters import Parameters, survival_limits
-from svyeff._inference.solution import Solution
 from svyeff._models.survival_curves import Curve
 from svyeff.results import plots
+from svyeff.results.curve_record import Curves, Levels, label
 from svyeff.results.estimates import Estimates
-from svyeff.results.fit import CloudPickled, Table, analysis_of
+from svyeff.results.fit import Table, analysis_of
+from svyeff.results.hypothesis import HypothesisTest, announced
 
-Levels = tuple[tuple[str, Any], ...]
 _MAX_CELLS = 30_000_000  # rows times the times at which errors are worked out unasked
-_FEW_AT_RISK = 5
+_MAX_AT_RISK_LINES, _ENOUGH_AT_RISK = 8, 10
 _MIN_TIMES, _PLOTTED_TIMES, _TIMES_AT_ONCE = 30, 200, 16
-
-
-@dataclass(frozen=True)
-class Curves(CloudPickled):
-    title: str
-    members: Mapping[Levels, tuple[Curve, float]]  # each with its degrees of freedom
-    sampling: Sampling
-    facts: dict[str, str]
-    messages: Messages
-    solution: Solution | None = None  # of a Cox model
-    domain: tuple[str, ...] = ()
-    constants: str = ""  # the caller's, in the formula
-
-    def covariance(self, asked: list[tuple[Curve, Array]]) -> Array:
-        """Of minus the log of some curves, each at its own times."""
-        parts = [np.zeros((len(self.sampling.w), len(times)), order="F") for _, times in asked]
-        for part, (curve, times) in zip(parts, asked, strict=True):
-            part[curve.rows] = curve.influence(times)
-        values, variance = np.hstack(parts), self.sampling.variance_of_totals
-        if self.solution is None:
-            return variance(values)
-        # The fit's own covariance of theta takes the place of the linearized one.
-        gradient = np.vstack([np.asarray(curve.gradient(times)) for curve, times in asked])
-        of_theta = self.solution.influence @ gradient.T
-        own = gradient @ self.solution.covariance @ gradient.T
-        return variance(values + of_theta) - variance(of_theta) + own
-
-    def errors(self, curve: Curve, times: Array) -> Array:
-        pieces = np.array_split(times, -(-len(times) // _TIMES_AT_ONCE)) if len(times) else []
-        variances = [np.diag(self.covariance([(curve, piece)])) for piece in pieces]
-        return np.sqrt(np.maximum(np.concatenate([np.zeros(0), *variances]), 0))
-
-
-def label(levels: Levels) -> str:
-    return ", ".join(f"{name}={level}" for name, level in levels) or "all"
-
-
-def df_of_rows(sampling: Sampling, rows: Array) -> float:
-    """The degrees of freedom of some of a fit's rows, as a domain. All of them set no limit."""
-    if len(rows) == len(sampling.w):
-        return np.inf
-    inside = rows if sampling.rows is None else sampling.rows[rows]
-    return float(replace(sampling, rows=inside, domain=inside).df)
-
-
-def curve_df(curve: Curve, sampling: Sampling, most: float) -> float:
-    """None are left if the rows at risk of its events have one PSU for each stratum."""
-    rows = curve.rows[curve.placed.upto > curve.placed.since]
-    return 0.0 if len(rows) and df_of_rows(sampling, rows) < 1 else most
-
-
-def warn_of_thin_curves(curves: Mapping[Levels, tuple[Curve, float]], messages: Messages) -> None:
-    def has_thin_start(curve: Curve) -> bool:
-        if curve.spells.entry is None or not len(curve.times):
-            return False
-        at_risk = curve.at_risk(curve.times)
-        later = np.maximum.accumulate(at_risk[::-1])[::-1]
-        return bool(((at_risk < _FEW_AT_RISK) & (later >= _FEW_AT_RISK * at_risk)).any())
-
-    def named(is_meant: Callable[[Curve, float], bool]) -> str:
-        return quoted(label(levels) for levels, member in curves.items() if is_meant(*member))
-
-    if names := named(lambda curve, _: not len(curve.times)):
-        messages.warn(f"The curve {names} has no events, so it has no interval.")
-    if names := named(lambda _, df: df < 1):
-        messages.warn(
-            f"The curve {names} has no degrees of freedom (one PSU at risk for each stratum), so "
-            "there is no interval, and the standard error means little."
-        )
-    if names := named(lambda curve, _: has_thin_start(curve)):
-        messages.warn(
-            f"The curve {names} has an event when under {_FEW_AT_RISK} rows are at risk, before "
-            "many more enter. That lowers all of it. To start it at a later time t, write "
-            "Surv(pmax(entry, t), time, event) on design.subset('time > t')."
-        )
 
 
 def _crossing(curve: Curve, level: float) -> float:
@@ -129,8 +52,16 @@ class SurvivalCurves(Reportable, Facade[Curves]):
     [0.75, 0.1875]
     """
 
+    _LETTER, _AXIS = "S", "share with no event"
+
     def __init__(self, curves: Curves) -> None:
         self._record, self.warnings = curves, list(curves.messages.warnings)
+
+    def _shown(self, survival: Array) -> Array:
+        return survival
+
+    def _estimates(self, asked: list[Levels], times: Array) -> Parameters:
+        return self._record.estimates(asked, times)
 
     def _times(self, times: Any) -> Array:
         found = np.ravel(times)
@@ -158,14 +89,18 @@ class SurvivalCurves(Reportable, Facade[Curves]):
             own = [np.append(curve.span[0], curve.times) for curve, _ in members.values()]
             times = np.unique(np.concatenate(own))
         times = self._times(times)
-        columns = {label(levels): curve.survival(times) for levels, (curve, _) in members.items()}
+        columns = {
+            label(levels): self._shown(c.survival(times)) for levels, (c, _) in members.items()
+        }
         return pd.DataFrame(columns, pd.Index(times, name="time"))
 
     def _table(self, levels: Levels, times: Array, alpha: float) -> pd.DataFrame:
-        curve, df = self._record.members[levels]
-        survival, errors = curve.survival(times), self._record.errors(curve, times)
-        low, high = survival_limits(survival, errors, np.full(len(times), df), alpha)
-        table = {"time": times, "estimate": survival, "std_error": survival * errors}
+        curve, columns = self._record.members[levels][0], [np.zeros((4, 0))]
+        for start in range(0, len(times), _TIMES_AT_ONCE):
+            found = self._estimates([levels], times[start : start + _TIMES_AT_ONCE])
+            columns.append(np.array([found.values, found.errors, *found.limits(alpha)]))
+        values, errors, low, high = np.hstack(columns)
+        table = {"time": times, "estimate": values, "std_error": errors}
         table |= {
             "conf_low": low,
             "conf_high": high,
@@ -235,14 +170,9 @@ class SurvivalCurves(Reportable, Facade[Curves]):
         True
         """
         times, members = self._times(times), self._record.members
-        names = [
-            f"{label(levels)}: S({t:g})".removeprefix("all: ") for levels in members for t in times
-        ]
-        values = np.concatenate([curve.survival(times) for curve, _ in members.values()])
-        of_logs = self._record.covariance([(curve, times) for curve, _ in members.values()])
-        df = np.repeat([own for _, own in members.values()], len(times))
-        covariance, scales = of_logs * np.outer(values, values), np.full(len(names), "log-log")
-        found = Parameters(names, values, covariance, df, df.min(), scales=scales, tests_zero=False)
+        names = [f"{label(levels)}: {self._LETTER}({t:g})" for levels in members for t in times]
+        found = self._estimates(list(members), times)
+        found = found.taken(np.arange(len(names)), [name.removeprefix("all: ") for name in names])
         record, messages = self._record, Messages()
         warn_of_odd_intervals(found, messages)
         rows = len(record.sampling.weights)
@@ -268,15 +198,15 @@ class SurvivalCurves(Reportable, Facade[Curves]):
                 f"share={share!r} must be one number between 0 and 1; 0.5 gives the median."
             )
         rows = {}
-        for levels, (curve, df) in self._record.members.items():
+        for levels, (curve, _) in self._record.members.items():
             time = _crossing(curve, 1 - share)
             # The error is that of the last estimate above zero, up to this time.
             known = np.append(curve.span[0], curve.times[np.isfinite(curve.cumulative[1:])])
             at = known[known <= time][-1:]
-            survival, error = curve.survival(at), self._record.errors(curve, at)
-            with np.errstate(all="ignore"):
-                same = error * np.log(1 - share) / np.log(survival)  # on the log-log scale
-            low, high = survival_limits(np.array([1 - share]), same, np.array([df]), alpha)
+            found = self._record.estimates([levels], at)
+            with np.errstate(all="ignore"):  # the same error, on the log-log scale
+                same = found.errors / found.values * np.log(1 - share) / np.log(found.values)
+            low, high = survival_limits(np.array([1 - share]), same, found.df, alpha)
             rows[label(levels)] = time, _crossing(curve, high[0]), _crossing(curve, low[0])
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "conf_low", "conf_high"])
 
@@ -293,14 +223,10 @@ class SurvivalCurves(Reportable, Facade[Curves]):
             Intervals have level ``1 - alpha``.
         """
         record, table = self._record, self.quantile(0.5, alpha)
-        placed = [curve.placed.event for curve, _ in record.members.values()]
         shown = table.set_axis(
             ["median", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1
         ).copy()
-        if record.solution is None:
-            for each in (shown, table):
-                each.insert(0, "events", [int(events.sum()) for events in placed])
-                each.insert(0, "rows", [len(events) for events in placed])
+        self._add_counts(shown, table)
         key = [("Key", "inf means that the curve never falls that far")] * bool(
             np.isinf(table).any(axis=None)
         )
@@ -308,18 +234,131 @@ class SurvivalCurves(Reportable, Facade[Curves]):
         messages = record.messages
         return Summary(record.title, facts, table, shown, key, messages.warnings, messages.notes)
 
-    def plot(self, alpha: float | None = 0.05) -> Any:
+    def _add_counts(self, *tables: pd.DataFrame) -> None:
+        curves = [curve for curve, _ in self._record.members.values()]
+        for table in tables if self._record.solution is None else ():
+            table.insert(0, "events", [curve.events(np.array([np.inf]))[0] for curve in curves])
+            table.insert(0, "rows", [curve.size_in_rows for curve in curves])
+
+    def test(
+        self, statistic: Literal["Chisq", "F"] | None = None, *, rho: float = 0.0
+    ) -> HypothesisTest:
+        """The log-rank test that the groups' curves are the same.
+
+        Groups on the right of the formula are compared within any ``strata()`` or ``by=``.
+
+        Parameters
+        ----------
+        statistic : {None, "Chisq", "F"}
+            ``"Chisq"`` is R's ``svylogrank``, and the default with ``method="ht"``. ``"F"`` allows
+            for the design's degrees of freedom, which matters with few PSUs.
+        rho : float, default 0.0
+            Each time counts by the share still event-free, to this power. 1 is Peto's test.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svykm_eff
+        >>> from svyeff.datasets import load_health
+        >>> design = SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
+        >>> svykm_eff("Surv(years, died) ~ diabetes", design).test().pvalue < 0.001
+        True
+        """
+        if statistic is not None:
+            require_choice("statistic", statistic, ("Chisq", "F"))
+        if not (isinstance(rho, Real) and 0 <= float(rho) < np.inf):
+            raise SvyeffError(f"rho={rho!r} must be a number, and not negative.")
+        return announced(self._record.log_rank(float(rho), statistic))
+
+    def plot(self, alpha: float | None = 0.05, *, at_risk: bool | None = None) -> Any:
         """Draw the curves, with bands unless `alpha` is None, and return the matplotlib Figure.
 
         Parameters
         ----------
         alpha : float or None, default 0.05
             Bands have level ``1 - alpha``. None leaves them out.
+        at_risk : bool, optional
+            Print the number of rows at risk under the axis. By default they are printed for up to
+            8 groups, unless the curves come from a model.
         """
-        drawn = {}
+        drawn, counts = {}, {}
         for levels, (curve, _) in self._record.members.items():
             times = np.r_[curve.span[0], curve.times, curve.span[1]]
             some = np.r_[self._own_times(curve, _PLOTTED_TIMES), curve.span[1]]
             band = None if alpha is None else self._table(levels, some, alpha)
-            drawn[label(levels)] = times, curve.survival(times), band
-        return plots.survival(drawn)
+            drawn[label(levels)] = times, self._shown(curve.survival(times)), band
+            counts[label(self._group(levels))] = curve.at_risk
+        if at_risk is None:
+            at_risk = self._record.solution is None and len(counts) <= _MAX_AT_RISK_LINES
+        return plots.steps(drawn, self._AXIS, counts if at_risk else {})
+
+    def _group(self, levels: Levels) -> Levels:
+        return levels
+
+
+class IncidenceCurves(SurvivalCurves):
+    """What `svykm_eff` returns for competing risks: the share with each cause's event by each time.
+
+    It extends `SurvivalCurves`, with a rising curve for each group and cause. `at` names them like
+    ``"cause=cancer: F(5)"``.
+
+    Examples
+    --------
+    >>> from svyeff import SurveyDesign, svykm_eff
+    >>> data = {"t": [1, 2, 3, 4], "cause": [1, 2, 1, 0], "w": [2, 2, 2, 2]}
+    >>> curves = svykm_eff("Surv(t, cause) ~ 1", SurveyDesign(data, "w"), censored=0)
+    >>> curves.predict(3).round(2).iloc[0].to_dict()
+    {'cause=1': 0.5, 'cause=2': 0.25}
+    """
+
+    _LETTER, _AXIS = "F", "share with the event"
+
+    def _shown(self, survival: Array) -> Array:
+        return 1 - survival
+
+    def _estimates(self, asked: list[Levels], times: Array) -> Parameters:
+        return self._record.estimates(asked, times).complement()
+
+    def _group(self, levels: Levels) -> Levels:
+        return levels[:-1]
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Each curve's rows and events, and its value at a late time.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have level ``1 - alpha``.
+        """
+        record, members = self._record, self._record.members
+        stops = [curve.spells.stop for curve, _ in members.values()]
+        time = min(float(np.sort(own)[-min(len(own), _ENOUGH_AT_RISK)]) for own in stops)
+        table = self.tidy(time, alpha)[["time", "estimate", "std_error", "conf_low", "conf_high"]]
+        table = table.set_axis([label(levels) for levels in members])
+        shown = table.set_axis(
+            ["time", "incidence", "SE", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1
+        ).copy()
+        self._add_counts(shown, table)
+        key = [("Key", f"time is the last with {_ENOUGH_AT_RISK} rows followed in every group")]
+        facts, messages = [fact for fact in record.facts.items() if fact[1]], record.messages
+        return Summary(record.title, facts, table, shown, key, messages.warnings, messages.notes)
+
+    def test(
+        self, statistic: Literal["Chisq", "F"] | None = None, *, rho: float = 0.0
+    ) -> HypothesisTest:
+        """Not offered, since a log-rank test compares hazards, and not these shares.
+
+        Parameters
+        ----------
+        statistic : {None, "Chisq", "F"}
+            Unused.
+        rho : float, default 0.0
+            Unused.
+        """
+        raise SvyeffError(
+            "test() is not offered for competing risks. Compare incidences with at(time).t_test(). "
+            "To compare one cause's hazards, test the curves of Surv(time, cause == 'its label')."
+        )

@@ -5,6 +5,7 @@ from scipy import linalg
 
 from svyeff._base import Array, SvyeffError, quoted, require_choice
 from svyeff._inference.saddlepoint import upper_tail
+from svyeff._models.instrumented_model import InstrumentedModel
 from svyeff._models.mean_model import MeanModel
 from svyeff._models.regression_model import RegressionModel
 from svyeff.results.fit import Fit
@@ -20,6 +21,8 @@ class Deviance:
 
     def __init__(self, fit: Fit, what: str) -> None:
         context, self.solution = fit.context, fit.solution
+        if isinstance(context.model, InstrumentedModel):
+            raise NeedsHt(f"{what} needs a likelihood, and instruments give none. Use wald_test().")
         if not fit.solution.method.follows_r:
             raise NeedsHt(
                 f"{what} compares weighted likelihoods, which only method='ht' maximises. Use "

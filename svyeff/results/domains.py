@@ -15,8 +15,11 @@ from svyeff._design.variance import Sampling
 from svyeff._inference.domain_ratios import with_own_blocks
 from svyeff._inference.parameters import Limits, Parameters, PsusOfDomain
 from svyeff._inference.proportions import Counts
-from svyeff.results import verdict, worth
+from svyeff.results import agreement, verdict, worth
+from svyeff.results.equal_groups import Together, equal_groups
+from svyeff.results.estimates import Estimates
 from svyeff.results.fit import Context, Fit, Section, Table
+from svyeff.results.hypothesis import HypothesisTest, announced
 from svyeff.results.survey_results import COHORT_SETTING, FitTable, SurveyResults, shared_facts
 
 R = TypeVar("R", bound=SurveyResults)
@@ -153,6 +156,16 @@ def _present(samplings: list[Sampling]) -> Array | None:
     return np.concatenate(rows) if len(rows) == len(samplings) else None
 
 
+def together(domains: Domains) -> Together:
+    fits = [fit if isinstance(fit, Fit) else None for _, _, fit in domains.members]
+    sizes = [fit.context.size or fit.context.sampling.w.sum() if fit else 0 for fit in fits]
+    samplings = [fit.context.complete_rows.sampling for fit in fits if fit]
+    if any(each.rows is None for each in samplings):  # one domain has every row
+        return Together(np.array(sizes), samplings[0].df)
+    rows = np.sort(np.concatenate([np.asarray(each.rows) for each in samplings]))
+    return Together(np.array(sizes), replace(samplings[0], rows=rows, domain=rows).df)
+
+
 class DomainResults(FitTable, Generic[R]):
     """What a fit with ``by=`` returns: every domain's estimates, as one `Estimates`.
 
@@ -248,6 +261,60 @@ class DomainResults(FitTable, Generic[R]):
         every = self._all.members
         free = [Domain(key, label, getattr(fit, "model_free", fit)) for key, label, fit in every]
         return DomainResults(self._all._replace(members=free, messages=Messages()), self._kind)
+
+    def _together(self) -> Together:
+        return together(self._all)
+
+    @property
+    def _as_r(self) -> bool:
+        return self._every_fit[0].solution.method.follows_r
+
+    def test(self, term: str | list[str] | None = None) -> HypothesisTest:
+        """Test that the estimates are the same in every domain.
+
+        It is Wald's test, or for the shares of one variable Rao and Scott's. With ``method="ht"``
+        it is R's test of a regression on the groups. Other methods allow for a small sample.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            The estimates to compare, if each domain has several. By default, all at once.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign, svymean_eff
+        >>> from svyeff.datasets import load_health
+        >>> design = SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
+        >>> svymean_eff("~ age", design, by="region").test().df_num
+        2.0
+        """
+        return announced(equal_groups(self._record, self._together(), term, self._as_r))
+
+    def kappa(self, weights: agreement.KappaWeights | None = None) -> Estimates:
+        """For tables, each domain's kappa.
+
+        Parameters
+        ----------
+        weights : {None, "linear", "quadratic"}
+            As in `TableResults.kappa`.
+        """
+        if (first := self._every_fit[0].context).cross and first.equations.among is not None:
+            raise SvyeffError(
+                "After by=, kappa() needs counts or shares of all. Leave normalize out."
+            )
+        return agreement.measured(self._record, *agreement.kappa_of(weights), self._as_r)
+
+    def corr(self) -> Estimates:
+        """For variances, each domain's correlations."""
+        return agreement.measured(self._record, *agreement.CORRELATIONS, self._as_r)
+
+    def alpha(self) -> Estimates:
+        """For variances, each domain's Cronbach's alpha."""
+        return agreement.measured(self._record, *agreement.ALPHA, self._as_r)
 
     def _spread(self, parts: list[Array], fill: Any = np.nan) -> Array:
         return _joined(self._fitted, parts, fill)

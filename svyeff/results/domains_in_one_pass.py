@@ -9,6 +9,7 @@ import numpy as np
 from svyeff._base import Array, Messages
 from svyeff._inference.parameters import Parameters
 from svyeff.results.domains import DomainResults, Domains, R, domain_levels
+from svyeff.results.equal_groups import Together
 from svyeff.results.fit import Fit, Section, Table
 from svyeff.results.survey_results import FitTable
 
@@ -20,12 +21,15 @@ class OnePassDomains(NamedTuple):
     parameters: Parameters
     by_ht: Parameters | None
     simple_variances: Array
+    together: Together
 
     def ht(self) -> "OnePassDomains | None":
         if self.by_ht is None:
             return None
         outline, fit = self.outline._replace(messages=Messages()), lambda j: self.fit(j).ht
-        return OnePassDomains(outline, self.first.ht, fit, self.by_ht, None, self.simple_variances)
+        return self._replace(
+            outline=outline, first=self.first.ht, fit=fit, parameters=self.by_ht, by_ht=None
+        )
 
 
 class OnePassResults(DomainResults[R]):
@@ -80,3 +84,6 @@ class OnePassResults(DomainResults[R]):
 
     def _simple_variances(self) -> Array:
         return self._one_pass.simple_variances
+
+    def _together(self) -> Together:
+        return self._one_pass.together

@@ -278,7 +278,8 @@ class Estimates(Reportable, ForTableMakers, Facade[Table]):
             Intervals have level ``1 - alpha``.
         reference : "auto", float or None, default "auto"
             Where to draw a dashed line. By default it is at the value that the p-values test,
-            which for a coefficient is 0. None draws no line, and zooms in on the intervals.
+            which for a coefficient is 0; if that is far from the intervals, an arrow points to it.
+            None draws no line.
         exponentiate : bool, default False
             Draw odds, rate or hazard ratios, on a log scale.
         """

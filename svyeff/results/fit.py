@@ -8,6 +8,7 @@ import cloudpickle
 import pandas as pd
 
 from svyeff._base import Array, Messages, Sample, SvyeffError, warn
+from svyeff._base.tidy import Source
 from svyeff._base.version import __version__
 from svyeff._design.variance import Sampling
 from svyeff._formula.layout import Layout
@@ -96,6 +97,11 @@ class Context(CloudPickled):
     timeline: Timeline | None = None
     of_ht: "Context | None" = None  # if HT's weights differ
     offset_columns: dict[str, str | None] = field(default_factory=dict)
+    source: Source | None = None  # a regression's design's data, in which margins find subgroups
+
+    def __getstate__(self) -> tuple[str, bytes]:
+        """A pickle holds only the columns that were fitted."""
+        return CloudPickled.__getstate__(replace(self, source=None))
 
     @property
     def equations(self) -> Equations:

@@ -55,6 +55,22 @@ def _draw_references(axes: Any, references: list[float]) -> None:
         panel.set_xlim(scale.inverted().transform(place[2] + reach * ends))
 
 
+def _unless_distant(panel: Any, reference: float) -> float:
+    """A line that would take over half of the axis becomes an arrow that points to it."""
+    low, high, at = panel.xaxis.get_transform().transform([*panel.get_xlim(), reference])
+    if not max(low - at, at - high) > high - low:
+        return reference
+    is_left = at < low
+    text = (
+        f"\N{LEFTWARDS ARROW} {reference:g}" if is_left else f"{reference:g} \N{RIGHTWARDS ARROW}"
+    )
+    side = "left" if is_left else "right"
+    panel.text(
+        1 - is_left, 0.02, text, transform=panel.transAxes, ha=side, color=GREY, size="small"
+    )
+    return np.nan
+
+
 def _fit_axis(panel: Any, rows: pd.DataFrame) -> None:
     """Older matplotlib overlooks the intervals when it fits a log axis."""
     values = rows[["estimate", "conf_low", "conf_high"]].to_numpy(dtype=float).ravel()
@@ -109,7 +125,10 @@ def intervals(
         panel.set_ylim(middles[-1] - step / 2, step / 2)
         panel.tick_params(axis="y", length=0)
         panel.spines["left"].set_visible(False)
-    _draw_references(axes, [group["line"].iloc[0] for group in groups])
+    lines = [group["line"].iloc[0] for group in groups]
+    if reference == "auto":
+        lines = [_unless_distant(panel, at) for panel, at in zip(axes, lines, strict=True)]
+    _draw_references(axes, lines)
     for panel in axes if are_ratios else ():
         _plain_log_ticks(panel)
     noun = "ratio" if are_ratios else "estimate"

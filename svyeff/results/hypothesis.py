@@ -1,16 +1,21 @@
 """The outcomes of tests."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from svyeff._base import Reportable, Summary
+from svyeff._base import Reportable, Summary, SvyeffError, warn
+from svyeff._base.facade import Facade, record_of
 from svyeff._base.report import p_value
+from svyeff._inference.evidence import Evidence, contrasts, signed, wald
+from svyeff._inference.parameters import Parameters
+from svyeff._inference.rubin import Pooled, pooled
 
 
 @dataclass(frozen=True, repr=False)
-class HypothesisTest(Reportable):
-    """A test of a table, or of nested models.
+class HypothesisTest(Reportable, Facade[Evidence | None]):
+    """A test of a table, of groups, of curves or of nested models.
 
     Attributes
     ----------
@@ -35,11 +40,76 @@ class HypothesisTest(Reportable):
     title: str
     facts: tuple[tuple[str, str], ...] = ()
     law: str = ""  # of the statistic, if neither F nor chi-squared
+    warnings: tuple[str, ...] = ()
+    _record: Evidence | None = field(default=None, compare=False)
 
     def summary(self) -> Summary:
         law = self.law or _law(self.df_num, self.df_denom)
         lines = (law, f"{self.statistic:.4g}"), ("p", p_value(self.pvalue))
-        return Summary(self.title, [*self.facts, *lines])
+        return Summary(self.title, [*self.facts, *lines], warnings=self.warnings)
+
+
+NO_VARIANCE = (
+    "The test is NaN, since the design cannot estimate the variance of every comparison: there are "
+    "too few PSUs, or groups or cells that are empty or constant. Merge levels."
+)
+
+
+def decided(
+    evidence: Evidence, title: str, facts: Mapping[str, str], warnings: Sequence[str] = ()
+) -> HypothesisTest:
+    """It raises none of its warnings."""
+    test = evidence.rule(evidence.parameters)
+    return HypothesisTest(
+        statistic=test.statistic,
+        pvalue=test.pvalue,
+        df_num=test.df_num,
+        df_denom=test.df_denom,
+        title=title,
+        facts=tuple(fact for fact in facts.items() if fact[1]),
+        law=f"t({test.df_denom:.4g})" * (evidence.rule is signed),
+        warnings=(*warnings, *[NO_VARIANCE] * bool(np.isnan(test.pvalue))),
+        _record=evidence,
+    )
+
+
+def announced(test: HypothesisTest, heard: Collection[str] = ()) -> HypothesisTest:
+    for text in test.warnings:
+        if text not in heard:
+            warn(text)
+    return test
+
+
+def too_bold(found: Parameters, df: float, mend: str) -> list[str]:
+    """A warning, if R's Wald test rejects only by taking its covariance as better known."""
+    adjusted = wald(contrasts(found.names, found.values, found.covariance, df, hotelling=True))
+    if not wald(found).pvalue < 0.05 <= adjusted.pvalue:
+        return []
+    return [
+        f"This test is R's, which rejects too often with the design's {df:g} degrees of freedom. "
+        f"Allowing for that, p is {adjusted.pvalue:.3f}. {mend}"
+    ]
+
+
+def pooled_test(tests: Sequence[HypothesisTest], df: float | None) -> HypothesisTest:
+    """The same rule, on the pooled estimates behind the tests."""
+    first, each = tests[0], [own for own in map(record_of, tests) if own]
+    if len(each) < len(tests) or any(isinstance(own.parameters, Pooled) for own in each):
+        raise SvyeffError(
+            f"{first.title} cannot be pooled, or is pooled already. For terms of a regression, "
+            "use wald_test() on the pooled fit."
+        )
+    names = each[0].parameters.names
+    if any(t.title != first.title for t in tests) or any(e.parameters.names != names for e in each):
+        raise SvyeffError(
+            "The tests differ in their kind, or in their groups or levels. Pool one test, and "
+            "merge any level that some imputations lack."
+        )
+    found = pooled([own.parameters for own in each], names, df)
+    facts = {"Pooled": f"{len(tests)} imputations", **dict(first.facts)}
+    shared = [text for text in first.warnings if all(text in test.warnings for test in tests)]
+    shared = [text for text in shared if text != NO_VARIANCE]
+    return decided(Evidence(found, each[0].rule), first.title, facts, shared)
 
 
 def _law(df_num: float, df_denom: float) -> str:

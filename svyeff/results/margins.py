@@ -11,6 +11,7 @@ from svyeff._base import Array, SvyeffError, labels, require_choice, tidy, unkno
 from svyeff._base.joining import side_by_side
 from svyeff._expressions.tree import Name, Node
 from svyeff._formula.factor import Factor, NoValue
+from svyeff.results.averaged_rows import AveragedRows
 from svyeff.results.averaging import Average
 from svyeff.results.fit import Context
 
@@ -22,11 +23,21 @@ Effect = tuple[str, Average]
 
 
 class MarginalEffects:
-    def __init__(self, context: Context, fitted: Any, y: Array, theta: Array, dummy: bool) -> None:
+    def __init__(
+        self,
+        context: Context,
+        fitted: Any,
+        theta: Array,
+        dummy: bool,
+        *,
+        over: AveragedRows,
+        limits: Array,
+    ) -> None:
+        """`limits` has the response of each row that the model fits perfectly, or else NaN."""
         self._layout, self._fitted, self._theta = context.layout, fitted, theta
         self._has_index = context.link is not None
-        self._observed, every = context.layout.table, context.complete_rows
-        self._share, self._separated, self._y = every.w / every.w.sum(), every.separated, y
+        self._observed, self._units = context.layout.table, over.table
+        self._share, self._separated, self._y = over.w / over.w.sum(), ~np.isnan(limits), limits
         self._factors = self._layout.modelled[0].factors
         self._names = list(dict.fromkeys(n for factor in self._factors for n in factor.columns))
         self._levels = {name: self._levels_of(name, dummy) for name in self._layout.columns}
@@ -35,7 +46,7 @@ class MarginalEffects:
             for name, levels in self._levels.items()
             if levels is None
         }
-        self._table, self._averaged = self._observed, False
+        self._table, self._averaged = self._units, False
         self.references = {f.name: f.levels[f.reference] for f in self._factors if f.levels}
         self.references |= {name: levels[0] for name, levels in self._levels.items() if levels}
 
@@ -62,7 +73,7 @@ class MarginalEffects:
             raise SvyeffError(f"{role} lists no value for some column. Give one or more.")
         for values in product(*grids):
             point = dict(zip(at, map(labels.native, values), strict=True))
-            table = self._set(self._observed, point)
+            table = self._set(self._units, point)
             for factor in self._layout.variables:  # which refuses a level that the model lacks
                 if isinstance(factor, Factor) and set(factor.columns) & set(point):
                     factor.coded(table, role)
@@ -72,7 +83,7 @@ class MarginalEffects:
         """The mean prediction, were everyone to have each level or value."""
         values = self._values_of(variables)
         others = (f for f in self._factors if not set(f.columns) & set(values))
-        unchanged = {f.expression.node: f.coded(self._observed, _PLACE) for f in others}
+        unchanged = {f.expression.node: f.coded(self._units, _PLACE) for f in others}
         for point, table in self._grid(values, "margins()"):
             found = self._responses(table, unchanged)
             stuck = np.isnan(mean := np.array(found[:, 0]))
@@ -109,7 +120,7 @@ class MarginalEffects:
         """At the mean, factors stay as observed, so that their columns average to shares."""
         values = {}
         for name, levels in self._levels.items() if at != "overall" else ():
-            column = tidy.values_of(self._observed[name])
+            column = tidy.values_of(self._units[name])
             if levels is None and (at != "mean" or self._has_slope(name)):
                 values[name] = (
                     0.0 if at == "zero" else _centre(tidy.floats(column), self._share, at)
@@ -124,7 +135,7 @@ class MarginalEffects:
                     f"at='mean' cannot average the factor {name!r} in your own mean function. "
                     "Give at= a dict of values."
                 )
-        return self._set(self._observed, values) if values else self._observed
+        return self._set(self._units, values) if values else self._units
 
     def _levels_of(self, name: str, dummy: bool) -> list[Any] | None:
         """A discrete column's values, the formula's reference first; None for a quantity."""

@@ -1,27 +1,29 @@
 """Fits to several imputations, or plausible values, as one."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Messages, SvyeffError, quoted, warn
+from svyeff._base import Messages, SvyeffError, quoted
 from svyeff._base.facade import record_of
 from svyeff._inference import interval_warnings
 from svyeff._inference.rubin import Pooled, pooled
+from svyeff.results.agreement import KappaWeights
 from svyeff.results.cox import CoxResults
 from svyeff.results.domains import DomainResults
 from svyeff.results.estimates import Estimates
 from svyeff.results.fit import Context, Table
+from svyeff.results.hypothesis import HypothesisTest, announced, pooled_test
 from svyeff.results.matching import common_text, lined_up, unlike, with_other_bases
 from svyeff.results.model_results import ModelNames
 from svyeff.results.prediction import Prediction, pooled_prediction
 from svyeff.results.regression import RegressionResults
 from svyeff.results.survey_results import describe_df
 from svyeff.results.term_tests import TermTests, exponentiated, term_tests
+from svyeff.results.times import TimeResults
 
 
 class PooledResults(Estimates):
@@ -175,6 +177,42 @@ class PooledResults(Estimates):
             )
         return context
 
+    def _each_of(self, name: str) -> list[Any]:
+        if not hasattr(type(self.fits[0]), name):
+            raise SvyeffError(f"{name}() needs pooled fits that have it, and these do not.")
+        return [getattr(fit, name) for fit in self.fits]
+
+    def test(self, *arguments: Any, **keywords: Any) -> HypothesisTest:
+        """A table's test, or after ``by=`` that of equal groups, on the pooled estimates.
+
+        Parameters
+        ----------
+        *arguments : Any
+            Those of each fit's own ``test``.
+        **keywords : Any
+            The same, by name.
+        """
+        tests = [test(*arguments, **keywords) for test in self._each_of("test")]
+        return announced(pooled_test(tests, self._complete_df), tests[0].warnings)
+
+    def kappa(self, weights: KappaWeights | None = None) -> "PooledResults":
+        """Each table's kappa, pooled.
+
+        Parameters
+        ----------
+        weights : {None, "linear", "quadratic"}
+            As in `TableResults.kappa`.
+        """
+        return PooledResults([each(weights) for each in self._each_of("kappa")], self._complete_df)
+
+    def corr(self) -> "PooledResults":
+        """Each fit's correlations, pooled."""
+        return PooledResults([each() for each in self._each_of("corr")], self._complete_df)
+
+    def alpha(self) -> "PooledResults":
+        """Each fit's Cronbach's alpha, pooled."""
+        return PooledResults([each() for each in self._each_of("alpha")], self._complete_df)
+
     def wald_test_terms(self) -> TermTests:
         """Test each term of a regression; a factor's levels are tested together."""
         tests = term_tests(self, self._regression("wald_test_terms"))
@@ -212,6 +250,16 @@ class PooledResults(Estimates):
             Intervals have level ``1 - alpha``.
         """
         return exponentiated(self, self._regression("hazard_ratios"), "hazard ratio", alpha)
+
+    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Exponentiated coefficients and intervals, for a model of times.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Intervals have level ``1 - alpha``.
+        """
+        return exponentiated(self, self._regression("time_ratios"), "time ratio", alpha)
 
     def get_prediction(
         self, exog: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
@@ -251,22 +299,44 @@ class PooledResults(Estimates):
         if type(self.fits[0]) is RegressionResults:
             return self.get_prediction(exog, **keywords).predicted_mean
         _require_same_rows(each := [fit.predict(exog, **keywords) for fit in self.fits])
-        if isinstance(self.fits[0], CoxResults) and which != "linear":
+        if isinstance(self.fits[0], CoxResults | TimeResults) and which != "linear":
             return np.exp(sum(map(np.log, each)) / len(each))
         return sum(each) / len(each)  # a row's probabilities still sum to 1
 
-    def margins(self, variables: Any = None) -> "PooledResults":
+    def margins(
+        self, variables: Any = None, *, within: Any = None, by: Any = None, population: Any = None
+    ) -> "PooledResults":
         """Each regression's predictive margins, pooled.
 
         Parameters
         ----------
         variables : str, list or dict, optional
             The columns to set; see `RegressionResults.margins`.
+        within : str, callable or boolean array, optional
+            A condition on the rows to average.
+        by : str, list or array, optional
+            Subgroups, each of which gets its own average.
+        population : DataFrame or SurveyDesign, optional
+            Other units to average over.
         """
         self._regression("margins")
-        return PooledResults([fit.margins(variables) for fit in self.fits], self._complete_df)
+        return PooledResults(
+            [
+                fit.margins(variables, within=within, by=by, population=population)
+                for fit in self.fits
+            ],
+            self._complete_df,
+        )
 
-    def get_margeff(self, dummy: bool | str = False, *, at: Any = "overall") -> "PooledResults":
+    def get_margeff(
+        self,
+        dummy: bool | str = False,
+        *,
+        at: Any = "overall",
+        within: Any = None,
+        by: Any = None,
+        population: Any = None,
+    ) -> "PooledResults":
         """Each regression's marginal effects, pooled.
 
         Parameters
@@ -275,10 +345,20 @@ class PooledResults(Estimates):
             Treat a numeric 0/1 column as a change from 0 to 1, not a derivative.
         at : str or dict, default "overall"
             Where to take the effects; see `RegressionResults.get_margeff`.
+        within : str, callable or boolean array, optional
+            A condition on the rows to average.
+        by : str, list or array, optional
+            Subgroups, each of which gets its own average.
+        population : DataFrame or SurveyDesign, optional
+            Other units to average over.
         """
         self._regression("get_margeff")
         return PooledResults(
-            [fit.get_margeff(dummy, at=at) for fit in self.fits], self._complete_df
+            [
+                fit.get_margeff(dummy, at=at, within=within, by=by, population=population)
+                for fit in self.fits
+            ],
+            self._complete_df,
         )
 
 
@@ -330,53 +410,3 @@ def _warn_of_pooling(found: Pooled, tables: list[Table], messages: Messages) -> 
                 texts[0] if is_shared else f"In {len(texts)} of {len(tables)} fits: {texts[0]}",
                 topic,
             )
-
-
-def pool(
-    fits: Iterable[Estimates] | Mapping[Any, Estimates], df: float | None = None
-) -> PooledResults:
-    """Combine fits to multiply imputed data, or to plausible values, by Rubin's rules.
-
-    Parameters
-    ----------
-    fits : list
-        Two or more results of the same call, one for each imputation: fits, domain fits,
-        contrasts or marginal effects. Columns such as ``pv1`` and ``pv2`` are pooled as ``pv``.
-    df : float, optional
-        The degrees of freedom that complete data would have, for Barnard and Rubin's formula.
-        By default they are the fits' own. ``math.inf`` gives Rubin's large-sample ones, as
-        R's ``MIcombine`` does by default.
-
-    Returns
-    -------
-    PooledResults
-
-    Examples
-    --------
-    >>> from svyeff import SurveyDesign, pool, svymean_eff
-    >>> design = SurveyDesign({"pv1": [4, 6, 8], "pv2": [5, 7, 9], "w": [2, 2, 2]}, "w")
-    >>> pool([svymean_eff(name, design) for name in ("pv1", "pv2")]).params.to_dict()
-    {'pv': 6.5}
-    """
-    is_many = isinstance(fits, Iterable) and not isinstance(fits, Estimates)
-    given = list(fits.values() if isinstance(fits, Mapping) else fits) if is_many else []
-    if len(given) < 2 or not all(isinstance(fit, Estimates) for fit in given):
-        raise SvyeffError(
-            "pool() takes a list of two or more fits, one for each imputation: the results "
-            "themselves, and not their params or tables. For survival curves, give each one's "
-            "at(times)."
-        )
-    if any(isinstance(record_of(fit).parameters, Pooled) for fit in given):
-        raise SvyeffError("These fits are pooled already. Give all the single fits in one list.")
-    if df is not None and not (isinstance(df, Real) and df > 0):
-        raise SvyeffError(f"df={df!r} must be a positive number, or be left out.")
-    kinds = {(record_of(fit).title.split(":")[0], getattr(fit, "method", "")) for fit in given}
-    if len(kinds) > 1:
-        described = quoted(sorted(", ".join(filter(None, kind)) for kind in kinds))
-        raise SvyeffError(f"The fits are of different kinds: {described}. Pool one call's results.")
-    result = PooledResults(given, df)
-    own = record_of(result).messages
-    for text in own.warnings:
-        if own.topics[text] in ("pool", "unlike names"):  # the fits have raised the others
-            warn(text)
-    return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from svyeff._base import Array, Rows
 from svyeff._base.arrays import effective_rows
-from svyeff._base.errors import Messages, SvyeffError, quoted, raised, require_choice, warn
+from svyeff._base.errors import Messages, SvyeffError, quoted, raised, require_choice
 from svyeff._base.parallel import one_blas_thread
 from svyeff._inference.interval_warnings import warn_of_odd_intervals
 from svyeff._inference.parameters import Parameters
@@ -17,7 +18,8 @@ from svyeff._inference.proportions import Counts
 from svyeff._inference.solution import in_listed_order
 from svyeff._models.regression_model import RegressionModel
 from svyeff.results import deviance, plots
-from svyeff.results.averaging import Average, averaged
+from svyeff.results.averaged_rows import AveragedRows, Averaging, averaging
+from svyeff.results.averaging import Average, Averages, averaged
 from svyeff.results.estimates import Contrasts
 from svyeff.results.export import is_logged
 from svyeff.results.fit import Table
@@ -161,7 +163,15 @@ class RegressionResults(ModelResults):
         """
         return exponentiated(self, self._context, "rate ratio", alpha)
 
-    def get_margeff(self, dummy: bool | str = False, *, at: Any = "overall") -> Contrasts:
+    def get_margeff(
+        self,
+        dummy: bool | str = False,
+        *,
+        at: Any = "overall",
+        within: Any = None,
+        by: Any = None,
+        population: Any = None,
+    ) -> Contrasts:
         """Marginal effects of each covariate on the mean response.
 
         A number's effect is a slope, through any transformations and interactions. A
@@ -179,6 +189,13 @@ class RegressionResults(ModelResults):
             three put numbers at their weighted mean, median or zero, and factors at their
             shares, their commonest level or their reference. A dict such as
             ``{"age": [30, 60]}`` fixes some columns, and averages over the others.
+        within : str, callable or boolean array, optional
+            A condition, as for `SurveyDesign.subset`. Only those rows are averaged.
+        by : str, list or array, optional
+            Columns or expressions that define subgroups, each of which gets its own average.
+        population : DataFrame or SurveyDesign, optional
+            Other units to average over, with the model's covariates. A table's rows count equally,
+            and add no error. A design is taken as an independent sample.
 
         Returns
         -------
@@ -196,7 +213,8 @@ class RegressionResults(ModelResults):
         """
         if isinstance(dummy, str | Mapping):
             dummy, at = False, dummy
-        effects, references = self._of_each_mean(dummy, lambda effects: effects.at(at))
+        over = averaging(self._context, within, by, population, messages := Messages())
+        effects, references = self._of_each_mean(dummy, over, lambda effects: effects.at(at))
         if not effects:
             raise SvyeffError("The model has no covariates, so it has no marginal effects.")
         title = "Average marginal effects" if at == "overall" else f"Marginal effects at {at}"
@@ -204,7 +222,7 @@ class RegressionResults(ModelResults):
             "It needs a coefficient that could not be estimated, or it is a step inside a product: "
             "write I(x > 0):z, not I((x > 0) * z)."
         )
-        table = self._averaged(title, effects, "marginal effect", cause)
+        table = self._averaged(title, effects, over, messages, "marginal effect", cause)
         return self._with_interval_warnings(replace(table, references=references))
 
     def _with_interval_warnings(self, table: Table) -> Contrasts:
@@ -215,33 +233,57 @@ class RegressionResults(ModelResults):
         yield PredictedMean("", self._model.fitted, self._context.complete_rows.y)
 
     def _of_each_mean(
-        self, dummy: bool, find: Callable[[MarginalEffects], Iterator[Effect]]
-    ) -> tuple[dict[str, Average], dict[str, Any]]:
+        self, dummy: bool, over: Averaging, find: Callable[[MarginalEffects], Iterator[Effect]]
+    ) -> tuple[Averages, dict[str, Any]]:
         """What is found, by name, and each variable's reference level."""
         context, theta = self._context, self._solution.theta
         context.layout.refuse_row_dependence("marginal effects")
-        found: dict[str, Average] = {}
-        for mean in self._means():
-            effects = MarginalEffects(context, mean.fitted, mean.y, theta, dummy)
+        found: dict[str, tuple[Average, AveragedRows]] = {}
+        for group, mean in product(over.groups, self._means()):
+            limits = np.full(len(group.w), np.nan)
+            if over.is_sample:
+                limits = np.where(context.complete_rows.separated, mean.y, np.nan)[group.places]
+            effects = MarginalEffects(context, mean.fitted, theta, dummy, over=group, limits=limits)
             with one_blas_thread():
-                found |= {mean.prefix + name: average for name, average in find(effects)}
+                found |= {
+                    group.prefix + mean.prefix + n: (each, group) for n, each in find(effects)
+                }
         return found, effects.references
 
-    def _averaged(self, title: str, averages: dict[str, Average], noun: str, cause: str) -> Table:
+    def _averaged(
+        self,
+        title: str,
+        averages: Averages,
+        over: Averaging,
+        messages: Messages,
+        noun: str,
+        cause: str,
+    ) -> Table:
         with one_blas_thread():
-            (values, gradient, covariance), messages = averaged(self._fit, averages), Messages()
-        if unknown := [name for name, row in averages.items() if np.isnan(row.mean[0])]:
+            values, gradient, covariance = averaged(self._fit, averages, over)
+        if unknown := [name for name, (row, _) in averages.items() if np.isnan(row.mean[0])]:
             messages.warn(f"The {noun} of {quoted(unknown)} is NaN. {cause}")
-            warn(messages.warnings[0])
-        df = self._df_of(np.nan_to_num(gradient))
+        most = {group.prefix: over.df(group) for group in over.groups}
+        df = np.minimum(
+            self._df_of(np.nan_to_num(gradient)), [most[g.prefix] for _, g in averages.values()]
+        )
+        if thin := [
+            prefix.removesuffix(": ") or over.words for prefix, own in most.items() if own < 1
+        ]:
+            messages.warn(f"{quoted(thin)} has one PSU for each stratum, so it has no interval.")
         found = Parameters(list(averages), values, covariance, df, self.df_resid)
-        facts = {"Model": self._record.title, **self._facts()}
-        shown = tuple((key, facts[key]) for key in ("Model", "Method", "Sample"))
-        logs, messages = (is_logged(self._context),) * len(df), self._record.messages + messages
-        analysis = *self._record.analysis, title
+        facts = {"Model": self._record.title, **self._facts(), "Averaged over": over.words}
+        shown = tuple((key, facts[key]) for key in ("Model", "Method", "Sample", "Averaged over"))
+        logs, messages = (
+            (is_logged(self._context),) * len(df),
+            self._record.messages + raised(messages),
+        )
+        analysis = *self._record.analysis, title, over.words
         return Table(title, found, self._record.event, messages, (), logs, shown, analysis=analysis)
 
-    def margins(self, variables: Any = None) -> Contrasts:
+    def margins(
+        self, variables: Any = None, *, within: Any = None, by: Any = None, population: Any = None
+    ) -> Contrasts:
         """Predictive margins: the mean response if everyone had each level of a variable.
 
         The other covariates keep their own values, so the margins are adjusted for them. The
@@ -252,6 +294,13 @@ class RegressionResults(ModelResults):
         variables : str, list or dict, optional
             A column of the model, or several, whose levels are crossed. A dict such as
             ``{"age": [40, 60], "sex": None}`` gives the values of a number; None means every level.
+        within : str, callable or boolean array, optional
+            A condition, as for `SurveyDesign.subset`. Only those rows are averaged.
+        by : str, list or array, optional
+            Columns or expressions that define subgroups, each of which gets its own average.
+        population : DataFrame or SurveyDesign, optional
+            Other units to average over, with the model's covariates. A table's rows count equally,
+            and add no error. A design is taken as an independent sample.
 
         Returns
         -------
@@ -268,14 +317,20 @@ class RegressionResults(ModelResults):
         >>> list(ratio.tidy(exponentiate=True).index)
         ['risk ratio']
         """
-        found, _ = self._of_each_mean(True, lambda effects: effects.margins(variables))
+        over = averaging(self._context, within, by, population, messages := Messages())
+        found, _ = self._of_each_mean(True, over, lambda effects: effects.margins(variables))
         cause = "It needs a coefficient that could not be estimated."
         table = self._averaged(
-            f"Predictive margins of {self._context.response}", found, "margin", cause
+            f"Predictive margins of {self._context.response}",
+            found,
+            over,
+            messages,
+            "margin",
+            cause,
         )
         table = replace(table, parameters=replace(table.parameters, tests_zero=False))
         if self._has_binary_family or all(np.isin(mean.y, (0, 1)).all() for mean in self._means()):
-            table = self._as_probabilities(table)
+            table = self._as_probabilities(table, len(over.groups))
         return self._with_interval_warnings(table)
 
     @property
@@ -283,11 +338,11 @@ class RegressionResults(ModelResults):
         model: Any = self._model
         return (model.family.support.low, model.family.support.high) == (0, 1)
 
-    def _as_probabilities(self, table: Table) -> Table:
+    def _as_probabilities(self, table: Table, groups: int) -> Table:
         """Margins on the logit scale. One that separation holds at 0 or 1 has no error."""
         found, every, messages = table.parameters, self._context.complete_rows, Messages()
         ys = np.array([mean.y for mean in self._means()])
-        events = np.repeat(ys.sum(axis=1), len(found.names) // len(ys))
+        events = np.tile(ys.sum(axis=1), groups).repeat(len(found.names) // len(ys) // groups)
         ones = np.ones(len(found.names))
         counts = Counts(
             ones * len(every.y), ones * events, ones * effective_rows(every.w), ones * np.nan

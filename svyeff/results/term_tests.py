@@ -18,8 +18,8 @@ _LINKS = {"odds ratio": "logit", "rate ratio": "log"}
 class TermTests(Reportable):
     """A Wald test for each term. Its `table` has statsmodels' column names."""
 
-    def __init__(self, table: pd.DataFrame) -> None:
-        self.table = table
+    def __init__(self, table: pd.DataFrame, title: str = "Wald F tests by term") -> None:
+        self.table, self._title = table, title
 
     def summary_frame(self) -> pd.DataFrame:
         return self.table.copy()
@@ -27,7 +27,7 @@ class TermTests(Reportable):
     def summary(self) -> Summary:
         shown = self.table.assign(pvalue=self.table["pvalue"].map(p_value))
         facts = [("Response", event)] if (event := self.table.columns.name) else []
-        return Summary("Wald F tests by term", facts, self.table, shown)
+        return Summary(self._title, facts, self.table, shown)
 
 
 def term_tests(fit: Estimates, context: Context) -> TermTests:
@@ -48,7 +48,8 @@ def term_tests(fit: Estimates, context: Context) -> TermTests:
 
 def exponentiated(fit: Estimates, context: Context, name: str, alpha: float) -> pd.DataFrame:
     if (own := ratio_name(context)) != name:
-        mend = f"Refit with link={_LINKS[name]!r}" if name in _LINKS else "Fit a Cox model"
+        mend = f"Refit with link={_LINKS[name]!r}" if name in _LINKS else "Fit another model"
+        mend = "Fit a Cox model" if name == "hazard ratio" else mend
         raise SvyeffError(
             f"The exponentiated coefficients of this fit are not {name}s. {mend}, or use "
             + (f"tidy(exponentiate=True) for each {own}." if own else "contrast().")

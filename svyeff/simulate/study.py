@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from svyeff._api.regression import svyglm_eff
+from svyeff._api.survey_design import SurveyDesign
 from svyeff._base import SvyeffError, quoted, require_count, tidy, warn
 from svyeff._base.caller import caller_variables, lending
 from svyeff._base.errors import SvyeffWarning
 from svyeff._base.facade import record_of
 from svyeff._base.parallel import run_tasks
 from svyeff._design.drawing import About
-from svyeff._design.survey_design import SurveyDesign
 from svyeff._expressions.evaluate import columns_in
 from svyeff._formula.parse import parse
 from svyeff.simulate.outcome import Study

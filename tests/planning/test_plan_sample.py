@@ -346,3 +346,38 @@ def test_a_stand_in_whose_errors_do_not_persist_keeps_its_promise():
     plan = plan_sample("y ~ 1", frame, 200, stand_in="last", about="population")
     true = np.sqrt(6 * (1 / plan.probs - 1).sum()) / 4000
     assert plan.bse.iloc[0] == pytest.approx(true, rel=0.05)
+
+
+@pytest.mark.parametrize("key", ["flag", "number", "share", "code"])
+def test_a_folders_keys_plan_as_the_columns_that_they_were(tmp_path, key):
+    rng = np.random.default_rng(0)
+    step = rng.integers(3, size=3000)
+    frame = pd.DataFrame(
+        {"flag": step > 1, "number": step, "share": step + 0.5, "code": [f"0{j}" for j in step]}
+    )
+    frame = frame[[key]].assign(x=rng.normal(size=3000))
+    pilot = frame[:300].assign(y=step[:300] + rng.normal(size=300) * (1 + step[:300]))
+    frame = frame.sort_values(key, kind="stable", ignore_index=True)
+    frame.to_parquet(tmp_path / "frame", partition_cols=[key])
+    for given in ({"pilot": pilot, "se": 0.2}, {"n": 100}):
+        held, stored = (
+            plan_sample(f"y ~ x + {key}", each, **given) for each in (frame, tmp_path / "frame")
+        )
+        assert_allclose(stored.probs, held.probs)
+        assert stored.draw()[key].tolist() == frame[key].tolist()
+
+
+def test_a_pilot_must_be_coded_as_the_frame_is():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": rng.choice(list("abc"), 2000), "flag": rng.random(2000) < 0.3})
+    pilot = frame[:300].assign(y=rng.normal(size=300))
+    for changed in (
+        pilot.assign(g=pilot["g"].str.upper()),
+        pilot.assign(flag=pilot["flag"].astype(str)),
+    ):
+        with pytest.raises(SvyeffError, match="same type and coding"):
+            plan_sample("y ~ 1", frame, 100, auxiliaries="~ g + flag", pilot=changed)
+    with pytest.raises(SvyeffError, match="level 'c' in the pilot, but not in the frame"):
+        plan_sample("y ~ g", frame[frame["g"] != "c"], 100, pilot=pilot)
+    with pytest.warns(SvyeffWarning, match="no row with the level 'c'"):
+        plan_sample("y ~ g", frame, 100, pilot=pilot[pilot["g"] != "c"])

@@ -1,12 +1,15 @@
 """Marginal effects, against coefficients, closed forms and statsmodels."""
 
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff
+from svyeff import SurveyDesign, SvyeffError, SvyeffWarning, svyglm_eff, svymean_eff
 
 
 def older(age):
@@ -93,3 +96,48 @@ def test_at_given_values(data):
             fit.get_margeff(at=at)
     with pytest.raises(SvyeffError, match="level 'z'"):
         fit.get_margeff(at={"g": "z"})
+
+
+@pytest.mark.parametrize("replicated", [False, True])
+def test_margins_within_subgroups_are_their_own_mean_predictions(people, replicated):
+    design = SurveyDesign(people.assign(many=people["k"] > 2), "w", strata="h", psu="psu")
+    design = design.as_replicate() if replicated else design
+    fit = svyglm_eff("b ~ age + g", design, "binomial")
+    found, own = fit.margins("g", by="many"), people[people["k"] > 2]
+    expected = np.average(fit.predict(own.assign(g="c")), weights=own["w"])
+    assert_allclose(found.params["many=True: g=c"], expected)
+    assert_allclose(fit.margins("g", within="k > 2").conf_int(), found.conf_int()[4:])
+    assert_allclose(fit.margins("g", within="k >= 0").cov_params(), fit.margins("g").cov_params())
+    slopes = fit.get_margeff(within=people["k"] > 2)
+    p = fit.predict(own)
+    assert_allclose(
+        slopes.params["age"], fit.params["age"] * np.average(p * (1 - p), weights=own["w"])
+    )
+    # In a model of the subgroups alone, their margins are their means.
+    margins = svyglm_eff(
+        "y ~ many * age", design, method="census", cov_type=None if replicated else "linearized"
+    ).margins(by="many")
+    means = svymean_eff("~ y", design, by="many", method="ht")
+    assert_allclose(margins.params, means.params)
+    assert_allclose(margins.bse, means.bse, 0.01)
+
+
+def test_margins_on_another_population_add_its_own_error(people):
+    fit = svyglm_eff("y ~ age", SurveyDesign(people, "w", strata="h", psu="psu"))
+    others = pd.DataFrame({"age": [30, 35, 50, 61, None], "w": [5, 1, 2, 2, 3]})
+    with pytest.warns(SvyeffWarning, match="1 row with no value of 'age'"):
+        fixed = fit.margins(population=others)
+    at_mean = fit.t_test("Intercept + 44 * age")
+    assert_allclose([fixed.params, fixed.bse], [at_mean.params, at_mean.bse])
+    survey = SurveyDesign(others, "w")
+    age = svymean_eff("~ age", survey, method="ht")
+    line, sampled = fit.t_test([[1, age.params["age"]]]), fit.margins(population=survey)
+    assert_allclose(
+        sampled.bse**2, line.bse.iloc[0] ** 2 + (fit.params["age"] * age.bse.iloc[0]) ** 2
+    )
+    with pytest.raises(SvyeffError, match="'age'"):
+        fit.margins(population={"years": [3]})
+    restored = pickle.loads(pickle.dumps(fit))  # which holds the model's columns alone
+    assert_allclose(restored.margins(within="age > 50").bse, fit.margins(within="age > 50").bse)
+    with pytest.raises(SvyeffError, match="'k'"):
+        restored.margins(within="k > 2")

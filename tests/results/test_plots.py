@@ -30,7 +30,9 @@ def references(figure):
 def test_coefficients_share_one_visible_reference_line(design):
     fit = svyglm_eff("diabetes ~ age + sex", design, "binomial")
     ratios = compare(fit, fit.ht, exponentiate=True, labels={"age": "Age"})
-    for figure, null in ((fit.plot(), 0), (compare(fit).plot(), 0), (ratios.plot(), 1)):
+    for figure, null in (
+        (each.plot(reference=at), at) for each, at in ((fit, 0), (compare(fit), 0), (ratios, 1))
+    ):
         values, places = references(figure)
         assert values.tolist() == [null] * 3 and 0.02 < places[0] < 0.98
         assert_allclose(places, places[0])
@@ -71,7 +73,7 @@ def test_what_can_be_compared_shares_an_axis(design):
 
 def test_a_parameter_without_an_estimate_leaves_its_strip_empty(design):
     fit = svyglm_eff("diabetes ~ age + I(2 * age)", design, "binomial", method="ht")
-    for figure in (fit.plot(), compare(fit, exponentiate=True).plot()):
+    for figure in (fit.plot(reference=0), compare(fit, exponentiate=True).plot(reference=1)):
         figure.canvas.draw()
         assert len(references(figure)[0]) == 3
 

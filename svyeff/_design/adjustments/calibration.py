@@ -7,13 +7,15 @@ become residuals on z. See docs/mathematics.md#adjusted-weights.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from svyeff._base import Array, ConvergenceError, Messages, SvyeffError, counted, quoted
 from svyeff._base.arrays import effective_rows
+from svyeff._base.compact import indicator
 from svyeff._base.report import number
 from svyeff._base.sizes import MAX_COLUMNS
 from svyeff._design.adjustments.balance import BalanceColumns, TotalsNotMet, cells_of
@@ -30,9 +32,14 @@ _COSTLY = 3  # warn when calibration divides the effective size by more than thi
 _VERBS = {"linear": "calibrated", "raking": "raked", "logit": "calibrated"}
 
 
+class Clusters(NamedTuple):
+    name: str
+    codes: Array  # of each row. Rows that are not calibrated have one of their own.
+
+
 @dataclass(frozen=True)
 class Calibration(Step):
-    columns: BalanceColumns
+    by_row: BalanceColumns  # whose totals are met
     names: list[str]  # of the totals
     margin: Array  # the name of each total's margin
     is_count: Array
@@ -43,19 +50,32 @@ class Calibration(Step):
     size: float | None = None
     solution: Array | None = None
     uses_cohort_totals: bool = False
+    clusters: Clusters | None = None  # whose rows share a factor
 
     fixes_totals = True
 
+    @cached_property
+    def columns(self) -> BalanceColumns:
+        """What the factors are a function of."""
+        if self.clusters is None:
+            return self.by_row
+        return _averaged(self.by_row, self.clusters.codes, self.before)
+
+    @property
+    def within(self) -> str:
+        return "" if self.clusters is None else self.clusters.name
+
     @property
     def label(self) -> str:  # type: ignore[override]
-        return f"{_VERBS[self.distance.name]} on {quoted(dict.fromkeys(self.margin))}"
+        shared = f", with one factor for each {self.within}" * bool(self.within)
+        return f"{_VERBS[self.distance.name]} on {quoted(dict.fromkeys(self.margin))}{shared}"
 
     @property
     def has_leverage(self) -> bool:
         return self.columns.has_leverage
 
     def on(self, before: Array, times: Array | None = None) -> Self:
-        columns = self.columns
+        columns = replace(self, before=before).columns
         try:
             solution = columns.solve(before, self.totals, self.distance, self.solution)
         except TotalsNotMet as failure:
@@ -86,6 +106,8 @@ class Calibration(Step):
         return "Calibration", (
             f"{distance.name}{bounds}, to {counted(len(self.totals), 'total')}; factors "
             f"{number(factors.min())} to {number(factors.max())}"
+            + f", one for each {self.within}"
+            * bool(self.within)
         )
 
     def _why_unmet(self, before: Array, misses: Array) -> str:
@@ -99,6 +121,8 @@ class Calibration(Step):
                 f"The totals contradict each other at {self.names[np.abs(failure.misses).argmax()]}"
                 ": in the sample the other totals fix that one, at another value. Make margins "
                 "that overlap agree, or merge sparse cells."
+                + f" There may be too few of {self.within} for so many totals."
+                * bool(self.within)
             )
         worst = self.names[np.abs(misses).argmax()]
         if not distance.is_bounded:
@@ -150,12 +174,24 @@ def _columns(margins: list[Margin]) -> BalanceColumns:
     return BalanceColumns(z.toarray(order="F") if z.shape[1] <= _MAX_DENSE_COLUMNS else z, cell)
 
 
+def _averaged(columns: BalanceColumns, clusters: Array, weights: Array) -> BalanceColumns:
+    """Each row gets its cluster's weighted mean, as in Lemaitre and Dufour (1987)."""
+    shares = per_unit(weights, np.bincount(clusters, weights)[clusters])
+    z = indicator(clusters, clusters.max() + 1, shares) @ columns.by_row(
+        sparse.csr_array(columns.z)
+    )
+    return BalanceColumns(
+        z.toarray(order="F") if z.shape[1] <= _MAX_DENSE_COLUMNS else z.tocsr(), clusters
+    )
+
+
 def calibrated(
     weights: Array,
     margins: list[Margin],
     size: float | None,
     distance: Distance,
     messages: Messages,
+    clusters: Clusters | None = None,
 ) -> Calibration:
     names = [cell for margin in margins for cell in margin.cells]
     if len(names) > MAX_COLUMNS:
@@ -176,6 +212,7 @@ def calibrated(
         weights,
         weights,
         size,
+        clusters=clusters,
     )
     try:
         step = step.on(weights)

@@ -7,6 +7,9 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
+from svyeff._api import data_plot
+from svyeff._api.any_statistic import Statistic, with_replicates
+from svyeff._api.run import read_call
 from svyeff._base import Reportable, Summary, tidy
 from svyeff._base.caller import caller_variables
 from svyeff._base.errors import Messages, SvyeffError, counted, require_choice, require_count, warn
@@ -30,6 +33,7 @@ from svyeff._design.replicates.supplied import read_multipliers
 from svyeff._design.stages import build_stages
 from svyeff._design.two_phase.reading import two_phase
 from svyeff._design.variance import LonelyRule, SampleSize, Sampling
+from svyeff.results.estimates import Estimates
 
 
 class SurveyDesign(Reportable, Facade[Design]):
@@ -350,6 +354,7 @@ class SurveyDesign(Reportable, Facade[Design]):
         bounds: tuple[float | None, float | None] | None = None,
         *,
         N: float | None = None,
+        within: Any = None,
     ) -> "SurveyDesign":
         """Change the weights as little as possible, so that they give known totals.
 
@@ -373,6 +378,9 @@ class SurveyDesign(Reportable, Facade[Design]):
         N : float, optional
             The population's size, if neither the counts nor the design give it. A known size
             is always one of the totals.
+        within : str or array, optional
+            A column that names clusters, such as households. All the rows of one get the same
+            factor, so that it keeps one weight if it had one.
 
         Returns
         -------
@@ -386,7 +394,7 @@ class SurveyDesign(Reportable, Facade[Design]):
         >>> design.weights.round(2).tolist()
         [12.5, 12.5, 25.0, 45.0]
         """
-        return self._derived(adjusting.calibrate(self._record, totals, distance, bounds, N))
+        return self._derived(adjusting.calibrate(self._record, totals, distance, bounds, N, within))
 
     def trim(
         self, lower: float | None = None, upper: float | None = None, *, strict: bool = False
@@ -531,6 +539,83 @@ class SurveyDesign(Reportable, Facade[Design]):
         each = (whole.multipliers(scheme, r) * whole.weights for r in range(len(scheme)))
         table = {f"rep{r}": weights for r, weights in enumerate(each, 1)}
         return self._in_domain(pd.DataFrame(table, self._record.data.index))
+
+    def with_replicates(
+        self,
+        statistic: Statistic,
+        *,
+        replicates: int = 200,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Estimates:
+        """Standard errors for any statistic, by computing it with each replicate's weights.
+
+        A design with no replicates gets the jackknife, if it has up to 2,000 PSUs and the bootstrap
+        gives about the same errors. Otherwise it gets the bootstrap. `as_replicate` chooses.
+
+        Parameters
+        ----------
+        statistic : callable
+            A function of ``(data, w)``: the domain's rows that have a weight, and an array of their
+            weights. It returns a number, an array, a Series or a dict. In a replicate some weights
+            are zero.
+        replicates : int, default 200
+            How many bootstrap replicates to draw, if the design has none.
+        seed : int, default 0
+            Seeds the bootstrap.
+        n_jobs : int, optional
+            How many processes to use; -1 means every core. It does not change the answer.
+        progress : bool, optional
+            Show progress bars. By default they appear once the work has proved slow.
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign
+        >>> design = SurveyDesign({"y": [1, 2, 6], "w": [2, 2, 2]}, "w")
+        >>> design.with_replicates(lambda data, w: w @ data["y"]).bse.round(2).to_dict()
+        {'statistic': 9.17}
+        """
+        require_count("replicates", replicates, 2)
+        require_count("seed", seed, 0)
+        return with_replicates(
+            self._record,
+            statistic,
+            replicates=replicates,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+
+    def plot(self, formula: str, by: Any = None) -> Any:
+        """Plot the population, as the weights estimate it, and return the matplotlib Figure.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y"`` gives a histogram of a number, or bars with intervals for labels. For a number,
+            ``"y ~ x"`` gives a scatter with a smoother, and ``"y ~ g"`` a box for each group. For
+            labels they give curves and bars of shares. A column of 0 and 1 counts as labels.
+        by : str, list or array, optional
+            Columns or expressions that define domains, each of which gets a panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from svyeff import SurveyDesign
+        >>> from svyeff.datasets import load_health
+        >>> design = SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
+        >>> len(design.plot("age ~ smoker", by="sex").axes)
+        2
+        """
+        return data_plot.plot(read_call("equation", self, method="ht", by=by), formula)
 
     def summary(self) -> Summary:
         """Describe the design, each adjustment of its weights, and their fit to any totals.
