@@ -39,12 +39,14 @@ nav:
       - Formulas and conditions: formulas.md
       - Known totals and missing answers: adjustments.md
       - Proportions and tables: tables.md
+      - Plots, tests and any statistic: exploring.md
       - Reporting a regression: reporting.md
       - Auxiliaries: auxiliaries.md
       - Two-phase studies and gold labels: two-phase.md
       - Planning a sample: planning.md
       - Models: models.md
-      - Categories and times to an event: outcomes.md
+      - Categorical outcomes: outcomes.md
+      - Times to an event: times.md
       - Weight models: weights.md
       - Simulation: simulation.md
   - Reference:
