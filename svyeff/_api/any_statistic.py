@@ -132,6 +132,13 @@ def with_replicates(
 ) -> Estimates:
     if not callable(statistic):
         raise SvyeffError(f"statistic must be a function of (data, w), not {statistic!r}.")
+    whole = design.whole
+    is_calibrated = len(whole.steps.without_cohort_totals()) < len(whole.steps)
+    if is_calibrated and whole.replicates_omit_variance:
+        raise SvyeffError(
+            "with_replicates cannot allow for the error of a cohort's own totals. Call it before "
+            "calibrate(), or give about='population', or use svyee_eff."
+        )
     replicator, sampling = _Replicator(design, statistic, n_jobs, progress), design.sampling()
     estimate, scheme = replicator.estimate, sampling.replicates
     if scheme is None:

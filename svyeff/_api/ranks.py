@@ -56,7 +56,7 @@ def rank_test(
     if method.follows_r and sampling.replicates is not None and call.options.cov_type is None:
         covariance = _linearized(sampling, scores[rows], split.of_row[rows], found.values)
         found = replace(found, covariance=covariance)
-    test = equal_groups(replace(table, parameters=found), together(domains), None, method.follows_r)
+    test = equal_groups(replace(table, parameters=found), together(domains), None, method)
     evidence = record_of(test)
     assert evidence is not None
     evidence = evidence._replace(rule=signed if len(evidence.parameters.names) == 1 else wald)
@@ -139,6 +139,11 @@ def svyranktest_eff(
     y = in_ranks_order(values[0], parsed.left.text)
     call = replace(call, by=[group.text for group in groups])
     found = rank_test(call, y, score, auxiliaries, auxiliary_model)
+    evidence = record_of(found)
+    assert evidence is not None
+    found = replace(
+        found, _record=evidence._replace(analysis=(*evidence.analysis, parsed.left.text))
+    )
     facts = (("Variable", parsed.left.text), ("Sample", setup.sample_words()), *found.facts)
     found = replace(
         found,

@@ -173,12 +173,12 @@ class TableOne:
         helpers = {"auxiliaries": self._auxiliaries, "auxiliary_model": self._learner}
         return kind(call, formula=f"~ {text}", **helpers, **more)
 
-    def _test(self, domains: Domains | None, as_r: bool) -> HypothesisTest | None:
+    def _test(self, domains: Domains | None) -> HypothesisTest | None:
         if domains is None:
             return None
         table = record_of(DomainResults(domains, SurveyResults))
         with suppress(SvyeffError):  # one group or level alone has nothing to differ in
-            return equal_groups(table, together(domains), None, as_r)
+            return equal_groups(table, together(domains), None, self._call.options.method)
         return None
 
     def _means(self, found: Characteristic, call: VerbCall, text: str) -> Characteristic:
@@ -195,7 +195,7 @@ class TableOne:
             [fits[group].solution.reported.values for group in groups],
             [np.array([[sds.get(group, np.nan) ** 2]]) for group in groups],
         )
-        test = self._test(domains, call.options.method.follows_r)
+        test = self._test(domains)
         return found._replace(cells=cells, test=test, smd=smd)
 
     def _shares(self, found: Characteristic, text: str, values: Any) -> Characteristic:
@@ -205,19 +205,21 @@ class TableOne:
             for group, fit in fits.items()
             for j, level in enumerate(fit.context.equations.levels)
         }
-        each = [fit.solution.reported.values for group, fit in fits.items() if group != OVERALL]
-        smd = np.nan
-        if self._needs_smd and len({len(shares) for shares in each}) == 1:
-            smd = standardized_difference(each, [np.diag(p) - np.outer(p, p) for p in each])
         if domains is None:
             return found._replace(cells=cells)
-        method, test = self._call.options.method, None
-        if not method.uses_population or all(fit.solution.equals_ht for fit in fits.values()):
-            with suppress(SvyeffError):
-                test = self._independence(text)
-        else:
-            test = self._test(domains, False)
-        cells = self._row_shares(cells, text, values) if self._by_row else cells
+        each = [fit.solution.reported.values for group, fit in fits.items() if group != OVERALL]
+        is_plain = not self._call.options.method.uses_population or all(
+            fit.solution.equals_ht for fit in fits.values()
+        )
+        if self._by_row:  # the test and the SMD are then of the same table as the percentages
+            cells, of_groups = self._row_shares(cells, text, values), self._crossed(text, "column")
+            across = list(of_groups.context.equations.axes.values())[1]
+            each = list(of_groups.solution.reported.values.reshape(-1, len(across)).T)
+        smd, test = np.nan, None
+        if self._needs_smd and len({len(shares) for shares in each}) == 1:
+            smd = standardized_difference(each, [np.diag(p) - np.outer(p, p) for p in each])
+        with suppress(SvyeffError):  # one level alone has nothing to differ in
+            test = self._independence(text) if is_plain or self._by_row else self._test(domains)
         return found._replace(cells=cells, test=test, smd=smd)
 
     def _crossed(self, text: str, normalize: str) -> Fit:
@@ -230,7 +232,9 @@ class TableOne:
         fit = self._crossed(text, "cell")
         found, shape = fit.solution.reported, tuple(map(len, fit.context.equations.axes.values()))
         df = fit.context.sampling.df
-        cells = contrasts(found.names, found.values, found.covariance, df, hotelling=False)
+        cells = contrasts(
+            [""] * len(found.names), found.values, found.covariance, df, hotelling=False
+        )
         rule = partial(of_table, partial(association.independence, shape, "F"))
         return decided(Evidence(cells, rule), EQUAL_SHARES, {})
 
@@ -404,5 +408,6 @@ def describe(
             facts=lines,
             messages=found.messages,
             is_weighted=call.options.method.uses_weights,
+            domain=" and ".join(call.design.domain),
         )
     )

@@ -221,6 +221,8 @@ def _as_spelt(keys: pd.Series) -> pd.Series:
     texts = pd.Series(keys.dropna().unique()).astype(str)
     if texts.str.lower().isin(["true", "false"]).all():
         return texts.str.lower() == "true"
+    if texts.str.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?").all():
+        return pd.to_datetime(texts, format="ISO8601")
     return pd.to_numeric(texts) if texts.str.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?").all() else texts
 
 

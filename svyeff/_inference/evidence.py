@@ -34,6 +34,7 @@ Rule = Callable[[Parameters], TestResult]
 class Evidence(NamedTuple):
     parameters: Parameters
     rule: Rule
+    analysis: tuple[str, ...] = ()  # what tests must share to be pooled, in words
 
 
 def f_test(statistic: float, df_num: float, df_denom: float) -> TestResult:

@@ -42,6 +42,7 @@ class Equations:
     listing: Listing | None = None  # if not all of theta is reported
     mapping: Array | None = None  # if what is reported is a combination of theta
     axes: dict[str, list[Any]] = {}  # the levels of each variable, where the names are cells
+    scales: list[list[Any]] = []  # every declared level, of those variables that have an order
     is_predicted_linearly = True  # so that a `Predictor` spans nothing that auxiliaries do not
     among: Array | None = None  # which rows each estimate is of, if not of all
     levels: list[str] = []  # each name's level of its variable, if it has one

@@ -125,12 +125,16 @@ class InstrumentedModel(RegressionModel):
         deleted = None if found.held_out is None else found.held_out + more
         return replace(found, influence=found.influence + more, held_out=deleted)
 
-    def strengths(self, sample: Sample, sampling: Sampling) -> dict[str, Strength]:
+    def strengths(
+        self, sample: Sample, sampling: Sampling, is_weighted: bool
+    ) -> dict[str, Strength]:
         """The conditional F is Sanderson and Windmeijer's (2016)."""
-        (x, z), w = map(np.asarray, sample.rows.blocks), sample.w
+        if not self.instrumented:
+            return {}
+        (x, z), w = map(np.asarray, sample.rows.blocks), sample.w**is_weighted
         columns = x @ self._from_user
         own, others = columns[:, self.is_instrumented], columns[:, ~self.is_instrumented]
-        df = sampling.df - z.shape[1] + 1
+        df = max(sampling.df - z.shape[1] + 1, 0)
         if others.size:
             others = np.linalg.qr(others)[0]  # well conditioned, whatever their units
             fit = LeastSquares(others, w)

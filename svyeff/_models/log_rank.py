@@ -3,7 +3,8 @@
     U = sum over event times of k (x - mean of x among those at risk) (dN - dLambda)
 
 x is (rows, groups - 1), the groups' indicators, and k is S(t-)^rho for the curve S of all groups
-together. Ties follow Efron's rule as R's svylogrank does. See Rader (2014).
+together. See Rader (2014). R's svylogrank takes Efron's means and hazards for tied times, without
+sparing the tied events. That is no longer the score, and loses power if ties are many.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from svyeff._base import Array
 from svyeff._models.risk_sets import RiskSets, Spells, TimeAtRisk
 
 
-def log_rank_scores(spells: Spells, group: Array, w: Array, rho: float) -> Array:
+def log_rank_scores(spells: Spells, group: Array, w: Array, rho: float, as_r: bool) -> Array:
     """Each row's w U. Rows are compared within `spells.stratum`."""
     risk = RiskSets(spells)
     placed = TimeAtRisk.of(risk.place(spells))
@@ -20,7 +21,7 @@ def log_rank_scores(spells: Spells, group: Array, w: Array, rho: float) -> Array
     events = events[np.argsort(placed.upto[events], kind="stable")]
     slot = placed.upto[events] - 1
     tied, failed = np.bincount(slot), np.bincount(slot, w[events])
-    gone = (np.arange(len(events)) - (tied.cumsum() - tied)[slot]) / tied[slot]
+    gone = (np.arange(len(events)) - (tied.cumsum() - tied)[slot]) / tied[slot] * as_r
 
     def left_at_risk(values: Array) -> Array:
         """For each event in turn, a sum over its risk set, less the share of its tie that left."""

@@ -171,6 +171,11 @@ class TimeModel(RegressionModel):
         residual = y - information * (x @ (theta - ht.theta)[:count])
         return ScoreParts([x], residual[None], information[None, None])
 
+    def unit_influence(self, sample: Sample, ht: HtFit, theta: Array) -> Array:
+        if sample.y.ndim > 1:
+            return super().unit_influence(sample, ht, theta)
+        return mapped_rows(sample.rows.blocks[0], ht.bread[:, : self.coefficients], sample.y)
+
     @staticmethod
     def _mass(ht: HtFit) -> float:
         block = ht.leverage[0]

@@ -36,6 +36,8 @@ from svyeff._models.risk_sets import RiskSets, Spells, TimeAtRisk
 from svyeff._planning.formula import PlannedFormula
 from svyeff._planning.inputs import Pilot
 
+_OUTSIDE_FRAME = 0.1  # of a pilot's rows, which no like population has beyond the frame's range
+
 
 class CodedModel:
     """The frame's rows, and after them the pilot's. With no pilot, costly terms are left out.
@@ -237,7 +239,10 @@ def _usable(side: Side, stand_ins: tuple[str, ...], messages: Messages) -> Side:
 def _require_one_coding(name: str, frame: pd.Series, pilot: pd.Series, messages: Messages) -> None:
     """Otherwise the plan would take the pilot's rows for units unlike any of the frame's."""
     own, other = (tidy.plain_column(column) for column in (frame, pilot))
-    if not (tidy.is_labels(own) or tidy.is_labels(other)) or pd.isna(other).all():
+    if pd.isna(other).all() or own.dtype.kind in "mM":
+        return
+    if not (tidy.is_labels(own) or tidy.is_labels(other)):
+        _require_one_range(name, tidy.floats(own), tidy.floats(other), messages)
         return
     in_frame, in_pilot = (labels.occurring(tidy.as_labels(each)) for each in (own, other))
     are_text = {any(isinstance(level, str) for level in each) for each in (in_frame, in_pilot)}
@@ -252,6 +257,19 @@ def _require_one_coding(name: str, frame: pd.Series, pilot: pd.Series, messages:
             f"The pilot has no row with the level {lacking} of {name!r}, so the plan guesses the "
             "spread there, and its errors may be far off. Check that both have the same labels."
         )
+
+
+def _require_one_range(name: str, own: Array, other: Array, messages: Messages) -> None:
+    (low, high), other = (np.nanmin(own), np.nanmax(own)), other[~np.isnan(other)]
+    outside = np.mean((other < low) | (other > high))
+    text = (
+        f"Column {name!r} runs from {low:g} to {high:g} in the frame, but from {other.min():g} to "
+        f"{other.max():g} in the pilot."
+    )
+    if outside == 1 or (outside and low < high and np.isin(own[~np.isnan(own)], (0, 1)).all()):
+        raise SvyeffError(f"{text} Give both the same type and coding.")
+    if outside > _OUTSIDE_FRAME:
+        messages.warn(f"{text} The plan may be far off. Check that both have one unit and coding.")
 
 
 def _stacked(

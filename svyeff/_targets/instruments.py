@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from svyeff._base import Messages, Sample, SvyeffError, quoted
 from svyeff._expressions import tree
 from svyeff._formula.layout import Layout
@@ -9,7 +11,7 @@ from svyeff._formula.parse import Formula
 from svyeff._formula.terms import Side, expand
 from svyeff._inference.solution import Solution
 from svyeff._models.instrumented_model import InstrumentedModel
-from svyeff._targets.regression import Regression
+from svyeff._targets.regression import Regression, aliased_words
 from svyeff._targets.setup import Setup
 from svyeff.families.glm import as_glm_family
 from svyeff.results.fit import Context
@@ -39,6 +41,13 @@ class Instrumented(Regression):
         model, self._instruments = map(expand, right.children())
         return model
 
+    def warn_of_aliasing(self, layout: Layout, messages: Messages) -> None:
+        of_model = len(layout.bases[0].relations)
+        if reasons := layout.aliasing()[:of_model]:
+            messages.warn(aliased_words(reasons), "aliased")
+        if reasons := layout.aliasing()[of_model:]:
+            messages.note(f"Left out of the instruments: {'; '.join(reasons[:5])}.", "aliased")
+
     def model(self, setup: Setup, layout: Layout, sample: Sample) -> InstrumentedModel:
         return InstrumentedModel(layout, sample)
 
@@ -50,9 +59,14 @@ class Instrumented(Regression):
                 "After the bar, leave out the covariate that needs an instrument."
             )
             return solution
-        strengths = model.strengths(context.sample, context.sampling)
+        strengths = model.strengths(context.sample, context.sampling, solution.method.uses_weights)
+        if any(np.isnan(each.conditional) for each in strengths.values()):
+            messages.warn(
+                "The instruments' strength cannot be measured, since they are more than the "
+                f"design's {context.sampling.df} degrees of freedom. They may be weak. Use fewer."
+            )
         if weak := {
-            n: each.conditional for n, each in strengths.items() if not each.conditional >= _WEAK
+            n: each.conditional for n, each in strengths.items() if each.conditional < _WEAK
         }:
             messages.warn(
                 f"The instruments are weak for {quoted(weak)}: the first stage's F is "

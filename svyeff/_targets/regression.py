@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from svyeff._auxiliaries.predictor import Predictor, fit_predictor
-from svyeff._base import Array, Sample, SvyeffError, counted, quoted, tidy
+from svyeff._base import Array, Messages, Sample, SvyeffError, counted, quoted, tidy
 from svyeff._design.design import Design
 from svyeff._design.frame import COHORT
 from svyeff._expressions import tree
@@ -147,14 +147,17 @@ class Regression(Target):
     def layout(self, setup: Setup, response: Response) -> Layout:
         return setup.layout(self.sides, self.offsets)
 
+    def warn_of_aliasing(self, layout: Layout, messages: Messages) -> None:
+        if self.link and (reasons := layout.aliasing()):
+            messages.warn(aliased_words(reasons), "aliased")
+
     def build_model(self, setup: Setup) -> tuple[Context, Estimate]:
         setup.sampling.refuse_negative_weights("A regression")
         response = self.response(setup)
         y, layout = response.y, self.layout(setup, response)
         whole = layout
         every = setup.complete_rows(y)
-        if self.link and (reasons := layout.aliasing()):
-            setup.messages.warn(_aliased(reasons), "aliased")
+        self.warn_of_aliasing(layout, setup.messages)
         while True:  # again, without any rows that turn out to be separated
             kept = ~every.separated if every.separated.any() else slice(None)
             sample = replace(setup.sample(layout, y[kept]), levels=response.levels)
@@ -256,7 +259,7 @@ class Regression(Target):
         return on(scores)
 
 
-def _aliased(reasons: list[str]) -> str:
+def aliased_words(reasons: list[str]) -> str:
     rest = f"; and {len(reasons) - 5:,} more" if len(reasons) > 5 else ""
     return (
         f"{counted(len(reasons), 'coefficient')} cannot be estimated from these rows, and "

@@ -45,7 +45,12 @@ class Causes(NamedTuple):
         if labels.positions([censored], whole.categories)[0] < 0 and censored != 0:
             raise SvyeffError(
                 f"censored={censored!r} is no level of {variable.name!r}, which holds "
-                f"{quoted(seen, 8)}. If no time is censored, give censored=0."
+                f"{quoted(seen, 8)}. Give the one that means censored."
+            )
+        if labels.positions([censored], whole.categories)[0] < 0:
+            setup.messages.warn(
+                f"No row has {variable.name} = 0, so no time is censored, and each of "
+                f"{quoted(seen, 8)} is a cause. If one means censored, give it as censored=."
             )
         levels = [level for level in seen if labels.key(level) != labels.key(censored)]
         if len(levels) > _MAX_CAUSES:

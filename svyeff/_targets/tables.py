@@ -54,7 +54,7 @@ class TableCells(Descriptive):
 
     def equations(self, setup: Setup) -> tuple[str, Equations]:
         given = {"row": 0, "column": len(self.study) - 1}.get(self.normalize)
-        axes, codes = {}, []
+        axes, scales, codes = {}, [], []
         for j, node in enumerate(self.study):
             variable = Variable(node, setup.variables.namespace, setup.table)
             variable.values(setup.table)  # refuses dates, and more than one column
@@ -62,6 +62,7 @@ class TableCells(Descriptive):
             # A share of an empty row has no value, so that row is left out.
             levels = labels.occurring(values) if j == given else levels_of(setup, variable, values)
             axes[variable.name] = levels
+            scales += [list(values.categories)] * bool(values.ordered)
             codes.append(labels.codes_among(values, levels))
         shape = [len(levels) for levels in axes.values()]
         refuse_too_large(
@@ -81,6 +82,7 @@ class TableCells(Descriptive):
             equations = RatioEquations(names, inside, among, among, are_shares=True)
             equations.given_levels = codes[given], level
         equations.axes, equations.groups = axes, np.zeros(len(cells), dtype=np.intp)
+        equations.scales = scales
         equations.is_category = np.ones(len(cells), dtype=bool)
         return f"{title}: {self.formula}", equations
 

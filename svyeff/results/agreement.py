@@ -35,7 +35,9 @@ def kappa(weights: KappaWeights | None, context: Context, cells: Array) -> Measu
     """
     if context.cross is None or len(axes := context.cross.axes) != 2:
         raise SvyeffError("kappa() needs a table of two variables, as '~ first + second' gives.")
-    down, across = _ranks(axes, weights is not None)
+    down, across = (
+        _places(axes) if weights is None else _on_one_scale(axes, context.equations.scales)
+    )
     gaps = np.abs(down[:, None] - across) * 1.0
     if weights is not None:
         require_choice("weights", weights, get_args(KappaWeights))
@@ -48,25 +50,31 @@ def kappa(weights: KappaWeights | None, context: Context, cells: Array) -> Measu
     return Measure(["kappa"], np.array([1 - seen / by_chance]), gradient, "fisher")
 
 
-def _ranks(axes: dict[str, list[Any]], needs_order: bool) -> list[Array]:
-    """Each variable's levels, as places in a list of the levels of both."""
-    first, second = sorted(axes.values(), key=len, reverse=True)
-    extra = [second[j] for j in np.flatnonzero(labels.positions(second, first) < 0)]
-    if len(extra) == len(second):
+def _places(axes: dict[str, list[Any]]) -> list[Array]:
+    """Each variable's levels, as places in a list of the levels of both. True is 1."""
+    first, second = ([v * 1 if isinstance(v, bool) else v for v in own] for own in axes.values())
+    among_first = labels.positions(second, first)
+    if (among_first < 0).all():
         raise SvyeffError(
             f"{quoted(axes)} share no level: they have {quoted(first)} and {quoted(second)}. "
             "Give both the same labels."
         )
-    levels = [*first, *extra]
-    if are_numbers := all(map(labels.is_number, levels)):
-        levels = sorted(levels)
-    ranks = [labels.positions(own, levels) for own in axes.values()]
-    is_ordered = (are_numbers or not extra) and all((np.diff(own) > 0).all() for own in ranks)
-    if needs_order and not is_ordered:
+    return [np.arange(len(first)), among_first]
+
+
+def _on_one_scale(axes: dict[str, list[Any]], scales: list[list[Any]]) -> list[Array]:
+    """Places in a declared order, in which a level that nobody chose still counts; or numbers."""
+    _places(axes)
+    if not scales and all(isinstance(v, int | float) for own in axes.values() for v in own):
+        return [np.array(own, dtype=float) for own in axes.values()]
+    scale = max(scales, key=len, default=[])
+    each = [labels.positions(own, scale) for own in (*axes.values(), *scales)]
+    if min(own.min() for own in each) < 0 or any((np.diff(own) < 0).any() for own in each[2:]):
         raise SvyeffError(
-            f"Weighted kappa needs one order for the levels of {quoted(axes)}. Use numbers."
+            f"Weighted kappa needs one order for the levels of {quoted(axes)}. Use numbers, or "
+            "write ordered(a, c(...)) for each, with the labels from lowest to highest."
         )
-    return ranks
+    return each[:2]
 
 
 def _covariances(context: Context) -> tuple[list[str], dict[tuple[int, int], int]]:
@@ -95,8 +103,9 @@ def alpha(context: Context, values: Array) -> Measure:
     count = len(_covariances(context)[0])
     is_variance = np.arange(len(values)) < count
     in_sum = 2.0 - is_variance
-    ratio, factor = values[:count].sum() / (in_sum @ values), count / (count - 1)
-    gradient = factor * (ratio * in_sum - is_variance) / (in_sum @ values)
+    of_items, of_sum, factor = values[:count].sum(), in_sum @ values, count / (count - 1)
+    ratio = of_items / of_sum if of_sum > 1e-10 * of_items else np.nan  # the sum is constant
+    gradient = factor * (ratio * in_sum - is_variance) / of_sum
     return Measure(["alpha"], np.array([factor * (1 - ratio)]), gradient[None], "1 - log")
 
 
@@ -126,8 +135,8 @@ def measured(table: Table, title: str, measure: Measuring, as_r: bool) -> Estima
     derived = replace(derived, null=None, scales=scales, counts=None, design_df=found.design_df)
     if (unknown := np.isnan(values)).any():
         messages.warn(
-            f"{quoted(np.array(names)[unknown])} is NaN, since a variable is constant in those "
-            "rows, or they have no estimate."
+            f"{quoted(np.array(names)[unknown])} is NaN, since a variable or a sum is constant in "
+            "those rows, or they have no estimate."
         )
     warn_of_odd_intervals(derived, messages)
     return Estimates(

@@ -1,5 +1,6 @@
 """The units over which margins are averaged: the sample's, a subgroup's, or other people's."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -44,8 +45,14 @@ class Averaging(NamedTuple):
 
 
 def averaging(
-    context: Context, within: Any, by: Any, population: Any, messages: Messages
+    context: Context,
+    within: Any,
+    by: Any,
+    population: Any,
+    messages: Messages,
+    fixed: Collection[str] = (),
 ) -> Averaging:
+    """Another population need not have the `fixed` columns, which the margins set."""
     layout, sampling = context.layout, context.complete_rows.sampling
     if within is None and by is None and population is None:
         return Averaging(
@@ -53,7 +60,7 @@ def averaging(
         )
     own: Sampling | None = sampling
     if population is not None:
-        source, rows, table, own = _other(context, population, messages)
+        source, rows, table, own = _other(context, population, fixed, messages)
     elif context.source is None:  # as after a pickle
         table, rows = layout.table, None
         source = tidy.Source(table.set_axis(context.complete_rows.index))
@@ -103,7 +110,7 @@ def averaging(
 
 
 def _other(
-    context: Context, population: Any, messages: Messages
+    context: Context, population: Any, fixed: Collection[str], messages: Messages
 ) -> tuple[tidy.Source, Array, pd.DataFrame, Sampling | None]:
     """Its data, the complete rows, their covariates, and how they were sampled if they were."""
     design, layout = design_of(population), context.layout
@@ -111,7 +118,8 @@ def _other(
         design.data if design else tidy.as_pandas(as_table(population, layout.table), "population")
     )
     used = design.within(design.whole.weights != 0) if design else np.ones(len(data), dtype=bool)
-    table = layout.conformed(data[used], layout.columns, _OTHER)
+    filled = {name: layout.table[name].iloc[0] for name in fixed if name in layout.columns}
+    table = layout.conformed(data[used].assign(**filled), layout.columns, _OTHER)
     if (gaps := layout.incomplete(table)).any():
         names = quoted(table.columns[table.isna().any()])
         if gaps.all():

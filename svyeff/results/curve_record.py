@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from svyeff._base import Array, Messages, SvyeffError, quoted
+from svyeff._base.report import p_value
 from svyeff._design.variance import Sampling
 from svyeff._inference.evidence import Evidence, contrasts, wald
 from svyeff._inference.parameters import Parameters
@@ -22,6 +23,7 @@ Levels = tuple[tuple[str, Any], ...]
 
 
 _FEW_AT_RISK = 5
+_TIES_MATTER = 0.1  # standard errors
 
 
 class ComparedGroups(NamedTuple):
@@ -85,18 +87,29 @@ class Curves(CloudPickled):
             )
         if not groups.codes.max():
             raise SvyeffError("test() compares groups. Name them, as in 'Surv(time, event) ~ g'.")
-        scores = log_rank_scores(groups.spells, groups.codes, groups.w, rho)
-        sampling, names = self.sampling, groups.labels[1:]
-        covariance, is_f = sampling.replicated_variance(scores), statistic != "Chisq"
-        is_f &= statistic is not None or not groups.as_r
-        if any(df < 1 for _, df in self.members.values()) and not groups.strata:
-            covariance = covariance * np.nan
-        df = sampling.df if is_f else np.inf
-        found = contrasts(names, scores.sum(axis=0), covariance, df, hotelling=True)
-        warnings = [] if is_f else too_bold(found, sampling.df, "Use test('F').")
+        sampling, is_f = self.sampling, statistic == "F" or (statistic is None and not groups.as_r)
+        has_no_df = any(df < 1 for _, df in self.members.values()) and not groups.strata
+
+        def scored(as_r: bool, df: float) -> Parameters:
+            scores = log_rank_scores(groups.spells, groups.codes, groups.w, rho, as_r)
+            covariance = sampling.replicated_variance(scores) * (np.nan if has_no_df else 1)
+            return contrasts(groups.labels[1:], scores.sum(axis=0), covariance, df, hotelling=True)
+
+        found = own = scored(False, sampling.df if is_f else np.inf)
+        warnings = []
+        if groups.as_r and not (is_f or groups.strata) and groups.spells.entry is None:
+            found = scored(True, np.inf)
+            by_r, exact = wald(found), wald(own)
+            if abs(np.sqrt(by_r.statistic) - np.sqrt(exact.statistic)) > _TIES_MATTER:
+                warnings.append(
+                    "This test is R's, which goes astray with this many tied times. Allowing for "
+                    f"them, p is {p_value(exact.pvalue)}. Use test('F')."
+                )
+        warnings += [] if is_f or warnings else too_bold(found, sampling.df, "Use test('F').")
         facts = {"Groups": quoted(groups.labels, 8), "Within": ", ".join(groups.strata)}
         title = "Log-rank test" + f", with rho = {rho:g}" * bool(rho)
-        return decided(Evidence(found, wald), title, facts, warnings)
+        analysis = self.title, self.facts["Method"], " and ".join(self.domain), facts["Within"]
+        return decided(Evidence(found, wald, analysis), title, facts, warnings)
 
 
 @dataclass(frozen=True, kw_only=True)

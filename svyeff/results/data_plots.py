@@ -92,7 +92,14 @@ def boxes(panel: Any, y: Array, w: Array, codes: Array, levels: Sequence[Any]) -
     )
     stats = [dict(zip(keys, own, strict=True)) for own in each]
     style = {"color": ORANGE, "linewidth": 1.8}
-    panel.bxp(stats, present, 0.55, showfliers=False, medianprops=style, manage_ticks=False)
+    panel.bxp(
+        stats,
+        positions=present,
+        widths=0.55,
+        showfliers=False,
+        medianprops=style,
+        manage_ticks=False,
+    )
     _name_levels(panel, levels)
     panel.set_xlim(-0.6, len(levels) - 0.4)
 

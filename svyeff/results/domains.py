@@ -292,7 +292,15 @@ class DomainResults(FitTable, Generic[R]):
         >>> svymean_eff("~ age", design, by="region").test().df_num
         2.0
         """
-        return announced(equal_groups(self._record, self._together(), term, self._as_r))
+        first = self._every_fit[0].context
+        if first.cross and (first.model.sums_rows or first.equations.among is not None):
+            raise SvyeffError(
+                "After by=, test() asks whether the domains have the same shares, so give "
+                "normalize='cell'. For a test within one domain, use result[level].test()."
+            )
+        return announced(
+            equal_groups(self._record, self._together(), term, self._every_fit[0].solution.method)
+        )
 
     def kappa(self, weights: agreement.KappaWeights | None = None) -> Estimates:
         """For tables, each domain's kappa.

@@ -8,6 +8,7 @@ import numpy as np
 from svyeff._base import Array, SvyeffError, quoted
 from svyeff._base.arrays import whitener
 from svyeff._inference import association
+from svyeff._inference.estimator import Estimator
 from svyeff._inference.evidence import Evidence, contrasts, of_table, wald
 from svyeff._inference.parameters import Parameters
 from svyeff.results.fit import Table
@@ -27,6 +28,10 @@ def _places(table: Table, term: str | list[str] | None) -> tuple[list[str], Arra
     """The terms to compare, and their places, of shape (domains, terms); -1 where there is none."""
     terms = list(dict.fromkeys(name for section in table.sections for name in section.names))
     wanted = terms if term is None else [term] if isinstance(term, str) else list(term)
+    levels = {name: [t for t in terms if t.startswith(f"{name}[")] for name in wanted}
+    wanted = [
+        each for name, own in levels.items() for each in own or [name]
+    ]  # a factor has several
     if not wanted or not set(wanted) <= set(terms):
         raise SvyeffError(f"term={term!r} must name some of {quoted(terms, 12)}.")
     place = {name: j for j, name in enumerate(table.parameters.names)}
@@ -34,8 +39,9 @@ def _places(table: Table, term: str | list[str] | None) -> tuple[list[str], Arra
 
 
 def equal_groups(
-    table: Table, together: Together, term: str | list[str] | None, as_r: bool
+    table: Table, together: Together, term: str | list[str] | None, method: Estimator
 ) -> HypothesisTest:
+    as_r, analysis = method.follows_r, (*table.analysis, method.name)
     found, (terms, places) = table.parameters, _places(table, term)
     labels = np.array([section.prefix.removesuffix(": ") for section in table.sections])
     is_known = (places >= 0) & np.isfinite(found.values + found.errors)[places]
@@ -49,10 +55,14 @@ def equal_groups(
     own = found.taken(
         places.ravel(), [f"{g}: {j}" for g in labels[is_whole] for j in range(len(terms))]
     )
-    facts = {"Estimates": quoted(terms, 8), "Groups": quoted(labels[is_whole], 8)}
+    facts = {
+        "Fit": table.title,
+        "Estimates": quoted(terms, 8),
+        "Groups": quoted(labels[is_whole], 8),
+    }
     if _are_one_variables_shares(own, len(terms), as_r):
         evidence = _of_shares(own, together.sizes[is_whole], together.df)
-        return decided(evidence, EQUAL_SHARES, facts, warnings)
+        return decided(evidence._replace(analysis=analysis), EQUAL_SHARES, facts, warnings)
 
     differences = np.kron(np.diff(np.eye(len(places)), axis=0), np.eye(len(terms)))
     kept = (section for section, is_so in zip(table.sections, is_whole, strict=True) if is_so)
@@ -67,7 +77,7 @@ def equal_groups(
     tested = contrasts(names, differences @ own.values, covariance, df, hotelling=not as_r)
     if as_r:
         warnings += too_bold(tested, together.df, "The default method allows for it.")
-    return decided(Evidence(tested, wald), "Wald test of equal groups", facts, warnings)
+    return decided(Evidence(tested, wald, analysis), "Wald test of equal groups", facts, warnings)
 
 
 def _welch_df(found: Parameters, differences: Array, width: int) -> float:

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from svyeff._base import Reportable, Summary, SvyeffError, warn
+from svyeff._base import Reportable, Summary, SvyeffError, quoted, warn
 from svyeff._base.facade import Facade, record_of
 from svyeff._base.report import p_value
 from svyeff._inference.evidence import Evidence, contrasts, signed, wald
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.rubin import Pooled, pooled
+from svyeff.results.matching import common_text
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,6 +106,12 @@ def pooled_test(tests: Sequence[HypothesisTest], df: float | None) -> Hypothesis
             "The tests differ in their kind, or in their groups or levels. Pool one test, and "
             "merge any level that some imputations lack."
         )
+    for texts in zip(*(own.analysis for own in each), strict=False):
+        if common_text(texts) is None:
+            raise SvyeffError(
+                f"The tests differ in more than their imputations: {quoted(set(texts), 3)}. "
+                "Pool one call's results."
+            )
     found = pooled([own.parameters for own in each], names, df)
     facts = {"Pooled": f"{len(tests)} imputations", **dict(first.facts)}
     shared = [text for text in first.warnings if all(text in test.warnings for test in tests)]

@@ -40,12 +40,8 @@ class InstrumentedResults(ModelResults):
 
     @cached_property
     def _strengths(self) -> dict[str, Strength]:
-        context = self._context
-        return (
-            self._model.strengths(context.sample, context.sampling)
-            if self._model.instrumented
-            else {}
-        )
+        context, is_weighted = self._context, self._solution.method.uses_weights
+        return self._model.strengths(context.sample, context.sampling, is_weighted)
 
     @property
     def first_stage(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Predictive margins, and marginal effects: slopes where a term is smooth, or else changes."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -96,13 +96,7 @@ class MarginalEffects:
             yield name or "overall", Average(self._share @ found, mean)
 
     def _values_of(self, variables: Any) -> dict[str, Any]:
-        if isinstance(variables, str) and variables not in self._levels:
-            variables = [name.strip(" ~`") for name in variables.split("+")]
-        if not isinstance(variables, Mapping):
-            variables = dict.fromkeys(
-                [variables] if isinstance(variables, str) else variables or ()
-            )
-        found = dict(variables)
+        found = values_by_name(variables, self._levels)
         for name in [name for name in found if found[name] is None and name in self._levels]:
             if (levels := self._levels[name]) is None:
                 raise SvyeffError(
@@ -281,6 +275,14 @@ class MarginalEffects:
             ends = (self._responses(self._table, {node: coded + move}) for move in (-step, step))
             for label, (mean, by_row) in self._changes([factor.name], ends):
                 yield label, Average(mean / (2 * step), by_row / (2 * step))
+
+
+def values_by_name(variables: Any, columns: Collection[str]) -> dict[str, Any]:
+    """From any form that margins() takes. None stands for every level."""
+    if isinstance(variables, str):
+        names = [name.strip(" ~`") for name in variables.split("+")]
+        variables = [variables] if variables in columns else names
+    return dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(variables or ())
 
 
 def _is_flag(column: Any) -> bool:

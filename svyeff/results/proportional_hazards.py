@@ -37,7 +37,7 @@ def proportional_hazards(context: Context, scale: TimeScale, is_weighted: bool) 
     if not is_weighted:
         context = replace(context, sample=replace(context.sample, w=np.ones(len(context.sample))))
     model, sample, sampling = context.model, context.sample, context.sampling
-    assert isinstance(model, CoxModel) and model.listing is not None
+    assert isinstance(model, CoxModel)
     trend, ht = _trend(context, model.risk.time, scale), model.weighted(sample)
     if not np.ptp(trend):
         raise SvyeffError("Every event is at one time, so there is no trend in time to test.")
@@ -45,9 +45,9 @@ def proportional_hazards(context: Context, scale: TimeScale, is_weighted: bool) 
     to_user = np.linalg.inv(model.report(ht.theta)[1])
     scores = model.trend_scores(ht, sample, (trend - trend.mean()) / trend.std()) @ to_user
     totals, covariance = scores.sum(axis=0), sampling.about_process().variance_of_totals(scores)
-    places = model.listing.places
+    listed, place = model.listed_names, {name: j for j, name in enumerate(model.names)}
     terms = {
-        term: [place for j in columns if (place := places[j]) is not None]
+        term: [place[listed[j]] for j in columns if listed[j] in place]
         for term, columns in model.term_columns(context.layout).items()
     }
     rows = {}

@@ -23,7 +23,7 @@ from svyeff.results.averaging import Average, Averages, averaged
 from svyeff.results.estimates import Contrasts
 from svyeff.results.export import is_logged
 from svyeff.results.fit import Table
-from svyeff.results.margins import Effect, MarginalEffects
+from svyeff.results.margins import Effect, MarginalEffects, values_by_name
 from svyeff.results.model_results import ModelResults
 from svyeff.results.prediction import Prediction
 from svyeff.results.term_tests import exponentiated
@@ -317,7 +317,8 @@ class RegressionResults(ModelResults):
         >>> list(ratio.tidy(exponentiate=True).index)
         ['risk ratio']
         """
-        over = averaging(self._context, within, by, population, messages := Messages())
+        fixed = values_by_name(variables, self._context.layout.columns)
+        over = averaging(self._context, within, by, population, messages := Messages(), fixed)
         found, _ = self._of_each_mean(True, over, lambda effects: effects.margins(variables))
         cause = "It needs a coefficient that could not be estimated."
         table = self._averaged(

@@ -15,6 +15,7 @@ from svyeff._base.report import p_value
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.rubin import pooled
 from svyeff.results.hypothesis import HypothesisTest, pooled_test
+from svyeff.results.matching import common_text
 
 OVERALL = "Overall"
 _SPREADS = {"se": "SE", "sd": "SD", "ci": "95% CI"}
@@ -97,6 +98,7 @@ class FirstTable:
     facts: Sequence[tuple[str, str]]
     messages: Messages
     is_weighted: bool
+    domain: str
 
 
 class Description(Summary, Facade[FirstTable]):
@@ -225,6 +227,7 @@ def _pooled_characteristic(each: Sequence[Characteristic], df: float | None) -> 
         )
     tests = [own.test for own in each if own.test is not None]
     return first._replace(
+        name=common_text([own.name for own in each]) or first.name,  # pv1 and pv2 become pv
         cells={key: _pooled_cell([own.cells[key] for own in each], df) for key in first.cells},
         missing=_means([own.missing for own in each]),
         test=pooled_test(tests, df) if len(tests) == len(each) else None,
@@ -237,13 +240,19 @@ def pooled_description(given: Sequence[Description], df: float | None) -> Descri
     records, messages = [record_of(each) for each in given], Messages()
 
     def call(own: FirstTable) -> Any:
-        names, method = [each.name for each in own.characteristics], dict(own.facts)["Method"]
-        return names, list(own.sizes), own.spread, own.percent, own.has_smd, method
+        shape = len(own.characteristics), list(own.sizes)
+        return shape, own.spread, own.percent, own.has_smd, dict(own.facts)["Method"]
 
-    if any(call(own) != call(records[0]) or "Pooled" in dict(own.facts) for own in records):
+    texts = zip(
+        *([own.domain, *(c.name for c in own.characteristics)] for own in records), strict=False
+    )
+    is_unlike = any(common_text(each) is None for each in texts)
+    if is_unlike or any(
+        call(own) != call(records[0]) or "Pooled" in dict(own.facts) for own in records
+    ):
         raise SvyeffError(
-            "The tables differ in their variables, groups or options, or are pooled already. Give "
-            "pool() the same call of describe() on each imputation."
+            "The tables differ in their variables, groups, domain or options, or are pooled "
+            "already. Give pool() the same call of describe() on each imputation."
         )
     for own in records:
         messages.extend(own.messages)

@@ -85,6 +85,16 @@ def test_a_statistic_that_fails_says_so(design):
         design.with_replicates(lambda data, w: "text")
 
 
+def test_a_statistic_refuses_a_cohorts_totals_unless_they_are_the_populations(people):
+    def calibrated(**about):
+        return SurveyDesign.two_phase(people, "k < 2", **about).calibrate("~ age")
+
+    with pytest.raises(SvyeffError, match="cohort's own totals"):
+        calibrated().with_replicates(mean)
+    design = calibrated(about="population").as_replicate("bootstrap")
+    assert_allclose(design.with_replicates(mean).bse, svymean_eff("y", design, method="ht").bse)
+
+
 def test_a_histogram_and_bars_show_weighted_shares(design, people):
     bars = design.plot("k").axes[0].patches
     assert_allclose(bars[0].get_height(), np.average(people["k"] == 0, weights=people["w"]))

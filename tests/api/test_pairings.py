@@ -133,3 +133,35 @@ def test_a_pairing_works_or_is_refused_with_advice(seed):
                     USES[name](result)
                 except SvyeffError as error:
                     require_advice(error)
+
+
+DERIVED = {
+    "times": lambda d, m: sv.svysurvreg_eff("Surv(time, b) ~ x", d, method=m, by="h < 3"),
+    "instruments": lambda d, m: sv.svyivreg_eff("k ~ y | x + g", d, method=m),
+    "distribution": lambda d, m: sv.svycdf_eff("y ~ x", d, method=m).at([4, 5]),
+    "incidence": lambda d, m: sv.svykm_eff(
+        "Surv(time, pmin(k, 2)) ~ b", d, method=m, censored=0
+    ).at(1),
+    "kappa": lambda d, m: sv.svytable_eff("~ b + I(k > 1)", d, method=m).kappa(),
+    "correlation": lambda d, m: sv.svyvar_eff("~ x + y", d, method=m, by="b").corr(),
+    "margins": lambda d, m: sv.svyglm_eff("b ~ x", d, "binomial", method=m).margins(by="g"),
+    "any statistic": lambda d, m: d.with_replicates(lambda data, w: w @ data["k"], replicates=20),
+    "groups": lambda d, m: sv.svymean_eff("y ~ x", d, method=m, by="g").test(),
+    "ranks": lambda d, m: sv.svyranktest_eff("x ~ g", d, method=m),
+    "fit": lambda d, m: sv.svytable_eff("~ b", d, method=m).test(shares=[6, 4]),
+    "log-rank": lambda d, m: sv.svykm_eff("Surv(time, b) ~ g", d, method=m).test(),
+}
+
+
+@pytest.mark.parametrize("name", DERIVED)
+@pytest.mark.parametrize("design", DESIGNS)
+def test_every_design_gives_the_derived_estimates_and_tests(design, name):
+    for method in ("ht", "census", "unweighted"):
+        found = pickle.loads(pickle.dumps(DERIVED[name](design_named(design), method)))
+        for result in found, sv.pool([found, found]):
+            assert result.summary().as_latex()
+            if isinstance(result, sv.results.HypothesisTest):
+                assert 1e-4 < result.pvalue <= 1  # each hypothesis is true
+            else:
+                low, high = result.conf_int().to_numpy().T
+                assert (low < result.params).all() and (result.params < high).all()

@@ -79,6 +79,8 @@ def test_what_is_censored_is_never_guessed_in_silence(lives):
             svykm_eff(f"Surv(time, {event}) ~ 1", design)
     with pytest.raises(SvyeffError, match="no level of 'fate'"):
         svykm_eff("Surv(time, fate) ~ 1", design, censored="Alive")
+    with pytest.warns(SvyeffWarning, match="no time is censored"):
+        svykm_eff("Surv(time, fate) ~ 1", design, censored=0)
     with pytest.warns(SvyeffWarning, match="counts as censored: 'alive'"):
         curves = svykm_eff("Surv(time, factor(fate)) ~ 1", design)
     with pytest.raises(SvyeffError, match="not offered for competing risks"):
@@ -100,6 +102,51 @@ def test_a_stratified_log_rank_test_adds_its_strata(lives):
     )
     f = svykm_eff("Surv(time, died) ~ area", design, by="sex").test("F")
     assert_allclose([f.statistic, f.df_denom], [by.statistic / 2 * 23 / 24, 23])
+
+
+def test_many_ties_cost_rs_log_rank_test_its_power_and_it_says_so():
+    """With one event time the test compares two shares."""
+    data = pd.DataFrame({"t": 1, "g": [0] * 200 + [1] * 200, "w": 9.0})
+    design = SurveyDesign(data.assign(e=np.arange(400) % 200 < 130 + 30 * data["g"]), "w")
+    curves, shares = (
+        svykm_eff("Surv(t, e) ~ g", design),
+        svyglm_eff("I(1 * e) ~ g", design, method="ht"),
+    )
+    assert_allclose(curves.test("F").statistic, shares.tvalues["g"] ** 2, 1e-6)
+    with pytest.warns(SvyeffWarning, match="tied times. Allowing for them, p is <0.001"):
+        assert curves.test().pvalue > 0.01
+
+
+def test_tests_of_different_analyses_are_not_pooled(lives):
+    design, formula = clustered(lives), "Surv(time, died) ~ area"
+    for other in (
+        svykm_eff(formula, design, by="sex"),
+        svykm_eff(formula, design.subset("x > 0")),
+        svykm_eff(formula, design, method="unweighted"),
+    ):
+        with pytest.raises(SvyeffError, match="differ in more than their imputations"):
+            pool([svykm_eff(formula, design).test(), other.test()])
+
+
+def test_new_regressions_predict_nonrespondents(lives):
+    answers = np.random.default_rng(0).random(480) < 0.8
+    gappy = lives.assign(time=lives["time"].where(answers), died=lives["died"].where(answers))
+    design = clustered(gappy).adjust_nonresponse(answers, "~ x + sex + area")
+    for verb, formula in (
+        (svysurvreg_eff, "Surv(time, died) ~ x"),
+        (svyivreg_eff, "time ~ yes | x"),
+    ):
+        fit = verb(formula, design)
+        assert ((fit.params - fit.ht.params).abs() < 0.5 * fit.bse).all()
+        assert_allclose(fit.bse, fit.ht.bse, 0.25)
+
+
+def test_an_unweighted_fit_has_an_unweighted_first_stage():
+    data, formula = economy(600), "y ~ x | z + I(2 * z)"
+    unweighted = svyivreg_eff(formula, SurveyDesign(data, "w"), method="unweighted")
+    equal = svyivreg_eff(formula, SurveyDesign(data, np.ones(600)))
+    assert_allclose(unweighted.first_stage, equal.first_stage)
+    assert not unweighted.warnings and "Left out of the instruments" in str(unweighted)
 
 
 def test_numbers_at_risk_stand_under_the_curves(lives):

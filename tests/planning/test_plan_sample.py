@@ -374,6 +374,7 @@ def test_a_pilot_must_be_coded_as_the_frame_is():
     for changed in (
         pilot.assign(g=pilot["g"].str.upper()),
         pilot.assign(flag=pilot["flag"].astype(str)),
+        pilot.assign(flag=pilot["flag"] + 1),
     ):
         with pytest.raises(SvyeffError, match="same type and coding"):
             plan_sample("y ~ 1", frame, 100, auxiliaries="~ g + flag", pilot=changed)

@@ -137,6 +137,7 @@ def test_margins_on_another_population_add_its_own_error(people):
     )
     with pytest.raises(SvyeffError, match="'age'"):
         fit.margins(population={"years": [3]})
+    assert_allclose(fit.margins({"age": 44}, population={"years": [3]}).params, at_mean.params)
     restored = pickle.loads(pickle.dumps(fit))  # which holds the model's columns alone
     assert_allclose(restored.margins(within="age > 50").bse, fit.margins(within="age > 50").bse)
     with pytest.raises(SvyeffError, match="'k'"):

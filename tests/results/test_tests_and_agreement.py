@@ -123,6 +123,30 @@ def test_kappa_is_statsmodels_even_if_a_rater_lacks_a_level(weights):
     assert_allclose(found.bse**2 * 129 / 130, expected.var_kappa)
 
 
+def test_weighted_kappa_keeps_to_the_declared_scale():
+    counts = np.array([[30, 9, 0, 2], [8, 25, 0, 5], [0, 0, 0, 0], [1, 4, 0, 22]])
+    codes = [np.repeat(at.ravel(), counts.ravel()) for at in np.indices((4, 4))]
+    words = ["none", "mild", "moderate", "severe"]
+
+    def kappa(coded):
+        design = SurveyDesign({"a": coded(codes[0]), "b": coded(codes[1]), "w": [7] * 106}, "w")
+        return svytable_eff("~ a + b", design).kappa("quadratic").params
+
+    for coded in (lambda c: 10 * c, lambda c: pd.Categorical.from_codes(c, words, ordered=True)):
+        assert_allclose(kappa(coded), cohens_kappa(counts, wt="quadratic").kappa)
+    with pytest.raises(SvyeffError, match="needs one order"):
+        kappa(np.array(words).take)
+
+
+def test_tables_in_domains_compare_shares_and_never_counts(people):
+    design = clustered(people)
+    for normalize in (None, "row"):
+        with pytest.raises(SvyeffError, match="normalize='cell'"):
+            svytable_eff("~ g + b", design, normalize, by="age > 40").test()
+    test = svytable_eff("~ g", design, "cell", by="b").test()
+    assert_allclose(svymean_eff("~ g + y", design, by="b").test("g").pvalue, test.pvalue)
+
+
 def test_agreement_has_the_errors_of_its_replicates_in_each_domain(people):
     people = people.assign(z=people["y"] + people["k"], c=(people["b"] + (people["k"] > 3)) % 2)
     design = clustered(people)
@@ -153,6 +177,8 @@ def test_agreement_keeps_its_range_and_refuses_by_name(people):
             False,
             False,
         ]
+    with pytest.warns(SvyeffWarning, match="a sum is constant"):
+        assert svyvar_eff("~ y + z + I(100 - y - z)", near).alpha().params.isna().all()
     with pytest.raises(SvyeffError, match="two or more variables"):
         svyvar_eff("~ y", near).corr()
     with pytest.raises(SvyeffError, match="share no level"):
@@ -211,6 +237,10 @@ def test_a_pooled_table_pays_for_what_was_imputed(imputed):
     )
     with pytest.raises(SvyeffError, match="differ in their kind"):
         pool([alone, tables[1].test("Wald")])
+    with pytest.raises(SvyeffError, match="differ in more than"):
+        pool([svytable_eff("~ b", imputed[0]).test(shares=[1, odds]) for odds in (1, 2)])
+    with pytest.raises(SvyeffError, match="differ in more than"):
+        pool([svyranktest_eff(f"{name} ~ b", imputed[0]) for name in "yk"])
     with pytest.raises(SvyeffError, match="pooled already"):
         pool([test, test])
 
@@ -229,8 +259,12 @@ def test_a_pooled_table_one_has_the_pooled_estimates_and_tests(imputed):
         assert_allclose(found.loc[(name, "c"), "p_value"], means.test().pvalue, 0.05)
     ranks = pool([svyranktest_eff("k ~ g", design) for design in imputed])
     assert_allclose(found.loc[("k", "c"), "p_value"], ranks.pvalue)
-    with pytest.raises(SvyeffError, match="same call of describe"):
-        pool([tables[0], describe(imputed[1], ["y"], by="g")])
+    for other in (describe(imputed[1], ["k"]), describe(imputed[1].subset("b == 1"), ["y"])):
+        with pytest.raises(SvyeffError, match="same call of describe"):
+            pool([describe(imputed[0], ["y"]), other])
+    plausible = imputed[0].assign(pv1="y", pv2="y + k")
+    table = pool([describe(plausible, name, by="g") for name in ("pv1", "pv2")]).to_frame()
+    assert set(table["variable"]) == {"pv"} and table["p_value"].notna().all()
 
 
 def test_standardized_differences_have_their_textbook_forms(people):
@@ -272,3 +306,12 @@ def test_row_percentages_and_dates(people):
     assert shown["seen, median (Q1, Q3)"].startswith(str(middle.date())) and shown["  c"].endswith(
         "(100.0)"
     )
+
+
+def test_row_percentages_from_a_frame_have_their_own_tables_test_and_difference(data, population):
+    design = SurveyDesign(data, "w", population=population)
+    found = describe(design, ["b"], by="age > 50", percent="row", smd=True, auxiliaries="~ x")
+    table = svytable_eff("~ b + I(age > 50)", design, "column", auxiliaries="~ x")
+    p = table.to_frame().loc[1]
+    expected = [table.test().pvalue, abs(p.diff().iloc[1]) / np.sqrt((p * (1 - p)).mean())]
+    assert_allclose(found.to_frame()[["p_value", "smd"]].iloc[0], expected)
