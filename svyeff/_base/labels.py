@@ -158,6 +158,11 @@ def is_bin(label: Any) -> bool:
     return isinstance(label, str) and bool(_BIN.fullmatch(label))
 
 
+def has_order(values: pd.Categorical) -> bool:
+    """Declared, or plain because its levels are the bins of cut()."""
+    return bool(values.ordered) or all(map(is_bin, values.categories))
+
+
 def as_r_writes(text: str) -> str:
     """With the ends of any bin to three digits, as R's cut() gives them."""
 

@@ -268,6 +268,8 @@ def _require_one_range(name: str, own: Array, other: Array, messages: Messages) 
     )
     if outside == 1 or (outside and low < high and np.isin(own[~np.isnan(own)], (0, 1)).all()):
         raise SvyeffError(f"{text} Give both the same type and coding.")
+    if np.ptp(other) == 0 < high - low:
+        messages.warn(f"{text} The plan guesses the spread elsewhere, and may be far off.")
     if outside > _OUTSIDE_FRAME:
         messages.warn(f"{text} The plan may be far off. Check that both have one unit and coding.")
 

@@ -22,7 +22,7 @@ SCORES: dict[str, Callable[[Array], Array]] = {
 def in_ranks_order(values: Any, name: str) -> Array:
     """Numbers that sort as a column does, with NaN where it is missing."""
     if tidy.is_labels(values):
-        if not values.ordered or labels.is_text(values):
+        if not labels.has_order(values) or labels.is_text(values):
             raise SvyeffError(
                 f"{name!r} holds labels with no order, so it has no ranks. Write "
                 "ordered(y, c(...)) with its labels from lowest to highest."

@@ -62,7 +62,9 @@ class TableCells(Descriptive):
             # A share of an empty row has no value, so that row is left out.
             levels = labels.occurring(values) if j == given else levels_of(setup, variable, values)
             axes[variable.name] = levels
-            scales += [list(values.categories)] * bool(values.ordered)
+            scales += [list(values.categories)] * (
+                labels.has_order(values) and not labels.is_text(values)
+            )
             codes.append(labels.codes_among(values, levels))
         shape = [len(levels) for levels in axes.values()]
         refuse_too_large(

@@ -16,7 +16,7 @@ from svyeff._inference.solution import Solution
 from svyeff._models.log_rank import log_rank_scores
 from svyeff._models.risk_sets import Spells
 from svyeff._models.survival_curves import Curve, MeanCurve
-from svyeff.results.fit import CloudPickled
+from svyeff.results.fit import CloudPickled, analysis_of
 from svyeff.results.hypothesis import HypothesisTest, decided, pooled_test, too_bold
 
 Levels = tuple[tuple[str, Any], ...]
@@ -48,6 +48,10 @@ class Curves(CloudPickled):
     domain: tuple[str, ...] = ()
     constants: str = ""  # the caller's, in the formula
     groups: ComparedGroups | None = None
+
+    @property
+    def analysis(self) -> tuple[str, ...]:
+        return *analysis_of(self.title, self.domain, len(self.sampling.weights)), self.constants
 
     def covariance(self, asked: list[tuple[Curve, Array]]) -> Array:
         """Of minus the log of some curves, each at its own times."""
@@ -108,7 +112,7 @@ class Curves(CloudPickled):
         warnings += [] if is_f or warnings else too_bold(found, sampling.df, "Use test('F').")
         facts = {"Groups": quoted(groups.labels, 8), "Within": ", ".join(groups.strata)}
         title = "Log-rank test" + f", with rho = {rho:g}" * bool(rho)
-        analysis = self.title, self.facts["Method"], " and ".join(self.domain), facts["Within"]
+        analysis = *self.analysis, self.facts["Method"], facts["Within"]
         return decided(Evidence(found, wald, analysis), title, facts, warnings)
 
 
@@ -129,7 +133,7 @@ class PooledCurves(Curves):
         if any(list(part.members) != list(first.members) for part in parts):
             raise SvyeffError(
                 "The imputations have different curves. Pool one call's results, and merge any "
-                "group that some lack."
+                "group that some lack. Give a grouping column one name in all."
             )
         members = {
             levels: (MeanCurve.of([part.members[levels][0] for part in parts]), own)

@@ -16,7 +16,7 @@ from svyeff._models.survival_curves import Curve
 from svyeff.results import plots
 from svyeff.results.curve_record import Curves, Levels, label
 from svyeff.results.estimates import Estimates
-from svyeff.results.fit import Table, analysis_of
+from svyeff.results.fit import Table
 from svyeff.results.hypothesis import HypothesisTest, announced
 
 _MAX_CELLS = 30_000_000  # rows times the times at which errors are worked out unasked
@@ -175,10 +175,14 @@ class SurvivalCurves(Reportable, Facade[Curves]):
         found = found.taken(np.arange(len(names)), [name.removeprefix("all: ") for name in names])
         record, messages = self._record, Messages()
         warn_of_odd_intervals(found, messages)
-        rows = len(record.sampling.weights)
-        analysis = *analysis_of(record.title, record.domain, rows), record.constants
         return Estimates(
-            Table(record.title, found, "", record.messages + raised(messages), analysis=analysis)
+            Table(
+                record.title,
+                found,
+                "",
+                record.messages + raised(messages),
+                analysis=record.analysis,
+            )
         )
 
     def quantile(self, share: float = 0.5, alpha: float = 0.05) -> pd.DataFrame:

@@ -101,7 +101,8 @@ def pooled_test(tests: Sequence[HypothesisTest], df: float | None) -> Hypothesis
             "use wald_test() on the pooled fit."
         )
     names = each[0].parameters.names
-    if any(t.title != first.title for t in tests) or any(e.parameters.names != names for e in each):
+    listed = [" | ".join(own.parameters.names) for own in each]
+    if any(test.title != first.title for test in tests) or common_text(listed) is None:
         raise SvyeffError(
             "The tests differ in their kind, or in their groups or levels. Pool one test, and "
             "merge any level that some imputations lack."

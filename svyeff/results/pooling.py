@@ -75,7 +75,7 @@ def _pooled_curves(given: list[SurvivalCurves], df: float | None) -> SurvivalCur
         described = quoted(sorted(map(", ".join, kinds)))
         raise SvyeffError(f"The curves are of different kinds: {described}. Pool one call's.")
     record = PooledCurves.of(records, df)
-    for texts in ([each.title for each in records], [" and ".join(e.domain) for e in records]):
+    for texts in zip(*(each.analysis for each in records), strict=True):
         if common_text(texts) is None:
             text = f"The curves differ in more than their imputations: {quoted(set(texts), 3)}."
             record.messages.warn(text)

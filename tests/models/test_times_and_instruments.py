@@ -123,6 +123,7 @@ def test_tests_of_different_analyses_are_not_pooled(lives):
         svykm_eff(formula, design, by="sex"),
         svykm_eff(formula, design.subset("x > 0")),
         svykm_eff(formula, design, method="unweighted"),
+        svykm_eff(formula, clustered(lives.head(240))),
     ):
         with pytest.raises(SvyeffError, match="differ in more than their imputations"):
             pool([svykm_eff(formula, design).test(), other.test()])

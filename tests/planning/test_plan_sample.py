@@ -382,3 +382,15 @@ def test_a_pilot_must_be_coded_as_the_frame_is():
         plan_sample("y ~ g", frame[frame["g"] != "c"], 100, pilot=pilot)
     with pytest.warns(SvyeffWarning, match="no row with the level 'c'"):
         plan_sample("y ~ g", frame, 100, pilot=pilot[pilot["g"] != "c"])
+
+
+@pytest.mark.parametrize("follow_up", [0.3, 5])
+def test_a_cox_plan_for_a_costly_outcome_promises_what_its_events_give(follow_up):
+    """For two equal groups with one hazard, the variance is 4 over the number of events."""
+    rng = np.random.default_rng(0)
+    frame, times = pd.DataFrame({"g": np.arange(20_000) % 2}), rng.exponential(size=2000)
+    pilot = frame[:2000].assign(t=np.minimum(times, follow_up), e=times < follow_up)
+    plan = plan_sample("Surv(t, e) ~ g", frame, 200, pilot=pilot)
+    assert_allclose(plan.bse["g"], np.sqrt(4 / (200 * pilot["e"].mean())), 0.05)
+    with pytest.warns(SvyeffWarning, match="from 1 to 1 in the pilot"):
+        plan_sample("t ~ g", frame, 200, pilot=pilot[pilot["g"] == 1])

@@ -315,3 +315,13 @@ def test_row_percentages_from_a_frame_have_their_own_tables_test_and_difference(
     p = table.to_frame().loc[1]
     expected = [table.test().pvalue, abs(p.diff().iloc[1]) / np.sqrt((p * (1 - p)).mean())]
     assert_allclose(found.to_frame()[["p_value", "smd"]].iloc[0], expected)
+
+
+def test_groups_may_be_plausible_values_and_bins_have_an_order(people):
+    design = clustered(people).assign(pv1="y", pv2="y + k / 4")
+    fits = [svymean_eff("~ age", design, by=f"I(pv{j} > 25)") for j in (1, 2)]
+    assert pool(fits).test().df_num == 1
+    assert pool([svytable_eff(f"~ g + I(pv{j} > 25)", design) for j in (1, 2)]).test().pvalue > 0.01
+    design = design.assign(a="4 * b + (k > 3)", c="4 * b + (k > 2)")  # so 2 and 3 never occur
+    binned = svytable_eff("~ cut(a, seq(-1, 5, 1)) + cut(c, seq(-1, 5, 1))", design).kappa("linear")
+    assert_allclose(binned.params, svytable_eff("~ a + c", design).kappa("linear").params)
