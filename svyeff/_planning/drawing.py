@@ -1,7 +1,7 @@
 """Draws a sample of fixed size with given probabilities, spread over the frame's columns.
 
-It is systematic sampling along a Z-shaped curve through their main principal components. Units that
-are alike stand together on it, so that every part of the frame gets its share.
+It goes along a Z-shaped curve through their main principal components. Units that are alike stand
+together on it, so that every part of the frame gets its share.
 """
 
 import numpy as np
@@ -32,12 +32,28 @@ def places_on_curve(columns: Array) -> Array:
     return found
 
 
-def systematic(probs: Array, places: Array, rng: np.random.Generator) -> Array:
-    """Which units are drawn. A run of places whose probabilities sum to a whole number gets it."""
+def pivotal(probs: Array, places: Array, rng: np.random.Generator) -> Array:
+    """Which units are drawn. The probabilities are laid end to end, and each length of 1 gets one.
+
+    A unit that has the part a before a length's start, and b within it, is taken there with the
+    chance b / (1 - a), unless the last length took it. That is the ordered pivotal method, also
+    called Deville's systematic sampling. One random start for all lengths would leave a frame only
+    a few possible samples, whose spread no standard error could know.
+    """
     drawn, open_units = probs >= 1, np.flatnonzero((probs > 0) & (probs < 1))
     order = open_units[np.argsort(places[open_units] + rng.random(len(open_units)))]
-    if len(order):
-        ends = np.cumsum(probs[order])
-        hits = np.searchsorted(ends, rng.random() + np.arange(round(ends[-1])))
-        drawn[order[np.minimum(hits, len(order) - 1)]] = True
+    if not len(order):
+        return drawn
+    ends = np.cumsum(probs[order])
+    starts = np.arange(round(ends[-1]))
+    across = np.searchsorted(ends, starts, "right")
+    b = ends[across] - starts
+    a = probs[order[across]] - b
+    is_wanted = rng.random(len(starts)) * (1 - a) < b
+    others = np.searchsorted(ends, starts + b + (1 - b) * rng.random(len(starts)), "right")
+    hits = np.minimum(others, len(order) - 1)
+    for k in np.flatnonzero(is_wanted):
+        if k == 0 or hits[k - 1] != across[k]:
+            hits[k] = across[k]
+    drawn[order[hits]] = True
     return drawn

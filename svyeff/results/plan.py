@@ -10,7 +10,7 @@ from svyeff._base import Array, Messages, Reportable, Summary, counted, require_
 from svyeff._base.facade import Facade
 from svyeff._base.report import number
 from svyeff._planning.allocation import Allocation
-from svyeff._planning.drawing import systematic
+from svyeff._planning.drawing import pivotal
 from svyeff._planning.inputs import PROB, SAMPLED, Waves
 from svyeff._planning.planner import Planner
 from svyeff.results.plots import GREY, as_plain_text, new_figure
@@ -111,7 +111,7 @@ class SamplePlan(Reportable, Facade[Plan]):
         require_count("seed", seed, 0)
         plan, earlier = self._record, self._record.planner.units.sampled
         rng = np.random.default_rng([seed, int(earlier.sum())])  # so that waves are independent
-        sampled = earlier | systematic(plan.allocation.now, plan.places, rng)
+        sampled = earlier | pivotal(plan.allocation.now, plan.places, rng)
         state = {SAMPLED: plan.by_row(sampled), PROB: plan.by_row(plan.allocation.probs)}
         return plan.waves.table.assign(**state)
 
