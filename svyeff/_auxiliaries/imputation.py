@@ -23,6 +23,7 @@ class ImputedRows(NamedTuple):
     rows: Rows
     y: Array
     prob: Array | float
+    is_measured: bool = False
 
 
 class Imputation:

@@ -41,17 +41,31 @@ class PredictedScores:
         # A family's information is known only up to a constant, which HT's slope gives.
         slope = inverse(ht.bread)[: self.count, : self.count]
         self._scale = np.trace(_slope(own, sample.mass)) / np.trace(slope)
+        self._largest = np.abs(own.residual[:, sample.freq > 0]).max(axis=1, keepdims=True)
         self._row_weight = None
         if start.assumes_model:
             self._row_weight = _efficient_row_weight(
                 sample, start, model.own_information(ht.theta, sample.rows)[1]
             )
 
+    def _unscaled(self, beta: Array, case: ImputedRows) -> ScoreParts:
+        """A row's expected events grow exponentially with x, and so would a prediction's error.
+
+        A few predicted rows would then set the equation's slope and its total. So in a model of
+        times, T stays at the start's coefficients, with no residual beyond the sample's largest.
+        """
+        model, start = self._model, self._start.theta
+        if case.is_measured or not model.has_follow_up:
+            theta = np.concatenate([beta, start[self.count :]])
+            return model.score_parts(self._ht, theta, case.rows, case.y)
+        own = model.score_parts(self._ht, start, case.rows, case.y)
+        bounded = np.clip(own.residual, -self._largest, self._largest)
+        return own._replace(residual=bounded, information=np.zeros_like(own.information))
+
     def _parts(self, beta: Array, case: ImputedRows) -> ScoreParts:
         """The score's parts, scaled to HT's, times the case's probability and any row weight."""
-        theta = np.concatenate([beta, self._start.theta[self.count :]])
         with np.errstate(all="ignore"):
-            own = self._model.score_parts(self._ht, theta, case.rows, case.y)
+            own = self._unscaled(beta, case)
             weight = case.prob * (self._row_weight(case.rows) if self._row_weight else 1.0)
             # A frame can reach where the link gives no valid mean; any T will do there.
             valid = np.isfinite(own.residual.sum(axis=0) + own.information.sum(axis=(0, 1)))
@@ -117,7 +131,8 @@ def augmented(
     score, size = PredictedScores(model, sample, ht, start), model.population.size
     assert size is not None
     p, mass, scale = score.count, sample.mass, sample.mass.sum() / size
-    observed, predicted = [ImputedRows(sample.rows, sample.y, 1.0)], imputation.on_sample()
+    measured = ImputedRows(sample.rows, sample.y, 1.0, is_measured=True)
+    observed, predicted = [measured], imputation.on_sample()
     in_frame, is_cohort = imputation.sample_in_frame(), model.population.is_cohort
     # U is the score of `start`, whose total is zero there, plus the change in `score` since.
     at_start, start_slope = score.with_slope(start.theta[:p], observed, mass)
@@ -160,12 +175,13 @@ def augmented(
     if len(predicted) > 1:
         levels = [(score(beta, [c._replace(prob=1.0)]) - t, c.prob) for c in predicted]
         unseen += unseen_units.wrong_levels(sample, held_out_residuals, levels, along)
-    if not np.array_equal(predicted[0].y, sample.y):  # the response is predicted too
+    # If the response is predicted too, it may be predicted wrongly. A time has no next code.
+    if not model.has_follow_up and not np.array_equal(predicted[0].y, sample.y):
         other, own = unseen_units.other_values(sample.y), score(beta, observed)
         if other is None and np.square(held_out_residuals).sum() < _EXACT * np.square(own).sum():
             other = np.sort(sample.y)[::-1][np.argsort(np.argsort(sample.y))]  # of opposite rank
         if other is not None:
-            flips = score(beta, [ImputedRows(sample.rows, other, 1.0)]) - own
+            flips = score(beta, [measured._replace(y=other)]) - own
             unseen += unseen_units.wrong_responses(sample, held_out_residuals, flips, along)
 
     centred_square = scale**2 * (square - size * np.outer(mean_t, mean_t))

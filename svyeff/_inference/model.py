@@ -86,6 +86,7 @@ class Model(Generic[P]):
     working_words = ""  # its working variance, once it is `prepared`
     models_weights = True  # whether its efficient fit needs a weight model
     refits_replicates = True  # or they are totals of the influence values, but for HT's
+    has_follow_up = False  # its response is a time to an event
     sums_rows = False  # so that a replicate with none of them estimates zero
 
     @property

@@ -40,13 +40,13 @@ class Baseline(NamedTuple):
 class CoxHtFit(HtFit):
     baseline: Baseline
     shift: float  # taken from each linear predictor, so that no risk overflows
-    typical: tuple[Array, float]  # the events' mean of x, and a row's mean accrued hazard
+    typical: Array  # the events' mean of x
 
 
 class CoxModel(RegressionModel):
     """A sample's y has the columns of `TimeAtRisk`. The model matrix's intercept goes unused."""
 
-    takes_new_rows = False
+    takes_new_rows, has_follow_up = False, True
     ratio, unit = "hazard ratio", 1.0
 
     def __init__(self, layout: Layout, sample: Sample, risk: RiskSets, is_efron: bool) -> None:
@@ -212,8 +212,6 @@ class CoxModel(RegressionModel):
         block = Leverage(slice(0, len(theta)), centred, mass * information, information)
         block = replace(block, uncentred=sample.rows.blocks[0])
         events = mass * placed.event
-        level = events.sum() / (mass @ self.risks(theta, sample.rows, shift))
-        typical = events @ sample.rows.blocks[0][:, 1:] / events.sum(), float(level)
         return CoxHtFit(
             theta,
             scores,
@@ -222,7 +220,7 @@ class CoxModel(RegressionModel):
             bread=bread,
             baseline=baseline,
             shift=shift,
-            typical=typical,
+            typical=events @ sample.rows.blocks[0][:, 1:] / events.sum(),
         )
 
     def _terms(
@@ -250,16 +248,14 @@ class CoxModel(RegressionModel):
     def score_parts(self, ht: HtFit, theta: Array, rows: Rows, y: Array) -> ScoreParts:
         """With HT's baseline. A y of one column is a predicted martingale residual."""
         assert isinstance(ht, CoxHtFit)
-        rest: Array | float = 0.0
         if y.ndim == 1:
-            centred = rows.blocks[0][:, 1:] - ht.typical[0]
-            expected = self.risks(ht.theta, rows, ht.shift) * ht.typical[1]
-            events = y + expected
-        else:
-            at_risk, events = TimeAtRisk.of(y), y[:, 0]
-            centred, expected, rest = self._terms(ht.theta, rows, at_risk, ht.baseline, ht.shift)
+            # A row's information depends on its follow-up, which is unknown.
+            centred = rows.blocks[0][:, 1:] - ht.typical
+            return ScoreParts([centred], y[None], np.zeros((1, 1, len(y))))
+        placed = TimeAtRisk.of(y)
+        centred, expected, rest = self._terms(ht.theta, rows, placed, ht.baseline, ht.shift)
         expected = expected * np.exp(centred @ (theta - ht.theta))
-        return ScoreParts([centred], (events - expected)[None], expected[None, None], rest)
+        return ScoreParts([centred], (placed.event - expected)[None], expected[None, None], rest)
 
     def unit_influence(self, sample: Sample, ht: HtFit, theta: Array) -> Array:
         (x,), residual, _, rest = self.score_parts(ht, theta, sample.rows, sample.y)

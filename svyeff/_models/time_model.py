@@ -72,7 +72,7 @@ TIME_LAWS = {
 class TimeModel(RegressionModel):
     """A sample's y has two columns: whether the event was seen, and the log of the time."""
 
-    takes_new_rows = False
+    takes_new_rows, has_follow_up = False, True
     ratio, unit = "time ratio", 1.0
 
     def __init__(self, layout: Layout, sample: Sample, law: TimeLaw) -> None:
@@ -164,7 +164,7 @@ class TimeModel(RegressionModel):
     def score_parts(self, ht: HtFit, theta: Array, rows: Rows, y: Array) -> ScoreParts:
         """Linear in theta about HT's. A y of one column is a predicted score in the location."""
         x, count = rows.blocks[0], self.coefficients
-        information = np.full(len(x), ht.leverage[0].curvature.sum() / self._mass(ht))
+        information = np.zeros(len(x))  # as in Cox's model, it depends on the unknown follow-up
         if y.ndim > 1:
             (y, *_), ((bend,), *_) = self._likelihood(ht.theta, rows, y)[1]
             information = -bend
@@ -175,11 +175,6 @@ class TimeModel(RegressionModel):
         if sample.y.ndim > 1:
             return super().unit_influence(sample, ht, theta)
         return mapped_rows(sample.rows.blocks[0], ht.bread[:, : self.coefficients], sample.y)
-
-    @staticmethod
-    def _mass(ht: HtFit) -> float:
-        block = ht.leverage[0]
-        return float((block.curvature / block.information).sum())
 
     def working_residuals(self, sample: Sample, theta: Array) -> list[Residuals]:
         return []
