@@ -15,6 +15,7 @@ from scipy import special
 from svyeff._base import Array, SvyeffError, TooFewRows, quoted, tuning
 from svyeff._base.arrays import gram, rows_of_groups, whitener
 from svyeff._base.solver import Evaluation, NoRoot, solve
+from svyeff._planning import cox
 from svyeff._planning.laws import CostlyLaw, PossibleRows
 from svyeff._planning.model import CodedModel
 
@@ -91,14 +92,19 @@ def _corrected(model: CodedModel, theta: Array, law: CostlyLaw) -> Array:
 
 
 def _bread(slope: Array, names: list[str], where: str) -> Array:
+    """The named columns of A^-1. Any others are strata, whose first is left to the intercept."""
+    count = len(names)
+    kept = np.append(np.arange(count), count + np.flatnonzero(np.diag(slope)[count:])[1:])
+    bread, slope = np.zeros((len(slope), count)), slope[np.ix_(kept, kept)]
     if (root := whitener(slope, 1e-12)).shape[1] < len(slope):
         scale = np.sqrt(np.diag(slope)) + 1e-300
-        lost = np.abs(np.linalg.eigh(slope / np.outer(scale, scale))[1][:, 0]) > 0.1
+        lost = np.abs(np.linalg.eigh(slope / np.outer(scale, scale))[1][:count, 0]) > 0.1
         raise SvyeffError(
             f"No sample can estimate {quoted(np.array(names)[lost])}{where}, since those columns "
             "are constant or collinear in the frame. Remove terms, or merge levels."
         )
-    return root @ root.T
+    bread[kept] = root @ root[:count].T
+    return bread
 
 
 def influence_of(model: CodedModel, domain: Array, labels: list[str], folds: Array) -> Influence:
@@ -113,7 +119,8 @@ def influence_of(model: CodedModel, domain: Array, labels: list[str], folds: Arr
     correlation = laws[0].correlation if pilot else None
     some = np.sort(np.random.default_rng(0).permutation(size)[: tuning.WORKING_ROWS])
     is_blind = pilot is None and model.lacks_response
-    theta = np.zeros(len(names)) if is_blind else _coefficients(model, some, list(laws[0](some)))
+    width = model.matrix(some[:1], {}).shape[1]
+    theta = np.zeros(width) if is_blind else _coefficients(model, some, list(laws[0](some)))
     if model.unknowns:
         theta = _corrected(model, theta, laws[0])
     if pilot is None or pilot.rows is None:
@@ -134,7 +141,7 @@ def influence_of(model: CodedModel, domain: Array, labels: list[str], folds: Arr
         return k * (case.y - mu), np.abs(k) * np.sqrt(case.variance), information
 
     # A needs a pass of its own. In a large frame, part of each domain will do for it.
-    slopes = np.zeros((len(labels), len(names), len(names)))
+    slopes = np.zeros((len(labels), width, width))
     counts = np.bincount(domain + 1, minlength=len(labels) + 1)
     kept = np.minimum(5 * tuning.WORKING_ROWS / np.maximum(counts, 1), 1)[domain + 1]
     is_kept = (np.random.default_rng(0).random(size) < kept) & (domain >= 0)
@@ -149,7 +156,7 @@ def influence_of(model: CodedModel, domain: Array, labels: list[str], folds: Arr
     ]
 
     def times_bread(rows: Array, x: Array) -> Array:
-        found = np.zeros(x.shape, order="F")
+        found = np.zeros((len(x), len(names)), order="F")
         for bread, at in zip(breads, _by_domain(domain[rows], len(labels)), strict=True):
             found[at] = x[at] @ bread
         return found
@@ -177,7 +184,32 @@ def influence_of(model: CodedModel, domain: Array, labels: list[str], folds: Arr
     variance = np.maximum(square - mean**2, 0)
     if pilot is None:
         return _assumed(model, theta, domain, variance, direction)
+    if model.is_cox:
+        of_mean, of_rest = _to_cox(model, square, breads, domain)
+        mean, variance = mean * of_mean, variance * of_rest**2
+        own = None if own is None else own * of_rest
     return Influence(names, mean, variance, np.sign(direction), own, correlation)
+
+
+def _to_cox(
+    model: CodedModel, square: Array, breads: list[Array], domain: Array
+) -> tuple[Array, Array]:
+    """Factors from Poisson's influence to Cox's: for its predicted part, and for the rest.
+
+    With a costly outcome, they make its squares sum to Cox's variance. A costly covariate's noise
+    in the score does not shrink with the information, so its influence grows as A^-1 does.
+    """
+    assert model.pilot is not None
+    rows, count = model.size + np.arange(len(model.pilot.w)), square.shape[1]
+    ratios = cox.variance_ratios(
+        model.spells.take(rows), model.matrix(rows, {}), count, model.pilot.w, model.offset[rows]
+    )
+    if not model.lacks_response:
+        return np.sqrt(ratios), ratios
+    factor = np.ones_like(square)
+    for bread, at in zip(breads, _by_domain(domain, len(breads)), strict=True):
+        factor[at] = np.sqrt(ratios * np.diag(bread) / square[at].sum(axis=0))
+    return factor, factor
 
 
 def _by_domain(codes: Array, count: int) -> list[Any]:

@@ -59,6 +59,11 @@ def learned(
             )
             continue
         messages.extend(own)
+        if model.is_cox:
+            messages.note(
+                "A Cox model is planned from its events. Its errors here are rough if effects are "
+                "strong and many units have the event, and can then be too small."
+            )
         for unused in others:
             messages.warn(
                 f"The plan does not use {unused.words}, since it has {pilot.words}. Leave it out."

@@ -1,7 +1,7 @@
 """A plan's model, coded once on the frame's rows and the pilot's.
 
 Every plan is for a GLM. A mean is the one with an intercept alone. A Cox model is planned as the
-Poisson model of its events, whose offset is the log of the Nelson-Aalen hazard by each time.
+Poisson model of its events, with an intercept for each of its strata.
 """
 
 from collections.abc import Mapping
@@ -32,7 +32,8 @@ from svyeff._expressions.variables import Variables
 from svyeff._formula.factor import Variable
 from svyeff._formula.matrix import Terms
 from svyeff._formula.terms import Side
-from svyeff._models.risk_sets import RiskSets, Spells, TimeAtRisk
+from svyeff._models.risk_sets import Spells
+from svyeff._planning import cox
 from svyeff._planning.formula import PlannedFormula
 from svyeff._planning.inputs import Pilot
 
@@ -95,11 +96,10 @@ class CodedModel:
             (variable(node).numbers(table) for node in side.offsets), np.zeros(len(table))
         )
         self.y, self.name = np.zeros(len(table)), next(iter(formula.outcomes.values())).text
+        strata = [variable(node).vector(table).values for node in formula.strata]
+        self._stratum = cox.stratum_codes(strata, len(table))
         if pilot or not self.lacks_response:
-            self._read_response(
-                {role: variable(n) for role, n in formula.outcomes.items()},
-                list(map(variable, formula.strata)),
-            )
+            self._read_response({role: variable(n) for role, n in formula.outcomes.items()})
         self.unknowns: list[PredictedVariable] = []
         self._helpers = AuxiliaryTerms(replace(helpers, intercept=True), variables.namespace)
         if pilot:
@@ -147,7 +147,7 @@ class CodedModel:
     def is_costly(self, node: tree.Node) -> bool:
         return bool(columns_in(node, self._costly))
 
-    def _read_response(self, parts: dict[str, Variable], strata: list[Variable]) -> None:
+    def _read_response(self, parts: dict[str, Variable]) -> None:
         table = self._table
         if not self.is_cox:
             values, self.name = parts["y"].values(table), parts["y"].name
@@ -163,28 +163,14 @@ class CodedModel:
             return
         found = {role: part.numbers(table) for role, part in parts.items()}
         self.name = parts.get("event", parts["stop"]).name
-        self.y, stratum = (
-            found.get("event", np.ones(len(table))),
-            np.zeros(len(table), dtype=np.intp),
-        )
+        self.y = found.get("event", np.ones(len(table)))
         if not np.isin(self.y, (0, 1)).all() or not self.y.any():
             raise TooFewRows(
                 "The event in Surv() must be 1 or 0, and be 1 in some rows. Recode it."
             )
-        if self.lacks_response:  # only the events can be predicted, and they carry the information
-            return
-        for each in strata:
-            codes = tidy.as_labels(each.vector(table).values).codes
-            stratum = pd.factorize(stratum * (int(codes.max()) + 1) + codes)[0]
-        spells, ones = (
-            Spells(found.get("entry"), found["stop"], self.y, stratum),
-            np.ones((len(table), 1)),
-        )
-        risk = RiskSets(spells)
-        at_risk = TimeAtRisk.of(risk.place(spells))
-        events = np.bincount(at_risk.upto, self.y, len(risk) + 1)[1:]
-        hazard = at_risk.accrued(events / risk.at_risk(at_risk, ones)[:, 0])
-        self.offset = self.offset + np.log(np.maximum(hazard, 1e-12))
+        self.spells = Spells(found.get("entry"), found["stop"], self.y, self._stratum)
+        if not self.lacks_response:  # otherwise only the events are predicted
+            self.offset = self.offset + cox.log_hazards(self.spells)
 
     @property
     def scale(self) -> Scale:
@@ -216,12 +202,18 @@ class CodedModel:
         return np.column_stack([self.features(rows), self.y[rows], self.matrix(rows, {})])
 
     def matrix(self, rows: Array, values: Mapping[tree.Node, Array]) -> Array:
-        """The model's columns, with these coded `values` for its costly factors."""
+        """The model's columns, with these coded `values` for its costly factors.
+
+        After them, any strata of a Cox model have a column each.
+        """
         fixed = {
             node: values[node] if node in values else coded[rows]
             for node, coded in self.coded.items()
         }
-        return self.terms.matrix(pd.DataFrame(index=range(len(rows))), PLACE, fixed)
+        x = self.terms.matrix(pd.DataFrame(index=range(len(rows))), PLACE, fixed)
+        if (strata := self._stratum.max() + 1) == 1:
+            return x
+        return np.hstack([x, np.eye(strata)[self._stratum[rows]]])
 
 
 def _usable(side: Side, stand_ins: tuple[str, ...], messages: Messages) -> Side:
