@@ -32,12 +32,14 @@ def log_hazards(spells: Spells) -> Array:
     return np.log(np.maximum(hazard, 1e-12))
 
 
-def variance_ratios(spells: Spells, x: Array, count: int, w: Array, offset: Array) -> Array:
+def variance_ratios(
+    spells: Spells, x: Array, count: int, w: Array, offset: Array, theta: Array
+) -> Array:
     """Each coefficient's variance in Cox's model over that in Poisson's, of shape (count,).
 
-    Poisson's information is the spread of x among the events. Cox's is its spread within risk
-    sets, which is less when a strong effect sorts the rows in time. x is (rows, count + strata),
-    with the intercept first. Ties follow Breslow's rule.
+    Poisson's information is the spread of x among the events that `theta` expects. Cox's is its
+    spread within risk sets, which is less when a strong effect sorts the rows in time. x is
+    (rows, count + strata), with the intercept first. Ties follow Breslow's rule.
     """
     risk = RiskSets(spells)
     placed, centred = TimeAtRisk.of(risk.place(spells)), x[:, 1:count] - x[:, 1:count].mean(axis=0)
@@ -50,12 +52,14 @@ def variance_ratios(spells: Spells, x: Array, count: int, w: Array, offset: Arra
         sums = risk.at_risk(placed, np.column_stack([pull, z * pull[:, None]]))
         expected = pull * placed.accrued(events / sums[:, 0])
         slope = gram(z, expected) - gram(sums[:, 1:] / sums[:, :1], events) + ridge
-        return Evaluation((w * spells.event - expected) @ z - ridge @ beta, slope, state=expected)
+        return Evaluation((w * spells.event - expected) @ z - ridge @ beta, slope)
 
     try:
         fit = solve(evaluate, np.zeros(z.shape[1]), tolerance=1e-5)[1]
     except NoRoot as failure:
         raise TooFewRows(f"The model could not be fitted: {failure}.") from None
     of_cox = np.diag(root @ np.linalg.inv(fit.slope) @ root.T)
-    of_poisson = np.square(whitener(gram(x, fit.state), 1e-12)).sum(axis=1)[1:count]
-    return np.append(1, np.maximum(of_cox / np.maximum(of_poisson, 1e-300), 1))
+    of_poisson = np.square(whitener(gram(x, w * np.exp(x @ theta + offset)), 1e-12)).sum(axis=1)[
+        1:count
+    ]
+    return np.append(1, of_cox / np.maximum(of_poisson, 1e-300))

@@ -185,14 +185,14 @@ def influence_of(model: CodedModel, domain: Array, labels: list[str], folds: Arr
     if pilot is None:
         return _assumed(model, theta, domain, variance, direction)
     if model.is_cox:
-        of_mean, of_rest = _to_cox(model, square, breads, domain)
+        of_mean, of_rest = _to_cox(model, theta, square, breads, domain)
         mean, variance = mean * of_mean, variance * of_rest**2
         own = None if own is None else own * of_rest
     return Influence(names, mean, variance, np.sign(direction), own, correlation)
 
 
 def _to_cox(
-    model: CodedModel, square: Array, breads: list[Array], domain: Array
+    model: CodedModel, theta: Array, square: Array, breads: list[Array], domain: Array
 ) -> tuple[Array, Array]:
     """Factors from Poisson's influence to Cox's: for its predicted part, and for the rest.
 
@@ -202,7 +202,12 @@ def _to_cox(
     assert model.pilot is not None
     rows, count = model.size + np.arange(len(model.pilot.w)), square.shape[1]
     ratios = cox.variance_ratios(
-        model.spells.take(rows), model.matrix(rows, {}), count, model.pilot.w, model.offset[rows]
+        model.spells.take(rows),
+        model.matrix(rows, {}),
+        count,
+        model.pilot.w,
+        model.offset[rows],
+        theta,
     )
     if not model.lacks_response:
         return np.sqrt(ratios), ratios

@@ -118,7 +118,7 @@ class CodedModel:
         """What a pilot shows of a rare event rests on the events, and not on its rows."""
         columns = {self.name: self.y[self.size :]}
         columns |= {u.name: u.targets[:, 0] for u in self.unknowns if len(u.choices or ()) < 3}
-        if self.is_cox and self.y.all():  # nobody is censored
+        if self.is_cox and columns[self.name].sum() >= tuning.MIN_PILOT_EVENTS:  # all may have one
             del columns[self.name]
         for name, values in columns.items():
             is_flag, usual = np.isin(values, (0, 1)).all(), np.median(values)

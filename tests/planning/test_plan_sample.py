@@ -384,7 +384,7 @@ def test_a_pilot_must_be_coded_as_the_frame_is():
         plan_sample("y ~ g", frame, 100, pilot=pilot[pilot["g"] != "c"])
 
 
-@pytest.mark.parametrize("follow_up", [0.3, 5])
+@pytest.mark.parametrize("follow_up", [0.3, 5, 7])
 def test_a_cox_plan_for_a_costly_outcome_promises_what_its_events_give(follow_up):
     """For two equal groups with one hazard, the variance is 4 over the number of events."""
     rng = np.random.default_rng(0)
@@ -394,3 +394,31 @@ def test_a_cox_plan_for_a_costly_outcome_promises_what_its_events_give(follow_up
     assert_allclose(plan.bse["g"], np.sqrt(4 / (200 * pilot["e"].mean())), 0.05)
     with pytest.warns(SvyeffWarning, match="from 1 to 1 in the pilot"):
         plan_sample("t ~ g", frame, 200, pilot=pilot[pilot["g"] == 1])
+
+
+def lifetimes(size, seed, effect):
+    """The strata differ in their hazards, and in x."""
+    rng = np.random.default_rng(seed)
+    d = pd.DataFrame({"site": rng.integers(3, size=size), "sex": rng.integers(2, size=size)})
+    d["x"] = 2 * d["site"] + rng.normal(size=size)
+    life = rng.exponential(np.exp(-effect * (d["x"] - 2 * d["site"]) - d["site"] / 2))
+    return d.assign(t=np.minimum(life, 1), e=life < 1)
+
+
+@pytest.mark.parametrize("effect", [0.3, 1.5])
+@pytest.mark.parametrize("by", [None, "sex"])
+def test_a_cox_census_promises_the_stratified_fits_own_errors(effect, by):
+    whole, formula = lifetimes(4000, 0, effect), "Surv(t, e) ~ x + strata(site)"
+    frame = whole.drop(columns=["t", "e"])
+    plan = plan_sample(formula, frame, 4000, pilot=lifetimes(4000, 1, effect), by=by)
+    fit = svyeff.svycoxph_eff(formula, SurveyDesign(whole, 1.0), method="ht", by=by)
+    assert_allclose(plan.bse, fit.bse, 0.15)
+
+
+def test_a_cox_plan_refuses_what_its_strata_absorb_and_too_many_of_them():
+    whole = lifetimes(2000, 0, 0.3).assign(size=lambda d: d["site"] ** 2, ward=np.arange(2000) // 9)
+    frame = whole.drop(columns="x")
+    with pytest.raises(SvyeffError, match="No sample can estimate .*'size'"):
+        plan_sample("Surv(t, e) ~ x + size + strata(site)", frame, 200, pilot=whole)
+    with pytest.raises(SvyeffError, match="at most 100 strata"):
+        plan_sample("Surv(t, e) ~ x + strata(ward)", frame, 200, pilot=whole)
