@@ -26,6 +26,7 @@ class Measure(NamedTuple):
     values: Array
     gradient: Array  # (measures, the fit's parameters)
     scale: str  # of their intervals, which keeps those in range
+    steps: str = ""  # the declared levels of a weighted kappa, which pooled ones must share
 
 
 def kappa(weights: KappaWeights | None, context: Context, cells: Array) -> Measure:
@@ -47,7 +48,9 @@ def kappa(weights: KappaWeights | None, context: Context, cells: Array) -> Measu
     seen, by_chance = (d * p).sum(), p.sum(axis=1) @ by_row
     slopes = (seen * (by_row[:, None] + by_column) / by_chance - d) / by_chance
     gradient = (slopes - (slopes * p).sum()).reshape(1, -1) / cells.sum()
-    return Measure(["kappa"], np.array([1 - seen / by_chance]), gradient, "fisher")
+    declared: list[Any] = max(context.equations.scales, key=len, default=[])
+    steps = quoted(declared, 100) * bool(weights)
+    return Measure(["kappa"], np.array([1 - seen / by_chance]), gradient, "fisher", steps)
 
 
 def _places(axes: dict[str, list[Any]]) -> list[Array]:
@@ -146,6 +149,6 @@ def measured(table: Table, title: str, measure: Measuring, as_r: bool) -> Estima
             messages=table.messages + raised(messages),
             sections=tuple(sections),
             logs=(False,) * len(names),
-            analysis=(*table.analysis, title),
+            analysis=(*table.analysis, title, each[0].steps),
         )
     )

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from svyeff._base import Messages, SvyeffError, labels, require_choice
+from svyeff._base import Messages, SvyeffError, labels, quoted, require_choice
 from svyeff._base.errors import raised
 from svyeff._models.cox_model import CoxModel
 from svyeff.results.curve_record import Curves, curve_df, df_of_rows, warn_of_thin_curves
@@ -150,6 +150,7 @@ class CoxResults(ModelResults):
             members[levels] = curve, curve_df(curve, context.sampling, most)
         facts = {"Method": self._solution.method.description, "Sample": context.sample_words}
         title = f"Survival curves from a {context.title}"
+        shared = (f"{name} = {quoted(data[name][:1])}" for name in data if name not in varying)
         warn_of_thin_curves(members, messages := Messages())
         return SurvivalCurves(
             Curves(
@@ -160,5 +161,6 @@ class CoxResults(ModelResults):
                 raised(messages),
                 self._solution,
                 context.domain,
+                constants=", ".join(filter(None, [*shared, *context.constants])),
             )
         )

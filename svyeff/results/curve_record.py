@@ -46,7 +46,7 @@ class Curves(CloudPickled):
     messages: Messages
     solution: Solution | None = None  # of a Cox model
     domain: tuple[str, ...] = ()
-    constants: str = ""  # the caller's, in the formula
+    constants: str = ""  # the caller's in the formula, and covariates that all curves share
     groups: ComparedGroups | None = None
 
     @property
@@ -112,7 +112,8 @@ class Curves(CloudPickled):
         warnings += [] if is_f or warnings else too_bold(found, sampling.df, "Use test('F').")
         facts = {"Groups": quoted(groups.labels, 8), "Within": ", ".join(groups.strata)}
         title = "Log-rank test" + f", with rho = {rho:g}" * bool(rho)
-        analysis = *self.analysis, self.facts["Method"], facts["Within"]
+        law = "F" if is_f else "chi-squared"
+        analysis = *self.analysis, self.facts["Method"], facts["Within"], law
         return decided(Evidence(found, wald, analysis), title, facts, warnings)
 
 
@@ -133,7 +134,7 @@ class PooledCurves(Curves):
         if any(list(part.members) != list(first.members) for part in parts):
             raise SvyeffError(
                 "The imputations have different curves. Pool one call's results, and merge any "
-                "group that some lack. Give a grouping column one name in all."
+                "group that some lack. Give a grouping column one name and one order in all."
             )
         members = {
             levels: (MeanCurve.of([part.members[levels][0] for part in parts]), own)

@@ -41,7 +41,7 @@ def _places(table: Table, term: str | list[str] | None) -> tuple[list[str], Arra
 def equal_groups(
     table: Table, together: Together, term: str | list[str] | None, method: Estimator
 ) -> HypothesisTest:
-    as_r, analysis = method.follows_r, (*table.analysis, method.name)
+    as_r = method.follows_r
     found, (terms, places) = table.parameters, _places(table, term)
     labels = np.array([section.prefix.removesuffix(": ") for section in table.sections])
     is_known = (places >= 0) & np.isfinite(found.values + found.errors)[places]
@@ -55,6 +55,7 @@ def equal_groups(
     own = found.taken(
         places.ravel(), [f"{g}: {j}" for g in labels[is_whole] for j in range(len(terms))]
     )
+    analysis = *table.analysis, method.name, ", ".join(terms)
     facts = {
         "Fit": table.title,
         "Estimates": quoted(terms, 8),

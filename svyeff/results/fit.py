@@ -116,11 +116,14 @@ class Context(CloudPickled):
 
     @property
     def analysis(self) -> tuple[str, ...]:
+        return *analysis_of(self.title, self.domain, len(self.sampling.weights)), *self.constants
+
+    @property
+    def constants(self) -> tuple[str, ...]:
+        """What the title does not show: offsets, a standard population and the caller's numbers."""
         offsets = (f"the offset {each.name}" for each in self.layout.offsets)
-        rows = len(self.sampling.weights)
-        constants = self.sample.namespace.constants() if self.sample.namespace else ""
-        own = "; ".join(offsets), self.standard, constants
-        return *analysis_of(self.title, self.domain, rows), *own
+        numbers = self.sample.namespace.constants() if self.sample.namespace else ""
+        return "; ".join(offsets), self.standard, numbers
 
     def without_frame(self) -> "Context":
         """A result should not keep a frame alive."""

@@ -1,5 +1,6 @@
 """The outcomes of tests."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -11,7 +12,7 @@ from svyeff._base.report import p_value
 from svyeff._inference.evidence import Evidence, contrasts, signed, wald
 from svyeff._inference.parameters import Parameters
 from svyeff._inference.rubin import Pooled, pooled
-from svyeff.results.matching import common_text
+from svyeff.results.matching import common_text, first_difference
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,20 +105,30 @@ def pooled_test(tests: Sequence[HypothesisTest], df: float | None) -> Hypothesis
     listed = [" | ".join(own.parameters.names) for own in each]
     if any(test.title != first.title for test in tests) or common_text(listed) is None:
         raise SvyeffError(
-            "The tests differ in their kind, or in their groups or levels. Pool one test, and "
-            "merge any level that some imputations lack."
+            "The tests differ in their kind, or in their groups or levels. Pool one test, with the "
+            "levels in one order, and merge any level that some imputations lack."
         )
-    for texts in zip(*(own.analysis for own in each), strict=False):
-        if common_text(texts) is None:
-            raise SvyeffError(
-                f"The tests differ in more than their imputations: {quoted(set(texts), 3)}. "
-                "Pool one call's results."
-            )
+    if texts := first_difference([own.analysis for own in each]):
+        raise SvyeffError(
+            f"The tests differ in more than their imputations: {quoted(texts, 3)}. "
+            "Pool one call's results."
+        )
     found = pooled([own.parameters for own in each], names, df)
     facts = {"Pooled": f"{len(tests)} imputations", **dict(first.facts)}
-    shared = [text for text in first.warnings if all(text in test.warnings for test in tests)]
-    shared = [text for text in shared if text != NO_VARIANCE]
-    return decided(Evidence(found, each[0].rule), first.title, facts, shared)
+    return decided(Evidence(found, each[0].rule), first.title, facts, _warnings_of_all(tests))
+
+
+def _warnings_of_all(tests: Sequence[HypothesisTest]) -> list[str]:
+    """One of each kind, where a kind is told by its first sentence."""
+    kinds: dict[str, list[str]] = defaultdict(list)
+    for text in (text for test in tests for text in test.warnings if text != NO_VARIANCE):
+        kinds[text.partition(". ")[0]].append(text)
+    return [
+        texts[0]
+        if texts == texts[:1] * len(tests)
+        else f"In {len(texts)} of the {len(tests)} imputations, as in this one: {texts[0]}"
+        for texts in kinds.values()
+    ]
 
 
 def _law(df_num: float, df_denom: float) -> str:

@@ -37,6 +37,15 @@ def common_text(texts: Sequence[str]) -> str | None:
     return "".join(same[0] if len(set(same)) == 1 else "" for same in zip(*split, strict=True))
 
 
+def first_difference(analyses: Sequence[Sequence[str]]) -> list[str]:
+    """The first words in which analyses differ, by more than spaces or a column's number."""
+    for texts in zip(*analyses, strict=False):
+        unspaced = [re.sub(r"\s*([^\w\s])\s*", r"\1", text).replace("~", "") for text in texts]
+        if common_text(unspaced) is None:
+            return list(dict.fromkeys(texts))
+    return []
+
+
 def lined_up(
     tables: list[Table], messages: Messages
 ) -> tuple[list[Parameters], tuple[Section, ...]]:
@@ -181,10 +190,8 @@ def _is_conditional(sections: tuple[Section, ...]) -> Array:
 
 def unlike(tables: list[Table]) -> list[str]:
     """The formulas, domains or samples, where they differ by more than a column's number."""
-    for texts in zip(*(table.analysis for table in tables), strict=False):
-        unspaced = [re.sub(r"\s*([^\w\s])\s*", r"\1", text).replace("~", "") for text in texts]
-        if common_text(unspaced) is None:
-            return list(dict.fromkeys(texts))
+    if texts := first_difference([table.analysis for table in tables]):
+        return texts
     contexts = [table.context for table in tables if table.context]
     if contexts and all(ROWS_GIVEN in context.domain for context in contexts):
         first, *others = (set(context.index) for context in contexts)

@@ -11,7 +11,7 @@ from svyeff.results.curve_record import PooledCurves
 from svyeff.results.curves import SurvivalCurves
 from svyeff.results.estimates import Estimates
 from svyeff.results.hypothesis import HypothesisTest, announced, pooled_test
-from svyeff.results.matching import common_text
+from svyeff.results.matching import first_difference
 from svyeff.results.pooled import PooledResults
 from svyeff.results.table_one import Description, pooled_description
 
@@ -75,11 +75,10 @@ def _pooled_curves(given: list[SurvivalCurves], df: float | None) -> SurvivalCur
         described = quoted(sorted(map(", ".join, kinds)))
         raise SvyeffError(f"The curves are of different kinds: {described}. Pool one call's.")
     record = PooledCurves.of(records, df)
-    for texts in zip(*(each.analysis for each in records), strict=True):
-        if common_text(texts) is None:
-            text = f"The curves differ in more than their imputations: {quoted(set(texts), 3)}."
-            record.messages.warn(text)
-            warn(text)
+    if texts := first_difference([each.analysis for each in records]):
+        text = f"The curves differ in more than their imputations: {quoted(texts, 3)}."
+        record.messages.warn(text)
+        warn(text)
     return type(given[0])(record)
 
 

@@ -151,6 +151,7 @@ class TableResults(SurveyResults):
         ----------
         weights : {None, "linear", "quadratic"}
             For ordered levels, count a disagreement by the steps between them, or by their square.
+            Numbers are as far apart as their values, and a declared order's levels one step each.
 
         Returns
         -------

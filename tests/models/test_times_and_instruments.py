@@ -115,6 +115,9 @@ def test_many_ties_cost_rs_log_rank_test_its_power_and_it_says_so():
     assert_allclose(curves.test("F").statistic, shares.tvalues["g"] ** 2, 1e-6)
     with pytest.warns(SvyeffWarning, match="tied times. Allowing for them, p is <0.001"):
         assert curves.test().pvalue > 0.01
+    closer = SurveyDesign(data.assign(e=np.arange(400) % 200 < 130 + 20 * data["g"]), "w")
+    with pytest.warns(SvyeffWarning, match="In 2 of the 2 imputations.* tied times"):
+        pool([curves, svykm_eff("Surv(t, e) ~ g", closer)]).test()
 
 
 def test_tests_of_different_analyses_are_not_pooled(lives):
@@ -127,6 +130,18 @@ def test_tests_of_different_analyses_are_not_pooled(lives):
     ):
         with pytest.raises(SvyeffError, match="differ in more than their imputations"):
             pool([svykm_eff(formula, design).test(), other.test()])
+    curves, respaced = svykm_eff(formula, design), svykm_eff("Surv(time,died)~area", design)
+    with pytest.raises(SvyeffError, match="'chi-squared', 'F'"):
+        pool([curves.test(), curves.test("F")])
+    assert_allclose(pool([curves.test(), respaced.test()]).pvalue, curves.test().pvalue)
+
+
+def test_pooled_cox_curves_warn_if_a_covariate_was_held_at_other_values(lives):
+    fit = svycoxph_eff("Surv(time, died) ~ x + sex", clustered(lives))
+    low, high = (fit.survival({"x": x, "sex": ["F", "M"]}) for x in (0, 1))
+    assert not pool([low, low]).warnings
+    with pytest.warns(SvyeffWarning, match="'x = 0', 'x = 1'"):
+        pool([low, high])
 
 
 def test_new_regressions_predict_nonrespondents(lives):
@@ -320,3 +335,22 @@ def test_a_frame_gives_gains_that_the_errors_show(kind):
         found.append([fit.params[slope] - truth, fit.bse[slope], fit.ht.params[slope] - truth])
     own, error, by_ht = np.sqrt(np.mean(np.square(found), axis=0))
     assert own < 0.7 * by_ht and 0.7 < error / own < 1.4  # 4 Monte Carlo errors
+
+
+@pytest.mark.parametrize("verb", [svycoxph_eff, svysurvreg_eff])
+@pytest.mark.parametrize("costly", [["t", "died"], ["x"]])
+def test_predicted_rows_of_high_risk_do_not_shrink_the_errors(verb, costly):
+    rng, size, found = np.random.default_rng(0), 3000, []
+    cohort = pd.DataFrame({"x": rng.normal(size=size)})
+    life = rng.exponential(np.exp(-2 * cohort["x"]))
+    cohort = cohort.assign(t=np.minimum(life, 2), died=1.0 * (life < 2))
+    cohort["cheap"] = cohort["x"] + rng.normal(0, 0.7, size)
+    truth = verb("Surv(t, died) ~ x", SurveyDesign(cohort, 1.0), method="ht").params["x"]
+    for _ in range(60):
+        sampled = rng.permutation(size) < 300
+        known = cohort.assign(**{name: cohort[name].where(sampled) for name in costly})
+        study = SurveyDesign.two_phase(known, sampled, about="population")
+        fit = verb("Surv(t, died) ~ x", study, auxiliaries="~ cheap")
+        found.append([fit.params["x"] - truth, fit.bse["x"], fit.ht.params["x"] - truth])
+    own, error, by_ht = np.sqrt(np.mean(np.square(found), axis=0))
+    assert own < 1.15 * by_ht and 0.73 < error / own < 1.37  # 3 Monte Carlo errors

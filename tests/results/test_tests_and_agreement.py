@@ -226,6 +226,32 @@ def test_a_pooled_test_of_two_groups_is_the_pooled_contrast(imputed):
     assert pool([fit.test() for fit in fits]) == test
 
 
+def test_tests_of_other_estimates_are_not_pooled(imputed):
+    design = imputed[0].assign(pv1="y", pv2="y + 1")
+    means, functions = (
+        svymean_eff("~ y + pv1 + pv2", design, by="g"),
+        svycdf_eff("~ y", design, by="g"),
+    )
+    assert_allclose(
+        pool([means.test("pv1"), means.test("pv2")]).pvalue, means.test("y").pvalue, 0.2
+    )
+    for tests in (
+        [means.test("y"), means.test("pv1")],
+        [svyquantile_eff("~ y", design, share, by="g").test() for share in (0.3, 0.7)],
+        [functions.at(value).test() for value in design.data["y"].quantile([0.3, 0.7])],
+    ):
+        with pytest.raises(SvyeffError, match="differ in more than their imputations"):
+            pool(tests)
+
+
+def test_weighted_kappas_on_other_scales_warn_when_pooled():
+    ratings = pd.DataFrame(np.random.default_rng(0).choice([1, 2, 4], (90, 2)), columns=["a", "b"])
+    scales = (pd.CategoricalDtype(levels, ordered=True) for levels in ([1, 2, 4], [1, 2, 3, 4]))
+    tables = [svytable_eff("~ a + b", SurveyDesign(ratings.astype(own), 9.0)) for own in scales]
+    with pytest.warns(SvyeffWarning, match="'1, 2, 4', '1, 2, 3, 4'"):
+        pool([table.kappa("linear") for table in tables])
+
+
 def test_a_pooled_table_pays_for_what_was_imputed(imputed):
     tables = [svytable_eff("~ g + b", design) for design in imputed]
     alone, same = tables[0].test(), pool([tables[0]] * 3).test()
