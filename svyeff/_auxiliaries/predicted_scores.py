@@ -34,8 +34,11 @@ _COLUMNS_PER_CASE = 8  # what an unbuilt term costs
 class PredictedScores:
     """The coefficients' score on real or imputed rows, weighted by x as the score of `start` is."""
 
-    def __init__(self, model: Model, sample: Sample, ht: HtFit, start: Estimate) -> None:
+    def __init__(
+        self, model: Model, sample: Sample, ht: HtFit, start: Estimate, imputation: Imputation
+    ) -> None:
         self._model, self._ht, self._start = model, ht, start
+        self._for_imputed = model.for_imputed_rows(ht, imputation)
         own = model.score_parts(ht, ht.theta, sample.rows, sample.y)
         *self._cuts, self.count = np.cumsum([x.shape[1] for x in own.xs]).tolist()
         # A family's information is known only up to a constant, which HT's slope gives.
@@ -58,7 +61,7 @@ class PredictedScores:
         if case.is_measured or not model.has_follow_up:
             theta = np.concatenate([beta, start[self.count :]])
             return model.score_parts(self._ht, theta, case.rows, case.y)
-        own = model.score_parts(self._ht, start, case.rows, case.y)
+        own = model.score_parts(self._for_imputed, start, case.rows, case.y)
         bounded = np.clip(own.residual, -self._largest, self._largest)
         return own._replace(residual=bounded, information=np.zeros_like(own.information))
 
@@ -128,7 +131,7 @@ def augmented(
     model: Model, sample: Sample, ht: HtFit, start: Estimate, imputation: Imputation, axes: Array
 ) -> Estimate:
     """Adds T to the equation of `start`, which has C = 0. Only the coefficients move."""
-    score, size = PredictedScores(model, sample, ht, start), model.population.size
+    score, size = PredictedScores(model, sample, ht, start, imputation), model.population.size
     assert size is not None
     p, mass, scale = score.count, sample.mass, sample.mass.sum() / size
     measured = ImputedRows(sample.rows, sample.y, 1.0, is_measured=True)

@@ -131,6 +131,10 @@ class Model(Generic[P]):
         """For a regression, the efficient estimate with the help of the auxiliaries too."""
         raise NotImplementedError
 
+    def for_imputed_rows(self, ht: P, imputation: Any) -> P:
+        """For a regression, the fit by which `score_parts` reads imputed rows."""
+        return ht
+
     def score_parts(self, ht: P, theta: Array, rows: Rows, y: Array) -> ScoreParts:
         """For a regression, the score of any rows, whose y may be a prediction."""
         raise NotImplementedError

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from svyeff._auxiliaries.imputation import Imputation, ImputedRows
 from svyeff._base import Array, Rows, Sample, TooFewRows, quoted
 from svyeff._base.arrays import gram, group_sums, mapped_rows
 from svyeff._base.pieces import pieces
@@ -19,11 +20,14 @@ from svyeff._inference.estimate import Estimate, HtFit, Leverage
 from svyeff._inference.model import Residuals, ScoreParts
 from svyeff._models import census_step, failure
 from svyeff._models.failure import separated_rows
+from svyeff._models.frame_slots import FrameSlots
 from svyeff._models.regression_model import RegressionModel
 from svyeff._models.risk_sets import RiskSets, TimeAtRisk
 from svyeff._models.survival_curves import Baselines, HazardSteps
 from svyeff.families.links import as_link
 from svyeff.families.support import NONNEGATIVE
+
+_HIGHEST_INDEX = 300.0
 
 
 class Baseline(NamedTuple):
@@ -244,6 +248,25 @@ class CoxModel(RegressionModel):
             np.subtract(x[:, j], moment, out=centred[:, j])
             rest[happened, j] = moment[happened] - baseline.mean[slot, j]
         return centred, self.risks(theta, rows, shift) * np.maximum(accrued, 0), rest
+
+    def for_imputed_rows(self, ht: HtFit, imputation: Imputation) -> HtFit:
+        """With Breslow's baseline from the frame's imputed rows, if it holds the times."""
+        assert isinstance(ht, CoxHtFit)
+        if not isinstance(slots := self.population.auxiliary.response, FrameSlots):
+            return ht
+
+        def on_case(case: ImputedRows, counts: Array) -> Array:
+            index = self._index(ht.theta, case.rows) + case.rows.offset - ht.shift
+            pull = counts * np.exp(np.minimum(index, _HIGHEST_INDEX))
+            x = np.asarray(case.rows.blocks[0])[:, 1:]
+            return slots.sums(case.y, counts, np.column_stack([pull, x * pull[:, None]]))
+
+        sums = sum(imputation.on_frame(lambda cases, n: sum(on_case(c, n * c.prob) for c in cases)))
+        size = np.where(sums[:, 1] > 0, sums[:, 1], np.inf)
+        hazard, mean = sums[:, 0] / size, sums[:, 2:] / size[:, None]
+        return replace(
+            ht, baseline=Baseline(hazard, 0 * hazard, mean * hazard[:, None], None, mean)
+        )
 
     def score_parts(self, ht: HtFit, theta: Array, rows: Rows, y: Array) -> ScoreParts:
         """With HT's baseline. A y of one column is a predicted martingale residual."""

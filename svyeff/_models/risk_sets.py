@@ -1,5 +1,6 @@
 """Who is at risk at each event time, held so that a sum over every risk set is one pass."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,16 @@ class Spells(NamedTuple):
     def take(self, rows: Array) -> "Spells":
         entry = None if self.entry is None else self.entry[rows]
         return Spells(entry, self.stop[rows], self.event[rows], self.stratum[rows])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Spells"]) -> "Spells":
+        entries = [part.entry for part in parts if part.entry is not None]
+        return cls(
+            np.concatenate(entries) if entries else None,
+            np.concatenate([part.stop for part in parts]),
+            np.concatenate([part.event for part in parts]),
+            np.concatenate([part.stratum for part in parts]),
+        )
 
 
 class TimeAtRisk(NamedTuple):

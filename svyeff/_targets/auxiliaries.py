@@ -135,6 +135,8 @@ def with_auxiliaries(
                 )
     population = setup.population(layout, tables, set(layout.frame_columns) <= set(held))
 
+    if response.in_frame and set(response.columns) <= set(held):
+        response = response.in_frame(tables, tables.size)
     lacking = LackingVariables(layout, response, held)
     # What the frame holds of a variable such as log(a / b) helps to predict it.
     parts: list[tree.Node] = [

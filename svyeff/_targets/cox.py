@@ -7,13 +7,14 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from svyeff._auxiliaries.auxiliary_model import PredictedVariable
+from svyeff._auxiliaries.auxiliary_model import PredictedVariable, Tables
 from svyeff._base import Array, Sample, SvyeffError, quoted, require_choice
 from svyeff._formula.layout import Layout
 from svyeff._formula.survival import split_strata, surv_arguments
 from svyeff._formula.terms import Side
 from svyeff._inference.estimate import Estimate
 from svyeff._models.cox_model import CoxHtFit, CoxModel
+from svyeff._models.frame_slots import FrameSlots
 from svyeff._models.risk_sets import RiskSets, TimeAtRisk
 from svyeff._targets.regression import Regression
 from svyeff._targets.responses import Response
@@ -81,8 +82,12 @@ class Cox(Regression):
         def as_features(y: Array) -> Array:
             return np.column_stack([y[:, 0], TimeAtRisk.of(y).accrued(hazard)])
 
+        def in_frame(tables: Tables, size: float) -> Response:
+            slots = FrameSlots(self._reader, self._reader.own, tables, size)
+            return replace(response, read=slots, as_features=slots.as_features)
+
         unknown = PredictedVariable(response.name, ht.residuals[0][:, None])
-        return replace(response, unknown=unknown, as_features=as_features)
+        return replace(response, unknown=unknown, as_features=as_features, in_frame=in_frame)
 
     def model(self, setup: Setup, layout: Layout, sample: Sample) -> CoxModel:
         return CoxModel(layout, sample, self._risk, self.ties == "efron")

@@ -81,10 +81,9 @@ class NonrespondentScores:
         model: Any = context.model
         found = []
         if (auxiliary := model.population.auxiliary) is not None and self._knows_frame:
-            cases = Imputation(auxiliary, context.sample).on_table(
-                self._table, "the nonrespondents"
-            )
-            score = PredictedScores(model, context.sample, ht, ht)
+            imputation = Imputation(auxiliary, context.sample)
+            cases = imputation.on_table(self._table, "the nonrespondents")
+            score = PredictedScores(model, context.sample, ht, ht, imputation)
             found.append(score(ht.theta[: score.count], cases))
         model = model.given(replace(model.population, auxiliary=None))
         if not model.takes_new_rows:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svyeff._auxiliaries.auxiliary_model import PredictedVariable
+from svyeff._auxiliaries.auxiliary_model import PredictedVariable, Tables
 from svyeff._auxiliaries.working_regression import Scale
 from svyeff._base import Array, SvyeffError, TooFewRows, counted, labels, quoted, tidy
 from svyeff._expressions import spelling, tree
@@ -30,6 +30,8 @@ class Response:
     event: str = ""  # how its labels are coded, in words
     levels: Sequence[Any] = ()
     trials: Array | None = None
+    # How it is read where a frame, of some size, holds it for every unit.
+    in_frame: Callable[[Tables, float], "Response"] | None = None
 
     @property
     def columns(self) -> list[str]:
