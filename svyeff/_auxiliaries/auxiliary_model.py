@@ -87,6 +87,7 @@ class AuxiliaryModel:
     from_scale: Callable[[Array], Array] = np.asarray  # from the response as it is predicted
     description: str = ""
     as_features: Callable[[Array], Array] = np.asarray  # of a response that is known
+    is_steep: bool = False  # the response's mean may grow exponentially with the covariates
     has_held_out_columns: bool = False  # so that they differ for a sampled unit in the frame
 
     def __post_init__(self) -> None:

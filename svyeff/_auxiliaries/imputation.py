@@ -32,6 +32,10 @@ class Imputation:
     def __init__(self, auxiliary: AuxiliaryModel, sample: Sample) -> None:
         refuse_too_large_to_predict(sample.rows.blocks[0].shape[1], len(sample))
         self._known, self._table = auxiliary, sample.rows.data
+        self.is_steep = auxiliary.is_steep
+        self.predicts_numbers = bool(auxiliary.offset) or not all(
+            u.choices for u in auxiliary.factors
+        )
         self._features = auxiliary.features(self._table, SAMPLE)
         self._fits: dict[Key, WorkingRegression] = {}
         self._optimism: dict[Key, Array] = {}  # of a response, how a fit to its own row flatters it

@@ -38,6 +38,7 @@ class PredictedScores:
         self, model: Model, sample: Sample, ht: HtFit, start: Estimate, imputation: Imputation
     ) -> None:
         self._model, self._ht, self._start = model, ht, start
+        self.is_held = model.has_follow_up or (imputation.is_steep and imputation.predicts_numbers)
         self._for_imputed = model.for_imputed_rows(ht, imputation)
         own = model.score_parts(ht, ht.theta, sample.rows, sample.y)
         *self._cuts, self.count = np.cumsum([x.shape[1] for x in own.xs]).tolist()
@@ -52,13 +53,13 @@ class PredictedScores:
             )
 
     def _unscaled(self, beta: Array, case: ImputedRows) -> ScoreParts:
-        """A row's expected events grow exponentially with x, and so would a prediction's error.
+        """Where a mean or a hazard grows exponentially with x, so does the error of a predicted x.
 
-        A few predicted rows would then set the equation's slope and its total. So in a model of
-        times, T stays at the start's coefficients, with no residual beyond the sample's largest.
+        A few predicted rows would then set the equation's slope and its total. So there T is held
+        at the start's coefficients, with no residual beyond the sample's largest.
         """
         model, start = self._model, self._start.theta
-        if case.is_measured or not model.has_follow_up:
+        if case.is_measured or not self.is_held:
             theta = np.concatenate([beta, start[self.count :]])
             return model.score_parts(self._ht, theta, case.rows, case.y)
         own = model.score_parts(self._for_imputed, start, case.rows, case.y)
@@ -172,9 +173,17 @@ def augmented(
     # What the residuals cannot show, as a variance along each of the axes.
     to_theta = np.eye(len(start.theta))[:, :p] @ bread
     along, back = axes @ to_theta, np.linalg.inv(axes)
-    beyond = unseen_units.beyond_sample((t - mean_t)[sample.freq > 0], scale * along)
-    excess = sum(imputation.on_frame(lambda cases, n: beyond(score(beta, cases) - mean_t, n)))
-    unseen = np.square(excess).sum(axis=0)
+
+    def beyond_sample(mapping: Array) -> Array:
+        beyond = unseen_units.beyond_sample((t - mean_t)[sample.freq > 0], scale * mapping)
+        excess = sum(imputation.on_frame(lambda cases, n: beyond(score(beta, cases) - mean_t, n)))
+        return np.square(excess).sum(axis=0)
+
+    unseen = beyond_sample(along)
+    if imputation.is_steep and not score.is_held:
+        # Such units can hold most of the frame's slope, which then hides how far they pull.
+        own_slope = score.with_slope(beta, observed, mass)[1]
+        unseen = np.maximum(unseen, beyond_sample(axes[:, :p] @ inverse(own_slope)))
     if len(predicted) > 1:
         levels = [(score(beta, [c._replace(prob=1.0)]) - t, c.prob) for c in predicted]
         unseen += unseen_units.wrong_levels(sample, held_out_residuals, levels, along)

@@ -261,7 +261,9 @@ class CoxModel(RegressionModel):
             x = np.asarray(case.rows.blocks[0])[:, 1:]
             return slots.sums(case.y, counts, np.column_stack([pull, x * pull[:, None]]))
 
-        sums = sum(imputation.on_frame(lambda cases, n: sum(on_case(c, n * c.prob) for c in cases)))
+        sums: Any = sum(
+            imputation.on_frame(lambda cases, n: sum(on_case(c, n * c.prob) for c in cases))
+        )
         size = np.where(sums[:, 1] > 0, sums[:, 1], np.inf)
         hazard, mean = sums[:, 0] / size, sums[:, 2:] / size[:, None]
         return replace(

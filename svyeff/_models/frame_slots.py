@@ -46,7 +46,7 @@ class FrameSlots:
         return np.column_stack([y[:, 0], TimeAtRisk.of(y).accrued(self._hazard)])
 
     def sums(self, y: Array, counts: Array, values: Array) -> Array:
-        """(slots, 1 + k): the count of events, and sums of `values` (rows, k) over those at risk."""
+        """(slots, 1 + k): the events, and sums of `values` (rows, k) over those at risk."""
         placed = TimeAtRisk.of(y)
         happened = counts * placed.event * (placed.upto > placed.since)
         events = np.bincount(placed.upto, happened, len(self._risk) + 1)[1:]

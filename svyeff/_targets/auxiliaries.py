@@ -63,6 +63,7 @@ class LackingVariables:
             np.exp if response.is_logged else np.asarray,
             words,
             response.as_features,
+            is_steep=response.is_steep,
         )
 
 

@@ -27,6 +27,7 @@ from svyeff._targets.nonresponse_scores import NonrespondentScores
 from svyeff._targets.responses import Response, numeric_response
 from svyeff._targets.setup import Setup
 from svyeff._targets.target import Target
+from svyeff.families.links import link_name
 from svyeff.results.fit import Context
 from svyeff.weights.learner import require_estimator
 
@@ -142,7 +143,8 @@ class Regression(Target):
 
     def predictable(self, response: Response, ht: Estimate) -> Response:
         """The response, with anything that predicting it needs of HT's fit."""
-        return response
+        has_log_link = self.link is not None and link_name(self.link) == "log"
+        return replace(response, is_steep=has_log_link or response.unknown.scale == "log")
 
     def layout(self, setup: Setup, response: Response) -> Layout:
         return setup.layout(self.sides, self.offsets)

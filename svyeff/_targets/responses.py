@@ -1,7 +1,7 @@
 """A regression's response: its values, and what predicting it from other columns needs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ class Response:
     event: str = ""  # how its labels are coded, in words
     levels: Sequence[Any] = ()
     trials: Array | None = None
+    is_steep: bool = False  # its mean may grow exponentially, so that a few units hold most of it
     # How it is read where a frame, of some size, holds it for every unit.
     in_frame: Callable[[Tables, float], "Response"] | None = None
 
@@ -62,7 +63,12 @@ def numeric_response(node: tree.Node, setup: Setup, family: Any) -> Response:
         "logit" if is_share else "log" if support.low == 0 and not is_logged else "identity"
     )
     unknown = PredictedVariable(name, (np.log(y) if is_logged else y)[:, None], scale)
-    return Response(name, [variable], y, read, unknown, is_logged, event=event)
+    response = Response(name, [variable], y, read, unknown, is_logged, event=event)
+    if scale != "log" and not is_logged:
+        return response
+    # A covariate predicted from a long-tailed response itself would be wild in the frame's tail.
+    unit = float(np.quantile(y[y > 0], 0.01))
+    return replace(response, as_features=lambda values: np.arcsinh(values / unit))
 
 
 def grouped_response(node: tree.Call, setup: Setup) -> Response:
