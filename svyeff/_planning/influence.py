@@ -138,7 +138,9 @@ def influence_of(model: CodedModel, domain: Array, labels: list[str], folds: Arr
         if is_blind:
             return np.zeros(len(rows)), np.ones(len(rows)), np.ones(len(rows))
         mu, k, information = _parts(model, rows, case.x, theta)
-        return k * (case.y - mu), np.abs(k) * np.sqrt(case.variance), information
+        # A martingale residual's variance is mu: the event's mu (1 - mu), and mu^2 from the time.
+        variance = case.variance + mu**2 * (model.is_cox and model.lacks_response)
+        return k * (case.y - mu), np.abs(k) * np.sqrt(variance), information
 
     # A needs a pass of its own. In a large frame, part of each domain will do for it.
     slopes = np.zeros((len(labels), width, width))

@@ -134,8 +134,6 @@ class CostlyLaw:
             y, variance = model.y[rows], np.zeros(len(rows))
             if self._response is not None:
                 y, variance = self._response(np.hstack([z, x]) if picks else z)
-                if model.is_cox:  # a martingale residual's, which counts the time's variation too
-                    variance = y
             prob = math.prod(pick[1] for pick in picks)
             yield PossibleRows(x, y, variance, prob, sum(pick[2] for pick in picks))
 

@@ -415,6 +415,14 @@ def test_a_cox_census_promises_the_stratified_fits_own_errors(effect, by):
     assert_allclose(plan.bse, fit.bse, 0.15)
 
 
+def test_a_cox_plan_still_wants_those_who_are_sure_to_be_censored():
+    """Their times vary as the others' do, though their events are known."""
+    whole = lifetimes(4000, 0, 0).assign(reported=lambda d: d["e"])
+    frame = whole.drop(columns=["t", "e"])
+    plan = plan_sample("Surv(t, e) ~ sex", frame, 400, auxiliaries="~ reported", pilot=whole)
+    assert_allclose(plan.draw()["prob"].groupby(frame["reported"]).mean(), 0.1, 0.1)
+
+
 def test_a_cox_plan_refuses_what_its_strata_absorb_and_too_many_of_them():
     whole = lifetimes(2000, 0, 0.3).assign(size=lambda d: d["site"] ** 2, ward=np.arange(2000) // 9)
     frame = whole.drop(columns="x")
