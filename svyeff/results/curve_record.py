@@ -51,7 +51,8 @@ class Curves(CloudPickled):
 
     @property
     def analysis(self) -> tuple[str, ...]:
-        return *analysis_of(self.title, self.domain, len(self.sampling.weights)), self.constants
+        shared = analysis_of(self.title, self.domain, len(self.sampling.weights))
+        return *shared, self.facts["Method"], self.constants
 
     def covariance(self, asked: list[tuple[Curve, Array]]) -> Array:
         """Of minus the log of some curves, each at its own times."""
@@ -113,7 +114,7 @@ class Curves(CloudPickled):
         facts = {"Groups": quoted(groups.labels, 8), "Within": ", ".join(groups.strata)}
         title = "Log-rank test" + f", with rho = {rho:g}" * bool(rho)
         law = "F" if is_f else "chi-squared"
-        analysis = *self.analysis, self.facts["Method"], facts["Within"], law
+        analysis = *self.analysis, facts["Within"], law
         return decided(Evidence(found, wald, analysis), title, facts, warnings)
 
 

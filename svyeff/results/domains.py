@@ -38,10 +38,10 @@ class Domains(NamedTuple):
     variables: tuple[str, ...]  # of `by`
     constants: str = ""  # the caller's, in them
 
-    def analysis(self, of_one: Context) -> tuple[str, ...]:
+    def analysis(self, of_one: Context, method: str) -> tuple[str, ...]:
         """That of one domain's fit, without the conditions that `by` added."""
         own = replace(of_one, domain=of_one.domain[: -len(self.variables)]).analysis
-        return *own, self.constants
+        return *own, method, self.constants
 
 
 def _joined(fitted: Array, parts: Any, fill: Any = np.nan) -> Array:
@@ -210,7 +210,7 @@ class DomainResults(FitTable, Generic[R]):
                 event,
                 domains.messages,
                 sections,
-                analysis=domains.analysis(fits[0].context),
+                analysis=domains.analysis(fits[0].context, fits[0].solution.method.name),
             ),
             fits,
             ht,

@@ -48,7 +48,7 @@ class OnePassResults(DomainResults[R]):
             "",
             self._all.messages,
             sections,
-            analysis=self._all.analysis(context),
+            analysis=self._all.analysis(context, found.first.solution.method.name),
         )
         ht = found.ht()
         FitTable.__init__(self, table, [found.first], ht and OnePassResults(ht, result_class))

@@ -55,7 +55,7 @@ def equal_groups(
     own = found.taken(
         places.ravel(), [f"{g}: {j}" for g in labels[is_whole] for j in range(len(terms))]
     )
-    analysis = *table.analysis, method.name, ", ".join(terms)
+    analysis = *table.analysis, ", ".join(terms)
     facts = {
         "Fit": table.title,
         "Estimates": quoted(terms, 8),

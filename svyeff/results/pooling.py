@@ -57,7 +57,7 @@ def pool(fits: Iterable[Any] | Mapping[Any, Any], df: float | None = None) -> Po
         raise SvyeffError(
             "pool() takes a list of two or more fits, one for each imputation: the results "
             "themselves, and not their params or tables. For distribution functions, give each "
-            "one's at(values)."
+            "one's at(values). For a Wald test, use wald_test() on the pooled fit."
         )
     if df is not None and not (isinstance(df, Real) and df > 0):
         raise SvyeffError(f"df={df!r} must be a positive number, or be left out.")

@@ -222,7 +222,7 @@ class SurveyResults(FitTable):
             fit.context.event,
             fit.messages,
             (section,),
-            analysis=fit.context.analysis,
+            analysis=(*fit.context.analysis, fit.solution.method.name),
         )
         super().__init__(table, [fit], type(self)(fit.ht) if fit.solution.ht else None)
         self.check: Check | None = fit.solution.check

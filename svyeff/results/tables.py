@@ -105,7 +105,7 @@ class TableResults(SurveyResults):
             cells, partial(of_table, partial(association.independence, shape, chosen))
         )
         facts = {"Variables": " and ".join(self._cross.axes)}
-        evidence = evidence._replace(analysis=(*self._record.analysis, self.method))
+        evidence = evidence._replace(analysis=self._record.analysis)
         return announced(decided(evidence, _TITLES[chosen], facts))
 
     def _cells(self, kind: str | None) -> tuple[tuple[int, ...], Parameters]:
@@ -139,7 +139,7 @@ class TableResults(SurveyResults):
         pairs = (f"{level} {share:.3g}" for level, share in zip(levels, expected, strict=True))
         facts = {"Variable": name, "Shares": ", ".join(pairs)}
         given = f"the shares '{facts['Shares']}'"
-        evidence = evidence._replace(analysis=(*self._record.analysis, self.method, given))
+        evidence = evidence._replace(analysis=(*self._record.analysis, given))
         empty = f"No row has the level {quoted(levels[len(levels) - unseen[1] :])} of {name}."
         title = "Rao and Scott's test of goodness of fit"
         return decided(evidence, title, facts, [f"{empty} Check its spelling."] * bool(unseen[1]))

@@ -133,6 +133,8 @@ def test_tests_of_different_analyses_are_not_pooled(lives):
     curves, respaced = svykm_eff(formula, design), svykm_eff("Surv(time,died)~area", design)
     with pytest.raises(SvyeffError, match="'chi-squared', 'F'"):
         pool([curves.test(), curves.test("F")])
+    with pytest.warns(SvyeffWarning, match="differ in more than their imputations"):
+        pool([curves.at(1), svykm_eff(formula, design, method="unweighted").at(1)])
     assert_allclose(pool([curves.test(), respaced.test()]).pvalue, curves.test().pvalue)
 
 

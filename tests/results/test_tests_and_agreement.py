@@ -252,6 +252,16 @@ def test_weighted_kappas_on_other_scales_warn_when_pooled():
         pool([table.kappa("linear") for table in tables])
 
 
+@pytest.mark.parametrize("by", [None, "I(age > 50)"])
+def test_kappas_of_other_methods_warn_when_pooled(imputed, by):
+    design = imputed[0].assign(first="y > 25", second="age > 40")
+    tables = (
+        svytable_eff("~ first + second", design, method=m, by=by) for m in ("ht", "unweighted")
+    )
+    with pytest.warns(SvyeffWarning, match="'ht', 'unweighted'"):
+        pool([table.kappa() for table in tables])
+
+
 def test_a_pooled_table_pays_for_what_was_imputed(imputed):
     tables = [svytable_eff("~ g + b", design) for design in imputed]
     alone, same = tables[0].test(), pool([tables[0]] * 3).test()
