@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
+from matplotlib import pyplot
 
 from svyeff._base import tall
 
@@ -19,6 +20,12 @@ if os.environ.get("SVYEFF_STORE_ALL"):  # runs every test on the matrices that l
 def pytest_configure(config):
     # In pyproject.toml this would import svyeff before coverage starts to measure it.
     config.addinivalue_line("filterwarnings", "ignore::svyeff.SvyeffWarning")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,6 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
-from matplotlib import pyplot
 
 import svyeff
 from svyeff._inference.method import METHODS
@@ -28,7 +27,6 @@ def test_the_code_in_the_docs_runs(page):
     namespace = {}
     with patch.dict(METHODS):  # a page may add a method
         exec("\n".join(python_blocks(page)), namespace)
-    pyplot.close("all")
     assert any(type(value).__module__.startswith("svyeff") for value in namespace.values())
 
 

@@ -218,7 +218,8 @@ class PooledResults(Estimates):
         tests = term_tests(self, self._regression("wald_test_terms"))
         names = record_of(self.fits[0]).parameters.names
         if set(names) != set(self._names):  # plausible values, which have lost their number
-            tests.table.rename(index=dict(zip(names, self._names, strict=True)), inplace=True)
+            renamed = dict(zip(names, self._names, strict=True))
+            tests.table.index = tests.table.rename(index=renamed).index
         return tests
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

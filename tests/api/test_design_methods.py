@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from svyeff import (
@@ -20,8 +19,7 @@ from svyeff.results.data_plots import weighted_quantiles
 
 @pytest.fixture
 def design(people):
-    yield SurveyDesign(people, "w", strata="h", psu="psu")
-    pyplot.close("all")
+    return SurveyDesign(people, "w", strata="h", psu="psu")
 
 
 def mean(data, w):
@@ -44,7 +42,7 @@ def test_a_statistic_repeats_every_adjustment_in_its_domain(design):
 def test_a_statistic_may_be_a_series_that_loses_a_label_and_may_spoil_its_input(design, people):
     def means(data, w):
         data["w"] = w
-        data.drop(index=data.index[w == 0], inplace=True)
+        data = data[w > 0]
         return data.groupby("g").apply(lambda own: mean(own, own["w"]))
 
     found = design.with_replicates(means, n_jobs=1)

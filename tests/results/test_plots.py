@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from svyeff import SurveyDesign, SvyeffError, compare, svyglm_eff, svymean_eff, svytable_eff
@@ -12,8 +11,7 @@ from svyeff.weights import BetaWeights, KnownWeights, MixtureWeights
 
 @pytest.fixture(scope="module")
 def design():
-    yield SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
-    pyplot.close("all")
+    return SurveyDesign(load_health(), "weight", strata="stratum", psu="psu")
 
 
 def references(figure):
@@ -68,7 +66,6 @@ def test_what_can_be_compared_shares_an_axis(design):
     assert_allclose(dots.get_xdata(), slopes.params[["sex=female: age", "sex=male: age"]])
     dots = fit.plot(exponentiate=True).axes[2].lines[0]
     assert_allclose(dots.get_xdata(), np.exp(fit.params.iloc[2:]))
-    pyplot.close("all")
 
 
 def test_a_parameter_without_an_estimate_leaves_its_strip_empty(design):

@@ -10,7 +10,6 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -223,4 +222,3 @@ def test_plots_show_the_fit(data):
     )
     assert np.corrcoef(fit.plot_qq().axes[0].collections[0].get_offsets().T)[0, 1] > 0.99
     assert len(compare(fit, fit.ht).plot().axes) == 3
-    pyplot.close("all")

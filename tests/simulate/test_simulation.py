@@ -6,7 +6,6 @@ Each bound is the target, widened by three Monte Carlo errors.
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from svyeff import SvyeffError, SvyeffWarning, svymean_eff
@@ -62,7 +61,6 @@ def test_a_studys_table_follows_from_its_draws_for_any_n_jobs():
         "ht",
         "unweighted",
     ]
-    pyplot.close("all")
 
 
 def test_a_studys_formula_sees_the_callers_functions(population):
