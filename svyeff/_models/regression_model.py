@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from svyeff._auxiliaries.augmented_fit import augmented
 from svyeff._auxiliaries.imputation import Imputation
-from svyeff._auxiliaries.predicted_scores import augmented
 from svyeff._base import Array, ConvergenceError, Rows, Sample
 from svyeff._base.arrays import gram, mapped_rows
 from svyeff._base.solver import NoRoot

@@ -83,7 +83,9 @@ class NonrespondentScores:
         if (auxiliary := model.population.auxiliary) is not None and self._knows_frame:
             imputation = Imputation(auxiliary, context.sample)
             cases = imputation.on_table(self._table, "the nonrespondents")
-            score = PredictedScores(model, context.sample, ht, ht, imputation)
+            score = PredictedScores(
+                model, context.sample, ht, ht, imputation, is_held=model.has_follow_up
+            )
             found.append(score(ht.theta[: score.count], cases))
         model = model.given(replace(model.population, auxiliary=None))
         if not model.takes_new_rows:

@@ -1,4 +1,4 @@
-"""Auxiliaries where a mean or a hazard grows exponentially, so that a few units can rule a fit."""
+"""Auxiliaries where a few of the frame's units could rule a fit, as with a log link."""
 
 import numpy as np
 import pandas as pd
@@ -59,6 +59,38 @@ def test_errors_allow_for_predicted_counts_far_beyond_the_sample():
         lambda d: svyglm_eff("count ~ x + z", d, "poisson", **given), 1.5, "count"
     )
     assert size(error)[0] > (1 - 3 / np.sqrt(2 * DRAWS)) * size(own)[0]
+
+
+def with_a_skewed_product(seed, **keywords):
+    data = cohort(seed, 1).assign(size=lambda d: np.exp(d["z"]))
+    data["y"] = data["x"] * data["size"] + np.random.default_rng([seed, 1]).normal(size=SIZE)
+    given = {"method": "census", "auxiliaries": "~ cheap", **keywords}
+    return svyglm_eff("y ~ x * size", study(data, "x"), **given)
+
+
+def test_a_skewed_covariate_does_not_magnify_a_prediction():
+    fits = [with_a_skewed_product(seed) for seed in range(DRAWS)]
+    each = [(f.params["x:size"] - 1, f.bse["x:size"], f.ht.params["x:size"] - 1) for f in fits]
+    own, error, by_ht = size(each)
+    assert own < 1.15 * by_ht and abs(error / own - 1) < 3 / np.sqrt(2 * DRAWS)
+    resampled = with_a_skewed_product(0, cov_type="bootstrap", replicates=60)
+    assert_allclose(resampled.params, fits[0].params)
+    assert_allclose(resampled.bse, fits[0].bse, 0.4)
+
+
+def test_a_mean_function_gains_though_it_is_undefined_at_some_predictions():
+    data = cohort(0, 1).assign(area=lambda d: np.exp(d["x"]), near=lambda d: np.exp(d["cheap"]))
+    fit = svyglm_eff(
+        "amount ~ area",
+        study(data, "area"),
+        "gamma",
+        mean=lambda theta, d: theta[0] * d["area"] ** theta[1],
+        start=[1, 1],
+        method="census",
+        auxiliaries="~ near",
+    )
+    assert not any("no root" in text for text in fit.warnings)
+    assert abs(fit.params.iloc[1] - 1) < 3 * fit.bse.iloc[1]
 
 
 def stratified(design):
