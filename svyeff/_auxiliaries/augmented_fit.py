@@ -35,9 +35,8 @@ def augmented(
 ) -> Estimate:
     """Adds T to the equation of `start`, which has C = 0. Only the coefficients move.
 
-    With a predicted number among the covariates, the frame's slope is only predicted too, and a few
-    wild predictions can set it. So T is held if the frame's units beyond the sample pull the fit by
-    more than HT's standard error, and wherever a prediction's error grows exponentially.
+    A few wild predictions can decide the equation. So T is held if the frame's units beyond the
+    sample pull the fit far, and wherever the error of a predicted x grows exponentially.
     """
 
     @cache
@@ -47,14 +46,18 @@ def augmented(
 
     def is_pulled() -> bool:
         try:
-            return bool((fit(False)[1] > np.diag(axes @ gram(ht.influence, None) @ axes.T)).any())
+            pull = fit(False)[1]
         except NoRoot:
             return True
+        limit = tuning.PULL_OF_PREDICTED_SLOPE if imputation.predicts_numbers else tuning.PULL
+        return bool((pull > limit**2 * np.diag(axes @ gram(ht.influence, None) @ axes.T)).any())
 
-    if model.has_follow_up or not imputation.predicts_numbers:
-        return fit(model.has_follow_up)[0]
+    if model.has_follow_up or (imputation.is_steep and imputation.predicts_numbers):
+        return fit(True)[0]
+    if not model.population.auxiliary.keys:  # nothing is predicted, so T is exact
+        return fit(False)[0]
     choice = f"held, with a model: {start.assumes_model}"
-    return fit(imputation.is_steep or model.population.design.remembered(choice, is_pulled))[0]
+    return fit(model.population.design.remembered(choice, is_pulled))[0]
 
 
 def _solved(

@@ -32,6 +32,9 @@ MAX_COMBINATIONS = 12  # of predicted levels to enumerate; further factors enter
 LEARNER_FOLDS = 5  # each fit then sees most of the sample
 SAVING_ERROR = 2.0  # an estimated saving of variance errs by this over the root of the units
 UNSEEN_PENALTY = 2.0  # and by more, where much of the variance is from units that were not seen
+# How many of HT's standard errors the units beyond the sample may pull a fit, before T is held.
+PULL = 3.0  # more than chance explains; real extreme units often pull by one or two
+PULL_OF_PREDICTED_SLOPE = 1.0  # a predicted covariate also makes their leverage a guess
 
 # Planning a sample: planning.py.
 PLAN_FLOOR = 0.25  # of the mean size, so that no weight is much over four times a simple sample's

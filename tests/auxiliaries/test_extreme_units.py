@@ -78,6 +78,16 @@ def test_a_skewed_covariate_does_not_magnify_a_prediction():
     assert_allclose(resampled.bse, fits[0].bse, 0.4)
 
 
+def test_an_auxiliary_far_beyond_the_sample_does_not_drag_a_line():
+    """Its value is clipped there and the covariate's is not, which makes a huge false residual."""
+    rng, data = np.random.default_rng(0), cohort(0, 1)
+    data.loc[SIZE - 1, "x"] = 200
+    data["y"] = 10 * data["x"] + rng.normal(size=SIZE)
+    data["near"] = data["y"] + rng.normal(size=SIZE)
+    fit = svyglm_eff("y ~ x", study(data, "y"), method="census", auxiliaries="~ near")
+    assert abs(fit.params["x"] - 10) < 3 * fit.ht.bse["x"]
+
+
 def test_a_mean_function_gains_though_it_is_undefined_at_some_predictions():
     data = cohort(0, 1).assign(area=lambda d: np.exp(d["x"]), near=lambda d: np.exp(d["cheap"]))
     fit = svyglm_eff(
