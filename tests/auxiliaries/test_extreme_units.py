@@ -80,7 +80,7 @@ def test_a_skewed_covariate_does_not_magnify_a_prediction():
 
 def test_an_auxiliary_far_beyond_the_sample_does_not_drag_a_line():
     """Its value is clipped there and the covariate's is not, which makes a huge false residual."""
-    rng, data = np.random.default_rng(0), cohort(0, 1)
+    rng, data = np.random.default_rng(1), cohort(0, 1)
     data.loc[SIZE - 1, "x"] = 200
     data["y"] = 10 * data["x"] + rng.normal(size=SIZE)
     data["near"] = data["y"] + rng.normal(size=SIZE)
