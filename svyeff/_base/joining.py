@@ -15,6 +15,8 @@ from svyeff._base.pieces import Array
 from svyeff._base.sparse_columns import SparseColumns
 from svyeff._base.tall import Tall, Unbuilt
 
+_LEAST_RANGE = 1e-3  # of a column's level; its variance then keeps about eight digits
+
 
 def widened(columns: Array, slopes: Array) -> Any:
     """`columns @ slopes`, from (rows, k) to (rows, p). It is not built if that saves much."""
@@ -43,12 +45,21 @@ def distinct_rows(matrix: Array) -> tuple[Array, Array]:
     return matrix, np.broadcast_to(1, len(matrix))
 
 
+def _barely_varies(part: Array) -> bool:
+    """Unbuilt, a column's level is taken off after squaring, which would lose so small a spread."""
+    if isinstance(part, Unbuilt) or not len(part):
+        return False
+    low, high = part.min(axis=0) * 1.0, part.max(axis=0) * 1.0
+    return bool(((low < high) & (high - low < _LEAST_RANGE * np.abs(high))).any())
+
+
 def side_by_side(parts: Sequence[Array]) -> Any:
-    """As np.hstack, but built only if most of its columns are."""
+    """As np.hstack, but built only if most of its columns are, or one barely varies."""
     widths = [part.shape[1] for part in parts]
     if len(parts) == 1:
         return parts[0]
-    if 2 * sum(part.shape[1] for part in parts if isinstance(part, Unbuilt)) <= sum(widths):
+    unbuilt = sum(part.shape[1] for part in parts if isinstance(part, Unbuilt))
+    if 2 * unbuilt <= sum(widths) or any(map(_barely_varies, parts)):
         return np.concatenate([np.asarray(part).T for part in parts]).T
     terms = []
     for part, start in zip(parts, accumulate(widths, initial=0), strict=False):

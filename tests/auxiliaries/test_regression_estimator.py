@@ -20,6 +20,7 @@ from svyeff import (
     svytable_eff,
     svytotal_eff,
 )
+from svyeff._base import tall
 from svyeff._base.facade import record_of
 from svyeff._design.deviations import SamplingVariance
 from svyeff.simulate import pps, stratified
@@ -125,6 +126,16 @@ def test_what_the_frame_holds_is_exact_and_shares_add_up(name):
     assert_allclose(by_g.params, UNITS.groupby("g")["z"].sum(), rtol=1e-6)
     counts = svytable_eff("g + I(y > 10) ~ z + C(band) * g", design)
     assert_allclose(counts.params.sum(), len(UNITS))
+
+
+@pytest.mark.parametrize("method", ["ht", "efficient"])
+def test_a_column_far_from_zero_keeps_its_spread_beside_an_unbuilt_factor(monkeypatch, method):
+    monkeypatch.setattr(tall, "MIN_CELLS", 0)
+    sample = two_stages(np.random.default_rng(0), 12)
+    design = SurveyDesign(sample, "w", psu="town", population=UNITS[["size", "z"]])
+    fit = svymean_eff("y + I(y + 1e7) + g ~ size + z", design, method=method)
+    moved = [fit.params.iloc[1] - 1e7, fit.bse.iloc[1]]
+    assert_allclose(moved, [fit.params.iloc[0], fit.bse.iloc[0]], 1e-6)
 
 
 @given(seed=st.integers(0, 500), towns=st.sampled_from([4, 12, 40]), shift=st.integers(-6, 6))
